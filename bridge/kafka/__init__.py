@@ -1,0 +1,1 @@
+"""Topics, schemas, publishing, checkpoints and channel ownership."""

@@ -1,0 +1,4 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
+"""The loops that run for each datagram or message. It knows no feed: it is handed its tables."""
+
+include "buffer.pxi"

@@ -1,0 +1,1 @@
+"""Sockets, the channel loop, workers, HTTP and metrics."""
