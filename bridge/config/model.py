@@ -1,107 +1,271 @@
 """The settings. Each description is the reference text in the docs and in the chart's values schema."""
 
-from typing import Literal, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    WithJsonSchema,
+    field_validator,
+    model_validator,
+)
+
+from bridge.config import values
+from bridge.config.problem import Place, Problem, name_of, suggestion
+from bridge.config.properties import as_text, keeping_the_promise
+from bridge.config.values import Address as Address
+from bridge.errors import InputError
+from bridge.feeds import FEEDS
 
 Delivery = Literal["exactly-once", "at-least-once"]
 
-
-class Address(NamedTuple):
-    host: str
-    port: int
-
-    def __str__(self) -> str:
-        return f"{self.host}:{self.port}"
+_T = TypeVar("_T")
+_HOUR_MS = 3_600_000
+_KEYWORD = BeforeValidator(values.keyword)
+_AS_TEXT = PlainSerializer(str, return_type=str)
+_HOST_PORT = WithJsonSchema({"type": "string", "pattern": "^[A-Za-z0-9._-]*:[0-9]{1,5}$"})
+_Line = Annotated[Address, PlainValidator(values.line_address), _AS_TEXT, _HOST_PORT]
+_Server = Annotated[Address, PlainValidator(values.server_address), _AS_TEXT, _HOST_PORT]
+_Listen = Annotated[Address, PlainValidator(values.listen_address), _AS_TEXT, _HOST_PORT]
+_Interface = Annotated[str, AfterValidator(values.interface)]
+_Brokers = Annotated[
+    str, BeforeValidator(values.brokers), WithJsonSchema({"type": ["string", "array"], "items": {"type": "string"}})
+]
+_Properties = Annotated[
+    dict[str, str],
+    BeforeValidator(as_text),
+    WithJsonSchema({"type": "object", "additionalProperties": {"type": ["string", "number", "boolean"]}}),
+]
 
 
 class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
+    model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _as_people_write_it(cls, data: object) -> object:
+        """Keys must be known, a key with no value is left out, and numbers may be quoted."""
+        if not isinstance(data, Mapping):
+            return data
+        for key in data:
+            if key not in cls.model_fields:
+                raise Problem(f"unknown key; {suggestion(str(key), cls.model_fields)}", str(key))
+        return {
+            key: _checked(values.whole_number, value, key)
+            if cls.model_fields[key].annotation in (int, int | None)
+            else value
+            for key, value in data.items()
+            if value is not None
+        }
+
+
+def _checked(check: Callable[[Any], _T], value: object, *place: str) -> _T:
+    try:
+        return check(value)
+    except Problem as problem:
+        raise Problem(str(problem), *place) from None
 
 
 class KafkaSettings(Section):
-    bootstrap_servers: str = Field(description="Brokers, as `host:port`, separated by commas.")
-    properties: dict[str, str] = Field({}, repr=False, description="Any librdkafka setting, for every client.")
+    bootstrap_servers: _Brokers = Field(description="Brokers, as `host:port`, separated by commas.")
+    properties: Annotated[_Properties, AfterValidator(keeping_the_promise)] = Field(
+        {}, repr=False, description="Any librdkafka setting, for every client."
+    )
     commit_interval_ms: int = Field(100, ge=1, le=1000, description="How often a busy channel commits.")
     transaction_timeout_ms: int = Field(
-        10_000, ge=2000, description="How long a transaction may stay open. A slower commit restarts its channel."
+        10_000,
+        ge=2000,
+        le=_HOUR_MS,
+        description="How long a transaction may stay open. A slower commit restarts its channel.",
     )
-    max_transaction_records: int = Field(100_000, ge=1, description="Commit early after about this many records.")
-    session_timeout_ms: int = Field(7000, ge=1000, description="How long a dead worker keeps its channels.")
-    connect_timeout_ms: int = Field(10_000, ge=100, description="How long a command waits for a broker.")
-    missing_checkpoint: Literal["stop", "republish"] = Field(
+    max_transaction_records: int = Field(
+        100_000, ge=1, le=10_000_000, description="Commit early after about this many records."
+    )
+    session_timeout_ms: int = Field(
+        7000, ge=1000, le=_HOUR_MS, description="How long a dead worker keeps its channels."
+    )
+    connect_timeout_ms: int = Field(10_000, ge=100, le=_HOUR_MS, description="How long a command waits for a broker.")
+    missing_checkpoint: Annotated[Literal["stop", "republish"], _KEYWORD] = Field(
         "stop", description="What a channel does if it has records but no checkpoint: wait, or publish afresh."
     )
 
 
 class RegistrySettings(Section):
-    url: str = Field(description="The Schema Registry. With it, values use Confluent's framing.")
-    properties: dict[str, str] = Field(
+    url: Annotated[str, AfterValidator(values.registry_url)] = Field(
+        repr=False, description="The Schema Registry. With it, values use Confluent's framing."
+    )
+    properties: _Properties = Field(
         {}, repr=False, description="Settings of confluent-kafka's registry client: authentication and TLS."
     )
 
 
 class TopicSettings(Section):
-    prefix: str = Field("miax", description="The start of every topic, group and transactional id.")
-    partitions: int | None = Field(None, ge=1, description="Partitions a topic. By default, the feed's channel count.")
-    replication: int | None = Field(None, ge=1, description="Replicas. By default 3, or the brokers there are.")
-    retention_ms: int = Field(7 * 86_400_000, ge=-1, description="How long event topics keep records; -1 for ever.")
+    prefix: Annotated[str, AfterValidator(values.prefix)] = Field(
+        "miax", description="The start of every topic, group and transactional id."
+    )
+    partitions: int | None = Field(
+        None, ge=1, le=1000, description="Partitions a topic. By default, the feed's channel count."
+    )
+    replication: int | None = Field(None, ge=1, le=100, description="Replicas. By default 3, or the brokers there are.")
+    retention_ms: int = Field(
+        7 * 86_400_000, ge=-1, le=10**15, description="How long event topics keep records; -1 for ever."
+    )
     create: bool = Field(True, description="Create missing topics. If false, they are only checked.")
 
 
 class HttpSettings(Section):
-    listen: Address = Field(Address("127.0.0.1", 9464), description="Where the probes, metrics and page are served.")
+    listen: _Listen = Field(Address("127.0.0.1", 9464), description="Where the probes, metrics and page are served.")
 
 
 class LogSettings(Section):
-    level: Literal["debug", "info", "warning", "error"] = Field("info", description="The least level logged.")
-    format: Literal["auto", "json", "text"] = Field("auto", description="`auto` is text on a terminal, else JSON.")
+    level: Annotated[Literal["debug", "info", "warning", "error"], _KEYWORD] = Field(
+        "info", description="The least level logged."
+    )
+    format: Annotated[Literal["auto", "json", "text"], _KEYWORD] = Field(
+        "auto", description="`auto` is text on a terminal, else JSON."
+    )
 
 
 class Login(Section):
-    username: str = Field(repr=False, description="From MIAX; up to 5 characters.")
-    computer_id: str = Field(repr=False, description="From MIAX; up to 8 characters.")
-    application_protocol: str = Field(description="From MIAX; up to 8 characters.")
+    username: Annotated[str, BeforeValidator(values.login_field(5))] = Field(
+        repr=False, description="From MIAX; up to 5 characters."
+    )
+    computer_id: Annotated[str, BeforeValidator(values.login_field(8))] = Field(
+        repr=False, description="From MIAX; up to 8 characters."
+    )
+    application_protocol: Annotated[str, BeforeValidator(values.login_field(8))] = Field(
+        description="From MIAX; up to 8 characters."
+    )
 
 
 class Interfaces(Section):
-    a: str = Field(description="Line A's interface: a name or an address.")
-    b: str = Field(description="Line B's interface: a name or an address.")
+    a: _Interface = Field(description="Line A's interface: a name or an address.")
+    b: _Interface = Field(description="Line B's interface: a name or an address.")
 
 
 class ChannelSettings(Section):
     channel: int = Field(ge=1, description="The channel's number, from 1.")
-    a: Address | None = Field(None, description="Line A's group and port.")
-    b: Address | None = Field(None, description="Line B's group and port.")
-    retransmission: tuple[Address, ...] = Field((), max_length=2, description="The primary server, then the backup.")
+    a: _Line | None = Field(None, description="Line A's group and port.")
+    b: _Line | None = Field(None, description="Line B's group and port.")
+    retransmission: tuple[_Server, ...] = Field((), max_length=2, description="The primary server, then the backup.")
+
+    @field_validator("retransmission", mode="before")
+    @classmethod
+    def _one_server(cls, value: object) -> object:
+        return [value] if isinstance(value, str | Address) else value
+
+    @model_validator(mode="after")
+    def _has_a_line(self) -> Self:
+        if self.a is None and self.b is None:
+            raise Problem(f"channel {self.channel} has no line; give `a`, `b` or both")
+        if self.a == self.b:
+            raise Problem(f"{self.b} is line A's address too; with one line, leave `b` out", "b")
+        return self
 
 
 class FeedSettings(Section):
     interface: Interfaces = Field(
         Interfaces(a="127.0.0.1", b="127.0.0.1"), description="Where to join: a name, an address, or `{a: , b: }`."
     )
-    late_join: Literal["gap-fill", "refresh"] = Field(
+    late_join: Annotated[Literal["gap-fill", "refresh"], _KEYWORD] = Field(
         "gap-fill", description="On joining mid-session: fetch it from sequence 1, or only the last values."
     )
-    delivery: Delivery | None = Field(None, description="This feed's own `delivery`.")
+    delivery: Annotated[Delivery | None, _KEYWORD] = Field(None, description="This feed's own `delivery`.")
     login: Login | None = Field(None, description="The retransmission login.")
     gap_wait_ms: int = Field(50, ge=0, le=60_000, description="How long a hole waits for the other line.")
-    recovery_timeout_ms: int = Field(30_000, ge=100, description="A hole is lost after this long without progress.")
-    stall_timeout_ms: int = Field(8000, ge=100, description="A server that sends no data for this long is dropped.")
-    buffer_bytes: int = Field(32 << 20, ge=1 << 16, description="Messages that a channel holds in memory, in bytes.")
-    receive_buffer_bytes: int = Field(16 << 20, ge=1 << 12, description="The kernel buffer asked for each line.")
+    recovery_timeout_ms: int = Field(
+        30_000, ge=100, le=24 * _HOUR_MS, description="A hole is lost after this long without progress."
+    )
+    stall_timeout_ms: int = Field(
+        8000, ge=100, le=_HOUR_MS, description="A server that sends no data for this long is dropped."
+    )
+    buffer_bytes: int = Field(
+        32 << 20, ge=1 << 16, le=1 << 34, description="Messages that a channel holds in memory, in bytes."
+    )
+    receive_buffer_bytes: int = Field(
+        16 << 20, ge=1 << 12, le=1 << 30, description="The kernel buffer asked for each line."
+    )
     auction_ms: int = Field(100, ge=1, le=60_000, description="A PRIME auction's length, for `end_time_ns`.")
     channels: tuple[ChannelSettings, ...] = Field(description="The channels to carry.")
+
+    @field_validator("interface", mode="before")
+    @classmethod
+    def _one_interface(cls, value: object) -> object:
+        return dict.fromkeys("ab", values.interface(value)) if isinstance(value, str) else value
+
+    @model_validator(mode="after")
+    def _channels_agree(self) -> Self:
+        if not self.channels:
+            raise Problem("is empty; list at least one channel", "channels")
+        seen = set()
+        for index, channel in enumerate(self.channels):
+            if channel.channel in seen:
+                raise Problem(f"channel {channel.channel} is given twice", "channels", index, "channel")
+            seen.add(channel.channel)
+            if channel.retransmission and self.login is None:
+                raise Problem(f"is required, since channel {channel.channel} has a retransmission server", "login")
+        return self
 
 
 class Config(Section):
     kafka: KafkaSettings | None = Field(None, description="Needed by the commands that use Kafka.")
     schema_registry: RegistrySettings | None = Field(None, description="Optional.")
     topics: TopicSettings = Field(TopicSettings(), description="The topics' names and shape.")
-    delivery: Delivery = Field("exactly-once", description="`at-least-once` uses no transactions, so has no fencing.")
+    delivery: Annotated[Delivery, _KEYWORD] = Field(
+        "exactly-once", description="`at-least-once` uses no transactions, so has no fencing."
+    )
     http: HttpSettings = Field(HttpSettings(), description="The service's HTTP server.")
     log: LogSettings = Field(LogSettings(), description="The service's log, on standard error.")
     feeds: dict[str, FeedSettings] = Field(description="The feeds to carry, by name.")
 
     def delivery_of(self, feed: str) -> Delivery:
         return self.feeds[feed].delivery or self.delivery
+
+    def require_kafka(self) -> KafkaSettings:
+        if self.kafka is None:
+            raise InputError(
+                "this command needs Kafka: add `kafka: {bootstrap_servers: HOST:PORT}` to the configuration"
+            )
+        return self.kafka
+
+    @field_validator("feeds", mode="before")
+    @classmethod
+    def _feed_names(cls, value: object) -> object:
+        if not isinstance(value, Mapping):
+            return value
+        if not value:
+            raise Problem(f"is empty; name at least one of: {', '.join(FEEDS)}")
+        feeds = {}
+        for written, settings in value.items():
+            name = _checked(values.feed_name, str(written), str(written))
+            if name in feeds:
+                raise Problem(f"the feed {name} is given twice", written)
+            feeds[name] = {} if settings is None else settings
+        return feeds
+
+    @model_validator(mode="after")
+    def _channels_exist_and_differ(self) -> Self:
+        # A login names no channel, so a server that two channels shared would fill one with the other's messages.
+        owners: dict[tuple[bool, Address], Place] = {}
+        for name, feed in self.feeds.items():
+            for index, channel in enumerate(feed.channels):
+                place = ("feeds", name, "channels", index)
+                if channel.channel > FEEDS[name].channels:
+                    text = f"{name} has channels 1 to {FEEDS[name].channels}, not {channel.channel}"
+                    raise Problem(text, *place, "channel")
+                for key, address in _addresses(channel):
+                    owner = owners.setdefault((key == "retransmission", address), (*place, key))
+                    if owner[:-1] != place:
+                        raise Problem(f"{address} is on two channels: it is also {name_of(owner)}", *place, key)
+        return self
+
+
+def _addresses(channel: ChannelSettings) -> Iterator[tuple[str, Address]]:
+    yield from ((key, address) for key, address in (("a", channel.a), ("b", channel.b)) if address)
+    yield from (("retransmission", address) for address in channel.retransmission)

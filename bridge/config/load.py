@@ -1,0 +1,107 @@
+"""A file, or plain data, to a `Config` or to one line that says what to change."""
+
+import os
+import re
+from collections.abc import Mapping
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from bridge.config.document import Budget, Document, parse_document
+from bridge.config.model import Config
+from bridge.config.problem import Place, Problem, kind_of, name_of, shown
+from bridge.config.text import read_text
+from bridge.config.values import Address, keyword
+from bridge.errors import InputError
+
+_REFERENCE = re.compile(r"\$\$\{|\$\{(?:(?P<name>[A-Za-z_][A-Za-z0-9_]*)\})?")
+_SHAPES = {
+    "model_type": "keys and values",
+    "dict_type": "keys and values",
+    "tuple_type": "a list",
+    "string_type": "text",
+}
+
+
+def load_config(path: str | os.PathLike[str]) -> Config:
+    document = Document(None, {})
+    try:
+        document = parse_document(read_text(path))
+        return _validate(document.data)
+    except Problem as problem:
+        line = problem.line or document.line_of(_as_written(problem.place, document.data))
+        raise InputError(f"{path}{f':{line}' if line else ''}: {_sentence(problem)}") from None
+
+
+def parse_config(mapping: Mapping[str, object]) -> Config:
+    """The same as `load_config`, for data that is laid out as the file is."""
+    try:
+        return _validate(mapping)
+    except Problem as problem:
+        raise InputError(f"configuration: {_sentence(problem)}") from None
+
+
+def _sentence(problem: Problem) -> str:
+    return f"{name_of(problem.place)}: {problem}" if problem.place else str(problem)
+
+
+def _as_written(place: Place, data: object) -> Place:
+    """The place, with the feed's name spelt as the file spells it."""
+    feeds = data.get("feeds") if isinstance(data, dict) else None
+    if len(place) < 2 or place[0] != "feeds" or not isinstance(feeds, dict) or place[1] in feeds:
+        return place
+    return ("feeds", next((name for name in feeds if keyword(name) == place[1]), place[1]), *place[2:])
+
+
+def _validate(data: object) -> Config:
+    if data is None:
+        raise Problem("is empty; `miax-bridge init` writes a configuration to start from")
+    if not isinstance(data, Mapping):
+        raise Problem(f"is not a configuration: expected keys such as `feeds`, got {kind_of(data)}")
+    try:
+        return Config.model_validate(_expanded(data, (), Budget()))
+    except ValidationError as error:
+        raise _problem(error.errors()[0]) from None
+
+
+def _expanded(value: object, place: Place, budget: Budget) -> object:
+    """A copy with each `${NAME}` read. This comes after parsing, so the environment cannot change the structure."""
+    budget.spend(value, place)
+    if isinstance(value, str):
+        return _REFERENCE.sub(lambda match: _environment(match, place, budget), value)
+    if isinstance(value, Mapping):
+        return {str(key): _expanded(item, (*place, str(key)), budget) for key, item in value.items()}
+    if isinstance(value, list | tuple) and not isinstance(value, Address):
+        return [_expanded(item, (*place, index), budget) for index, item in enumerate(value)]
+    return value
+
+
+def _environment(match: re.Match[str], place: Place, budget: Budget) -> str:
+    name = match["name"]
+    if match[0] == "$${":
+        return "${"
+    if name is None:
+        raise Problem("`${` must be followed by a variable's name and `}`; write `$${` for the text itself", *place)
+    if name not in os.environ:
+        raise Problem(f"the environment variable ${{{name}}} is not set", *place)
+    budget.spend_text(os.environ[name], place)
+    return os.environ[name].rstrip("\r\n")  # A secret made from a file often ends in a newline.
+
+
+def _problem(error: ErrorDetails) -> Problem:
+    place, kind, value = error["loc"], error["type"], error["input"]
+    cause = error.get("ctx", {}).get("error")
+    if isinstance(cause, Problem):
+        return Problem(str(cause), *place, *cause.place)
+    if kind == "missing":
+        return Problem("is required", *place)
+    if kind in _SHAPES:
+        # What stands in a section's place may be a secret that lost its key.
+        secret = place[0] in ("kafka", "schema_registry") or "login" in place
+        return Problem(f"expected {_SHAPES[kind]}, got {kind_of(value) if secret else shown(value)}", *place)
+    if kind == "too_long":
+        return Problem(
+            f"has {error['ctx']['actual_length']} entries; the limit is {error['ctx']['max_length']}", *place
+        )
+    text = "must be true or false" if kind.startswith("bool") else error["msg"].replace("Input should", "must")
+    return Problem(f"{text}, not {shown(value)}", *place)

@@ -1,0 +1,70 @@
+"""A JSON Schema of the configuration as people write it, for editors and for the Helm chart's values."""
+
+from typing import Any
+
+from bridge.config.model import Config
+from bridge.feeds import FEEDS
+
+Schema = dict[str, Any]
+
+_REFERENCE = r"\$\{[A-Za-z_][A-Za-z0-9_]*\}"
+
+
+def json_schema() -> Schema:
+    """Draft 7, with no `$ref`, so that it can be placed inside another schema as it is.
+
+    It checks shape, names and ranges. Rules that span several values are left to `load_config`.
+    """
+    model = Config.model_json_schema()
+    schema = _written(model, model["$defs"])
+    feeds = schema["properties"]["feeds"]
+    feed = feeds["additionalProperties"]
+    feeds["additionalProperties"] = False
+    feeds["properties"] = {name: _feed(_written(feed, {}, loosen=False), FEEDS[name].channels) for name in FEEDS}
+    return schema
+
+
+def _feed(schema: Schema, channels: int) -> Schema:
+    settings = schema["properties"]
+    settings["interface"]["type"] = ["string", "object"]
+    settings["channels"]["minItems"] = 1
+    channel = settings["channels"]["items"]
+    channel["anyOf"] = [{"required": ["a"]}, {"required": ["b"]}]
+    channel["properties"]["channel"]["maximum"] = channels
+    servers = channel["properties"]["retransmission"]
+    servers.update(type=["array", "string"], pattern=servers["items"]["pattern"])
+    return schema
+
+
+def _written(node: Schema, definitions: Schema, loosen: bool = True) -> Schema:
+    """A copy of pydantic's schema with references resolved, and with text allowed where `${NAME}` may stand."""
+    node = {key: value for key, value in node.items() if key not in ("title", "$defs")}
+    if "$ref" in node:
+        target = definitions[node.pop("$ref").rpartition("/")[2]]
+        return _written({**target, **node}, definitions)
+    if loosen and "anyOf" in node:  # An optional value.
+        inner = _written(node.pop("anyOf")[0], definitions)
+        return {**inner, **node, "type": [*_types(inner), "null"]}
+    if "properties" in node:
+        node["properties"] = {name: _written(one, definitions, loosen) for name, one in node["properties"].items()}
+    for key in ("items", "additionalProperties"):
+        if isinstance(node.get(key), dict):
+            node[key] = _written(node[key], definitions, loosen)
+    return _loosened(node) if loosen else node
+
+
+def _types(node: Schema) -> list[str]:
+    return node["type"] if isinstance(node["type"], list) else [node["type"]]
+
+
+def _loosened(node: Schema) -> Schema:
+    if "enum" in node:
+        node["examples"] = node.pop("enum")
+        node["pattern"] = f"^({'|'.join(node['examples'])})$"
+    elif node["type"] == "integer":
+        node.update(type=["integer", "string"], pattern="^-?[0-9]+$")
+    elif node["type"] == "boolean":
+        node.update(type=["boolean", "string"], pattern="^(true|false)$")
+    if "pattern" in node:
+        node["pattern"] += f"|{_REFERENCE}"
+    return node

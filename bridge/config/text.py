@@ -1,0 +1,53 @@
+"""A small text file, however it was saved."""
+
+import codecs
+import os
+import re
+
+from bridge.errors import InputError
+
+MAX_FILE_BYTES = 1 << 20
+MAX_LINE_CHARACTERS = 1 << 16
+
+# UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+
+
+def read_text(path: str | os.PathLike[str]) -> str:
+    """The file's text, with plain newlines and no byte order mark."""
+    try:
+        with open(path, "rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    if len(data) > MAX_FILE_BYTES:
+        raise InputError(f"{path}: is larger than the limit of {MAX_FILE_BYTES:,} bytes")
+    text = _decode(data)
+    if text is None or "\0" in text:
+        raise InputError(f"{path}: is not a text file; save it as UTF-8 text")
+    # Files that were joined together have a mark at the start of each.
+    text = re.sub("(?m)^\ufeff+", "", re.sub(r"\r{1,2}\n|\r", "\n", text.rstrip("\x1a")))
+    for number, line in enumerate(text.split("\n"), 1):
+        if len(line) > MAX_LINE_CHARACTERS:
+            raise InputError(
+                f"{path}:{number}: the line is longer than the limit of {MAX_LINE_CHARACTERS:,} characters"
+            )
+    return text
+
+
+def _decode(data: bytes) -> str | None:
+    encodings = [encoding for mark, encoding in _MARKS.items() if data.startswith(mark)][:1]
+    if not encodings and b"\0" in data[:2]:
+        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
+    for encoding in encodings or ["utf-8", "cp1252"]:
+        try:
+            return data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+    return None
