@@ -1,0 +1,220 @@
+# Captures: the twins of bridge.wire.capture's walk over ordinary packets, and of its merge and split.
+
+cdef enum:
+    CHUNK_HEADER = 12  # time i64, length u16, route u16
+    CAPTURE_SECOND_NS = 1000000000
+    CAPTURE_MAX_RECORD = 1048576  # Larger ones are left to Python, which holds the limits.
+
+cdef enum CaptureVerdict:
+    CAPTURE_UDP, CAPTURE_NOT_IPV4, CAPTURE_NOT_UDP, CAPTURE_UNUSUAL
+
+cdef struct CaptureLink:
+    Py_ssize_t header, type_at  # `type_at` is -1 where there is no EtherType.
+    uint64_t tick_ns, offset_ns, max_ticks
+
+cdef struct CapturePacket:
+    const uint8_t* data
+    Py_ssize_t size
+    uint64_t destination
+
+cdef struct ChunkHead:
+    int64_t time_ns
+    Py_ssize_t index
+    const uint8_t* at
+    const uint8_t* end
+
+
+cdef inline uint32_t big16(const uint8_t* at) noexcept nogil:
+    return <uint32_t>at[0] << 8 | at[1]
+
+
+cdef inline uint32_t word_at(const uint8_t* at, bint big) noexcept nogil:
+    if big:
+        return big16(at) << 16 | big16(at + 2)
+    return <uint32_t>at[3] << 24 | <uint32_t>at[2] << 16 | <uint32_t>at[1] << 8 | at[0]
+
+
+cdef inline CaptureVerdict find_udp(CapturePacket* packet, const CaptureLink* link) noexcept nogil:
+    """Narrows `packet` from a frame to its UDP payload, if that is whole and no fragment."""
+    cdef Py_ssize_t start = link.header, header, total, size
+    cdef uint32_t ether_type
+    if packet.size < start + 20:
+        return CAPTURE_UNUSUAL
+    if link.type_at >= 0:
+        ether_type = big16(packet.data + link.type_at)
+        while ether_type == 0x8100 or ether_type == 0x88A8 or ether_type == 0x9100:
+            ether_type = big16(packet.data + start + 2)
+            start += 4
+            if packet.size < start + 20:
+                return CAPTURE_UNUSUAL
+        if ether_type != 0x0800:
+            return CAPTURE_NOT_IPV4
+    cdef const uint8_t* ip = packet.data + start
+    if ip[0] >> 4 != 4:
+        return CAPTURE_NOT_IPV4
+    if ip[9] != 17:
+        return CAPTURE_NOT_UDP
+    header, total = (ip[0] & 15) * 4, big16(ip + 2)
+    if big16(ip + 6) & 0x3FFF or header < 20 or total < header + 8 or start + total > packet.size:
+        return CAPTURE_UNUSUAL
+    size = big16(ip + header + 4)
+    if size < 8 or header + size > total:
+        return CAPTURE_UNUSUAL
+    packet.destination = <uint64_t>word_at(ip + 16, True) << 16 | big16(ip + header + 2)
+    packet.data, packet.size = ip + header + 8, size - 8
+    return CAPTURE_UDP
+
+
+cdef int load_link(CaptureLink* link, interface, dict links) except -1:
+    """0 unless the link layer is known and the clock's tick is a whole number of nanoseconds."""
+    link_type, ticks_per_second, offset_s = interface
+    if link_type not in links or 1_000_000_000 % ticks_per_second or not 0 <= offset_s < 2**32:
+        return 0
+    header, type_at = links[link_type]
+    link.header, link.type_at = header, -1 if type_at is None else type_at
+    link.tick_ns = 1_000_000_000 // ticks_per_second
+    link.offset_ns = <uint64_t>offset_s * CAPTURE_SECOND_NS
+    link.max_ticks = (<uint64_t>INT64_MAX - link.offset_ns) // link.tick_ns
+    return 1
+
+
+def scan_capture(
+    bytes data not None, Py_ssize_t offset, int64_t time_ns, Py_ssize_t record_header, bint big,
+    list interfaces not None, dict links not None, dict routes not None, bint discovering, dict unwanted not None,
+):
+    """Takes pcap records, or pcapng blocks if `record_header` is 0, up to the first that is cut or unusual."""
+    cdef Py_ssize_t end = PyBytes_GET_SIZE(data), size, route
+    cdef Py_ssize_t packets = 0, datagrams = 0, not_ipv4 = 0, not_udp = 0
+    cdef int64_t number = 0, loaded = -1
+    cdef uint64_t ticks, base_ns = 0, packet_ns
+    cdef const uint8_t* at
+    cdef uint8_t* to
+    cdef CaptureLink link
+    cdef CapturePacket packet = CapturePacket(NULL, 0, 0)
+    cdef CaptureVerdict verdict
+    cdef Buffer chunk = Buffer()
+    if not 0 <= offset <= end or not (record_header == 0 or 16 <= record_header <= 32):
+        raise ValueError("the offset or the record header's size is out of range")
+    while end - offset >= 32:
+        at = bytes_of(data) + offset
+        if record_header:
+            if word_at(at + 4, True) == 0x00020004 or word_at(at + 4, True) == 0x02000400:
+                break  # This may be the version in another file header.
+            if word_at(at + 8, big) > CAPTURE_MAX_RECORD:
+                break
+            packet.data, packet.size = at + record_header, word_at(at + 8, big)
+            size = record_header + packet.size
+            if size > end - offset:
+                break
+            base_ns, ticks = <uint64_t>word_at(at, big) * CAPTURE_SECOND_NS, word_at(at + 4, big)
+        else:
+            if word_at(at, big) != 6 or word_at(at + 4, big) > CAPTURE_MAX_RECORD:
+                break
+            size = word_at(at + 4, big)
+            if size < 32 or size & 3 or size > end - offset or word_at(at + size - 4, big) != size:
+                break
+            if word_at(at + 20, big) > size - 32:
+                break
+            packet.data, packet.size = at + 28, word_at(at + 20, big)
+            number, ticks = word_at(at + 8, big), <uint64_t>word_at(at + 12, big) << 32 | word_at(at + 16, big)
+        if number != loaded:
+            if number >= len(interfaces):
+                break
+            if loaded < 0 or interfaces[number] != interfaces[loaded]:
+                if not load_link(&link, interfaces[number], links):
+                    break
+            loaded = number
+        verdict = find_udp(&packet, &link)
+        if verdict == CAPTURE_UNUSUAL or ticks > link.max_ticks:
+            break
+        packet_ns = base_ns + ticks * link.tick_ns + link.offset_ns
+        if verdict == CAPTURE_UDP:
+            key = packet.destination
+            found = routes.get(key)
+            if found is None and discovering:
+                break
+            route = -1 if found is None else found
+            if route >= 0:
+                to = chunk.extend(CHUNK_HEADER + packet.size)
+                put_little(to, packet_ns, 8)
+                put_little(to + 8, packet.size, 2)
+                put_little(to + 10, route, 2)
+                memcpy(to + CHUNK_HEADER, packet.data, packet.size)
+                datagrams += 1
+            elif (seen := unwanted.get(key)) is not None:
+                unwanted[key] = seen + 1
+            else:
+                break
+        not_ipv4 += verdict == CAPTURE_NOT_IPV4
+        not_udp += verdict == CAPTURE_NOT_UDP
+        packets += 1
+        time_ns = packet_ns
+        offset += size
+    return chunk.take(), offset, time_ns, packets, datagrams, not_ipv4, not_udp
+
+
+cdef inline Py_ssize_t chunk_item_size(const uint8_t* at, const uint8_t* end) except -1:
+    if end - at < CHUNK_HEADER or end - at < CHUNK_HEADER + <Py_ssize_t>little(at + 8, 2):
+        raise ValueError("a chunk ends within a datagram")
+    return CHUNK_HEADER + little(at + 8, 2)
+
+
+cdef inline bint head_before(const ChunkHead* one, const ChunkHead* other) noexcept nogil:
+    return one.time_ns < other.time_ns or (one.time_ns == other.time_ns and one.index < other.index)
+
+
+cdef inline void sink_head(ChunkHead* heap, Py_ssize_t count, Py_ssize_t parent) noexcept nogil:
+    cdef Py_ssize_t child
+    while 2 * parent + 1 < count:
+        child = 2 * parent + 1
+        if child + 1 < count and head_before(heap + child + 1, heap + child):
+            child += 1
+        if not head_before(heap + child, heap + parent):
+            return
+        heap[parent], heap[child] = heap[child], heap[parent]
+        parent = child
+
+
+def merge_chunks(list chunks not None, list offsets not None, int64_t until_ns, Py_ssize_t enough_bytes):
+    cdef Py_ssize_t count = len(chunks), index, offset, size
+    cdef Buffer merged = Buffer(), memory = Buffer()
+    cdef ChunkHead* heap = <ChunkHead*>memory.extend(count * sizeof(ChunkHead))
+    cdef bytes chunk
+    if len(offsets) != count:
+        raise ValueError("each chunk needs an offset")
+    for index in range(count):
+        chunk, offset = chunks[index], offsets[index]
+        if not 0 <= offset <= len(chunk) - CHUNK_HEADER:
+            raise ValueError("an offset is outside its chunk")
+        heap[index].index = index
+        heap[index].at, heap[index].end = bytes_of(chunk) + offset, bytes_of(chunk) + len(chunk)
+        heap[index].time_ns = little(heap[index].at, 8)
+    for index in range(count // 2, -1, -1):
+        sink_head(heap, count, index)
+    while count and heap.time_ns <= until_ns and merged.size < enough_bytes:
+        size = chunk_item_size(heap.at, heap.end)
+        merged.add(heap.at, size)
+        heap.at += size
+        if heap.end - heap.at < CHUNK_HEADER:
+            break
+        heap.time_ns = little(heap.at, 8)
+        sink_head(heap, count, 0)
+    offsets = list(offsets)
+    for index in range(count):
+        offsets[heap[index].index] = heap[index].at - bytes_of(chunks[heap[index].index])
+    return merged.take(), offsets
+
+
+def split_chunk(bytes chunk not None):
+    cdef const uint8_t* at = bytes_of(chunk)
+    cdef const uint8_t* end = at + PyBytes_GET_SIZE(chunk)
+    cdef Py_ssize_t size, channel
+    cdef list batches = []
+    while at < end:
+        size = chunk_item_size(at, end)
+        channel = little(at + 10, 2) >> 1
+        while len(batches) <= channel:
+            batches.append(Buffer())
+        (<Buffer>batches[channel]).add_datagram(little(at, 8), at[10] & 1, at + CHUNK_HEADER, size - CHUNK_HEADER)
+        at += size
+    return [(index, (<Buffer>batch).take()) for index, batch in enumerate(batches) if (<Buffer>batch).size]

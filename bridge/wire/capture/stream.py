@@ -1,0 +1,204 @@
+"""One capture, from its bytes to chunks of wanted datagrams.
+
+The compiled scanner takes runs of ordinary packets. It stops at anything else, which `_take` handles;
+without it, `_take` handles everything.
+"""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from bridge import native
+from bridge.wire.capture import chunks, network, pcap, pcapng
+from bridge.wire.capture.compression import Expander
+from bridge.wire.capture.fragments import Reassembler
+from bridge.wire.capture.frames import CaptureError, Frame, Read
+from bridge.wire.capture.network import Skip
+from bridge.wire.capture.routing import MAX_DESTINATIONS, UNWANTED, Router
+
+UNLISTED = -1  # Stands for every destination after the first MAX_DESTINATIONS.
+_ZEROS = bytes(12)  # No record of either format starts so.
+_OTHER_FORMATS = {
+    b"\xfd7zXZ": "it is compressed with xz; pipe it in through xzcat",
+    b"BZh": "it is compressed with bzip2; pipe it in through bzcat",
+    b"\x04\x22\x4d\x18": "it is compressed with lz4; pipe it in through lz4cat",
+    b"PK\x03\x04": "it is a zip archive; unpack it first",
+    b"\x1f\x8b": "it is compressed twice; pipe it in through zcat",
+    b"snoop": "it is a snoop file; convert it with editcap",
+    b"GMBU": "it is a Network Monitor file; convert it with editcap",
+}
+
+
+@dataclass(slots=True)
+class Tally:
+    packets: int = 0
+    datagrams: int = 0  # passed on
+    cut: int = 0  # wanted datagrams, and fragments, that the snap length cut
+    fragments: int = 0
+    untimed: int = 0
+    skipped: Counter[Skip] = field(default_factory=Counter)
+    unwanted: dict[int, int] = field(default_factory=dict)  # datagrams by destination
+
+    def add(self, other: "Tally") -> None:
+        self.packets += other.packets
+        self.datagrams += other.datagrams
+        self.cut += other.cut
+        self.fragments += other.fragments
+        self.untimed += other.untimed
+        self.skipped += other.skipped
+        for destination, count in other.unwanted.items():
+            self.add_unwanted(destination, count)
+
+    def add_unwanted(self, destination: int, count: int) -> None:
+        if destination not in self.unwanted and len(self.unwanted) >= MAX_DESTINATIONS:
+            destination = UNLISTED
+        self.unwanted[destination] = self.unwanted.get(destination, 0) + count
+
+
+class CaptureStream:
+    """Raises CaptureError for input that is no capture, and at damage once it has given all that came before."""
+
+    def __init__(self, read: Read, router: Router, reassembler: Reassembler) -> None:
+        self.tally = Tally()
+        self.bad_end: str | None = None  # how the input ended, if it was not in good order
+        self.first_fragment_ns: int | None = None
+        self._input = Expander(read)
+        self._router = router
+        self._reassembler = reassembler
+        self._data, self._offset = b"", 0
+        self._passed = 0  # bytes before `_data`
+        self._needed = 24  # from `_offset` on; at first, the least that a capture can be
+        self._time_ns = 0
+        self._ended = False
+        self._parser = self._recognise()
+
+    def next_chunk(self, read_bytes: int) -> bytes | None:
+        """The wanted datagrams, if any, in about `read_bytes` more of the capture. None at the end."""
+        if self._ended or not self._fill(read_bytes):
+            self._end()
+            return None
+        found: list[bytes] = []
+        try:
+            self._walk(found)
+        except CaptureError as error:
+            if not any(found):  # Otherwise the next call meets the same record.
+                raise CaptureError(f"{error} (at byte {self._passed + self._offset:,})") from None
+        return b"".join(found)
+
+    def close(self) -> None:
+        self._input.close()
+        self._data, self._offset, self._ended = b"", 0, True
+
+    def _recognise(self) -> pcap.Parser | pcapng.Parser:
+        whole = self._fill(self._needed)
+        start = self._data
+        if not start:
+            raise CaptureError("ends before its first byte is decompressed" if self._input.cut else "is empty")
+        if start[:4] not in pcap.MAGICS and start[:4] != pcapng.MAGIC:
+            known = (text for magic, text in _OTHER_FORMATS.items() if start.startswith(magic))
+            raise CaptureError(f"is not a pcap or pcapng capture: {next(known, f'it starts with {start[:16]!r}')}")
+        if not whole:
+            raise CaptureError(f"is cut short within its header, after {len(start)} bytes")
+        return pcapng.Parser() if start[:4] == pcapng.MAGIC else pcap.Parser()
+
+    def _fill(self, read_bytes: int) -> bool:
+        held = len(self._data) - self._offset
+        if held >= self._needed:
+            return True
+        pieces = [self._data[self._offset :]]
+        while held < self._needed and (piece := self._input.read(read_bytes)):
+            pieces.append(piece)
+            held += len(piece)
+        self._passed += self._offset
+        self._data, self._offset = b"".join(pieces), 0
+        return held >= self._needed
+
+    def _walk(self, found: list[bytes]) -> None:
+        data, parser = self._data, self._parser
+        self._needed = 0
+        while True:
+            if native.ENABLED and parser.interfaces:
+                found.append(self._scan())
+            offset = self._offset
+            if data.startswith(_ZEROS, offset):
+                if not any(found):
+                    self._skip_zeros()
+                return
+            size = parser.size(data, offset)
+            if offset + size > len(data):
+                self._needed = size
+                return
+            if (frame := parser.parse(data[offset : offset + size])) is not None:
+                found.append(self._take(frame))
+            self._offset += size
+
+    def _scan(self) -> bytes:
+        parser, router, tally = self._parser, self._router, self.tally
+        chunk, self._offset, self._time_ns, packets, datagrams, not_ipv4, not_udp = native.compiled.scan_capture(
+            self._data,
+            self._offset,
+            self._time_ns,
+            parser.record_header_bytes if isinstance(parser, pcap.Parser) else 0,
+            parser.order == ">",
+            parser.interfaces,
+            network.LINKS,
+            router.routes,
+            router.discovering,
+            tally.unwanted,
+        )
+        tally.packets += packets
+        tally.datagrams += datagrams
+        if not_ipv4 or not_udp:
+            tally.skipped += Counter({Skip.NOT_IPV4: not_ipv4, Skip.NOT_UDP: not_udp})
+        return chunk
+
+    def _take(self, frame: Frame) -> bytes:
+        tally = self.tally
+        tally.packets += 1
+        datagram = self._datagram_in(frame)
+        if isinstance(datagram, Skip):
+            tally.skipped[datagram] += 1
+        elif datagram is not None:
+            route = self._router.route(datagram)
+            if route != UNWANTED:
+                tally.datagrams += 1
+                tally.cut += datagram.cut
+                return chunks.pack(self._time_ns, route, datagram.payload)
+            tally.add_unwanted(datagram.destination, 1)
+        return b""
+
+    def _datagram_in(self, frame: Frame) -> network.Datagram | Skip | None:
+        if frame.time_ns is None:
+            self.tally.untimed += 1
+        elif 0 <= frame.time_ns <= chunks.END_OF_TIME_NS:
+            self._time_ns = frame.time_ns
+        else:
+            return Skip.DAMAGED
+        packet = network.packet_in(frame.link_type, frame.data)
+        if isinstance(packet, Skip):
+            return packet
+        whole = self._reassemble(packet) if packet.more or packet.offset else packet
+        return None if whole is None else network.datagram_in(whole)
+
+    def _reassemble(self, fragment: network.Packet) -> network.Packet | None:
+        self.tally.fragments += 1
+        self.tally.cut += len(fragment.data) < fragment.size
+        if self.first_fragment_ns is None:
+            self.first_fragment_ns = self._time_ns
+        return self._reassembler.add(self._time_ns, fragment)
+
+    def _skip_zeros(self) -> None:
+        """A writer that sets space aside, or a machine that crashes, leaves zeros at the end of a file."""
+        rest = self._data[self._offset :]
+        while rest:
+            if rest.count(0) != len(rest):
+                raise CaptureError("is damaged: it has zeros in place of a packet")
+            rest = self._input.read(1 << 16)
+        self.bad_end = f"holds only zeros from byte {self._passed + self._offset:,} on"
+        self.close()
+
+    def _end(self) -> None:
+        if left := len(self._data) - self._offset:
+            self.bad_end = f"is cut short: it ends {left:,} bytes into a packet"
+        elif self._input.cut and not self._ended:
+            self.bad_end = "is cut short: its compressed data is incomplete"
+        self.close()
