@@ -1,0 +1,57 @@
+def scan_capture(
+    data: bytes,
+    offset: int,
+    time_ns: int,
+    record_header: int,
+    big: bool,
+    interfaces: object,
+    links: dict[int, tuple[int, int | None]],
+    routes: dict[int, int],
+    discovering: bool,
+    unwanted: dict[int, int],
+) -> tuple[bytes, int, int, int, int, int, int]: ...
+def merge_chunks(
+    chunks: list[bytes], offsets: list[int], until_ns: int, enough_bytes: int
+) -> tuple[bytes, list[int]]: ...
+def split_chunk(chunk: bytes) -> list[tuple[int, bytes]]: ...
+
+class Operation:
+    def __init__(self, kind: str, **details: object) -> None: ...
+
+class Route:
+    size: int
+    time_offset: int
+    status_offset: int
+    table: int
+    second_offset: int
+    second_byte: int
+    is_clock: bool
+    is_definition: bool
+    is_refreshable: bool
+    deletes: bool
+    operations: tuple[Operation, ...]
+    second_operations: tuple[Operation, ...]
+    statuses: tuple[object, ...]
+    key: Operation | None
+    match: Operation | None
+    new_if_zero: Operation | None
+    topic: str
+    second_topic: str
+    header: bytes
+    test_header: bytes
+    second_header: bytes
+    second_key_prefix: bytes
+    match_path: bytes
+
+class Encoder:
+    def __init__(
+        self,
+        state: object,
+        routes: dict[int, Route],
+        *,
+        tables: list[tuple[dict[bytes, bytes], set[bytes], dict[bytes, bytes]]],
+        undecoded: tuple[str, bytes],
+        test_topic: str,
+        epoch: object,
+    ) -> None: ...
+    def encode_run(self, run: bytes) -> None: ...

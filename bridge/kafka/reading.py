@@ -1,0 +1,101 @@
+"""Reading partitions to their true end.
+
+A committed reader is told that a partition ends where its oldest open transaction begins. The true end is the
+high watermark, which only an uncommitted reader is given. Offsets have holes, and a log may end in a marker.
+"""
+
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from confluent_kafka import IsolationLevel, KafkaError, KafkaException, Message, TopicPartition
+from confluent_kafka.admin import AdminClient, OffsetSpec
+
+from bridge.config import KafkaSettings
+from bridge.errors import BridgeError
+from bridge.kafka import clients
+
+Partition = tuple[str, int]
+
+
+class LogReader:
+    """Not for two threads at once. Close it after use."""
+
+    def __init__(self, kafka: KafkaSettings, admin: AdminClient, group: str) -> None:
+        self._admin = admin
+        self._consumer = clients.reader(kafka, group)
+        self._request_timeout_s = kafka.connect_timeout_ms / 1000
+        # The broker looks for timed-out transactions every 10 s by default.
+        self._stall_timeout_s = kafka.transaction_timeout_ms / 1000 + 15
+
+    def __enter__(self) -> "LogReader":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._consumer.close()
+
+    def spans(self, partitions: Sequence[Partition]) -> dict[Partition, range]:
+        """Each partition's offsets, from its first to its true end."""
+        starts = self._offsets(partitions, OffsetSpec.earliest())
+        ends = self._offsets(partitions, OffsetSpec.latest())
+        return {partition: range(starts[partition], ends[partition]) for partition in partitions}
+
+    def _offsets(self, partitions: Sequence[Partition], spec: Any) -> dict[Partition, int]:
+        deadline = time.monotonic() + self._request_timeout_s
+        while partitions:
+            futures = self._admin.list_offsets(
+                {TopicPartition(*partition): spec for partition in partitions},
+                isolation_level=IsolationLevel.READ_UNCOMMITTED,
+                request_timeout=self._request_timeout_s,
+            )
+            try:
+                return {(at.topic, at.partition): future.result().offset for at, future in futures.items()}
+            except KafkaException as error:  # A new or moved partition has no leader for a moment.
+                if time.monotonic() > deadline:
+                    cause = clients.describe(error)
+                    raise BridgeError(f"cannot find the offsets of {partitions[0][0]}: {cause}") from None
+                time.sleep(0.1)
+        return {}
+
+    def read(self, spans: Mapping[Partition, range]) -> Iterator[list[Message]]:
+        """The committed records in each span, in batches. A batch may run past its span's end."""
+        ends = {partition: span.stop for partition, span in spans.items() if span}
+        self._consumer.assign([TopicPartition(*partition, spans[partition].start) for partition in ends])
+        progress_time = time.monotonic()
+        try:
+            while ends:
+                batch = self._consumer.consume(5000, 0.02)
+                records = [message for message in batch if not message.error()]
+                if len(records) < len(batch):
+                    self._note_errors([message for message in batch if message.error()], ends)
+                if records:
+                    self._note_positions(ends)
+                    yield records
+                    progress_time = time.monotonic()
+                elif ends and time.monotonic() - progress_time > self._stall_timeout_s:
+                    topic, partition = next(iter(ends))
+                    raise BridgeError(
+                        f"cannot read {topic} partition {partition} to its end in {self._stall_timeout_s:.0f} s: the "
+                        "broker is down, or another producer holds a transaction open there (see kafka-transactions.sh)"
+                    )
+        finally:
+            self._consumer.unassign()
+
+    def _note_errors(self, messages: list[Message], ends: dict[Partition, int]) -> None:
+        for message in messages:
+            error, partition = message.error(), (message.topic() or "", message.partition() or 0)
+            assert error is not None
+            if error.code() == KafkaError._PARTITION_EOF:
+                if partition in ends and (message.offset() or 0) >= ends[partition]:
+                    del ends[partition]
+            elif error.fatal() or "AUTHORIZATION" in error.name():
+                raise BridgeError(f"cannot read {partition[0]}: {error.str()}")
+
+    def _note_positions(self, ends: dict[Partition, int]) -> None:
+        """A partition that is being written may never report its end."""
+        for at in self._consumer.position([TopicPartition(*partition) for partition in ends]):
+            if at.offset >= ends[at.topic, at.partition]:
+                del ends[at.topic, at.partition]

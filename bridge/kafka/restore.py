@@ -1,0 +1,105 @@
+"""Reading back what a channel has committed: its checkpoint, last values and test definitions."""
+
+from collections.abc import Callable
+
+from bridge.errors import BridgeError
+from bridge.kafka.cluster import Cluster
+from bridge.kafka.reading import LogReader
+from bridge.records.checkpoint import Checkpoint
+from bridge.records.framing import Codec, Decoder, header_of
+from bridge.records.names import Names
+from bridge.records.schemas import CHECKPOINTS, FEED_EVENTS, LATEST, TEST_SESSION, full_name, topics_of
+from bridge.records.state import ChannelState
+
+_TAIL = 256  # Offsets; nearly always enough to hold the last checkpoint.
+
+
+class MissingCheckpointError(BridgeError):
+    pass
+
+
+def last_checkpoints(log: LogReader, decoder: Decoder, names: Names, channels: list[int]) -> dict[int, Checkpoint]:
+    """The last committed checkpoint of each channel that has one."""
+    whole = log.spans([(names.topic(CHECKPOINTS), channel - 1) for channel in channels])
+    values: dict[int, bytes | None] = {}
+    for spans in ({partition: span[-_TAIL:] for partition, span in whole.items()}, whole):
+        for batch in log.read({partition: span for partition, span in spans.items() if partition[1] + 1 not in values}):
+            for message in batch:
+                channel = (message.partition() or 0) + 1
+                if message.key() == str(channel).encode():
+                    values[channel] = message.value()
+    return {channel: Checkpoint.from_record(decoder.decode(value)) for channel, value in values.items() if value}
+
+
+def starting_checkpoint(cluster: Cluster, log: LogReader, names: Names, channel: int) -> Checkpoint:
+    """Where to resume. Call it only after fencing."""
+    if checkpoint := last_checkpoints(log, cluster.decoder, names, [channel]).get(channel):
+        checkpoint.require_known_format()
+        return checkpoint
+    if not _has_records(log, names, channel):
+        return Checkpoint(channel)
+    if cluster.kafka.missing_checkpoint == "republish":
+        return Checkpoint(channel, clearing=True)
+    raise MissingCheckpointError(
+        f"{names.topic(CHECKPOINTS)} has no checkpoint for channel {channel}, but the channel's records are in Kafka, "
+        "so starting would publish them again: use a new topics.prefix, or set kafka.missing_checkpoint to republish"
+    )
+
+
+def _has_records(log: LogReader, names: Names, channel: int) -> bool:
+    """Every session writes a feed event, and its system state outlives the events' retention."""
+    partitions = [(names.topic(name), names.partition(channel)) for name in (FEED_EVENTS, "system-state" + LATEST)]
+    key = str(channel).encode()
+    return sum(message.key() == key for batch in log.read(log.spans(partitions)) for message in batch) > 0
+
+
+def load_last_values(log: LogReader, decoder: Decoder, state: ChannelState, check: Callable[[], None]) -> None:
+    """Fill `state` from the `.latest` topics. `check` is called between batches, and may raise to give up."""
+    names, own = state.names, str(state.at.channel).encode()
+    suffix = b"@" + own
+    tables = {
+        names.topic(name + LATEST): (name, table.values, state.header(name)) for name, table in state.latest.items()
+    }
+    upgrade = _Upgrader(decoder, state)
+    for batch in log.read(log.spans([(topic, state.partition) for topic in tables])):
+        check()
+        for message in batch:
+            key, value = message.key(), message.value()
+            if key and (key.endswith(suffix) or key == own):
+                name, values, header = tables[message.topic() or ""]
+                if value is None:
+                    values.pop(key, None)
+                else:
+                    values[key] = value if value.startswith(header) else upgrade(name, value)
+    if state.at.test_sequence:
+        _load_test_definitions(log, decoder, state, upgrade)
+
+
+def _load_test_definitions(log: LogReader, decoder: Decoder, state: ChannelState, upgrade: "_Upgrader") -> None:
+    at, specs = state.at, topics_of(state.feed)
+    topic_of = {full_name(specs[name].schemas[0]): name for name in state.definitions}
+    for batch in log.read(log.spans([(state.names.topic(TEST_SESSION), state.partition)])):
+        for message in batch:
+            key, value = message.key(), message.value()
+            if key and value and (name := topic_of.get(decoder.codec(header_of(value)).name)):
+                record = decoder.decode(value)
+                place = record["channel"], record["trading_date"], record["session"]
+                if place == (at.channel, at.trading_date, at.session) and record["sequence"] > at.test_sequence:
+                    state.latest[name].in_test[key] = upgrade(name, value)
+
+
+class _Upgrader:
+    """Gives a stored value the header and schema that this release writes, since look-ups read its bytes."""
+
+    def __init__(self, decoder: Decoder, state: ChannelState) -> None:
+        self._decoder, self._state = decoder, state
+        self._codecs = {name: Codec(topics_of(state.feed)[name].schemas[0]) for name in state.latest}
+        self._same: dict[tuple[str, bytes], bool] = {}
+
+    def __call__(self, name: str, value: bytes) -> bytes:
+        header, codec = header_of(value), self._codecs[name]
+        if (name, header) not in self._same:
+            self._same[name, header] = self._decoder.codec(header).schema == codec.schema
+        if self._same[name, header]:
+            return self._state.header(name) + value[len(header) :]
+        return codec.encode(self._state.header(name), self._decoder.decode(value))

@@ -1,0 +1,111 @@
+"""Creating a feed's topics, or checking them where the bridge may not."""
+
+import time
+from dataclasses import dataclass
+
+from confluent_kafka import KafkaError, KafkaException
+from confluent_kafka.admin import AdminClient, ConfigResource, ResourceType
+from confluent_kafka.cimpl import NewTopic
+
+from bridge.config import TopicSettings
+from bridge.errors import BridgeError
+from bridge.kafka.clients import describe
+from bridge.records.names import Names, schemas_topic
+from bridge.records.schemas import CHECKPOINTS, topics_of
+
+_TIMEOUT_S = 60
+
+# The open segment is never compacted, so it must be closed often.
+_COMPACTED = {"cleanup.policy": "compact", "segment.ms": "600000", "max.compaction.lag.ms": "3600000"}
+
+
+@dataclass(frozen=True)
+class Wanted:
+    name: str
+    partitions: int
+    compacted: bool
+
+
+def wanted_topics(names: Names) -> list[Wanted]:
+    return [
+        Wanted(
+            names.topic(spec.name),
+            names.feed.channels if spec.name == CHECKPOINTS else names.partitions,
+            spec.compacted,
+        )
+        for spec in topics_of(names.feed).values()
+    ]
+
+
+def wanted_schemas_topic(prefix: str) -> Wanted:
+    return Wanted(schemas_topic(prefix), 1, compacted=True)
+
+
+def ensure_topics(admin: AdminClient, wanted: list[Wanted], settings: TopicSettings) -> None:
+    try:
+        cluster = admin.list_topics(timeout=_TIMEOUT_S)
+        missing = [topic for topic in wanted if topic.name not in cluster.topics]
+        if missing and settings.create:
+            _create(admin, missing, settings, settings.replication or min(3, len(cluster.brokers)))
+            _await_leaders(admin, missing)
+        found = problems(admin, wanted)
+    except KafkaException as error:
+        raise BridgeError(f"cannot check the topics under {settings.prefix}: {describe(error)}") from None
+    if found:
+        raise BridgeError(found[0] + (f" (and {len(found) - 1} more such problems)" if found[1:] else ""))
+
+
+def problems(admin: AdminClient, wanted: list[Wanted]) -> list[str]:
+    """What is wrong with the topics as they stand, and what to change."""
+    existing = admin.list_topics(timeout=_TIMEOUT_S).topics
+    found = []
+    for topic in wanted:
+        if topic.name not in existing:
+            policy = "compact" if topic.compacted else "delete"
+            found.append(
+                f"topic {topic.name} is missing or hidden from this login: create it with {topic.partitions} "
+                f"partitions and cleanup.policy={policy}, or set topics.create"
+            )
+        elif (count := len(existing[topic.name].partitions)) != topic.partitions:
+            found.append(
+                f"topic {topic.name} has {count} partitions, and needs {topic.partitions}: "
+                "change topics.partitions or topics.prefix, or make the topic again"
+            )
+    present = {topic.name: topic for topic in wanted if topic.name in existing}
+    resources = [ConfigResource(ResourceType.TOPIC, name) for name in present]
+    answers = admin.describe_configs(resources, request_timeout=_TIMEOUT_S) if resources else {}
+    for resource, answer in answers.items():
+        policy = answer.result()["cleanup.policy"].value
+        if ("compact" in policy) != present[resource.name].compacted:
+            needed = "compact" if present[resource.name].compacted else "delete"
+            found.append(f"topic {resource.name} has cleanup.policy={policy}, which loses records: set it to {needed}")
+    return found
+
+
+def _create(admin: AdminClient, topics: list[Wanted], settings: TopicSettings, replication: int) -> None:
+    events = {"cleanup.policy": "delete", "retention.ms": str(settings.retention_ms)}
+    durable = {"min.insync.replicas": "2"} if replication >= 3 else {}
+    requests = [
+        NewTopic(
+            topic.name, topic.partitions, replication, config=(_COMPACTED if topic.compacted else events) | durable
+        )
+        for topic in topics
+    ]
+    for name, answer in admin.create_topics(requests, request_timeout=_TIMEOUT_S).items():
+        try:
+            answer.result()
+        except KafkaException as error:
+            if error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:  # Another instance was first.
+                raise BridgeError(
+                    f"cannot create topic {name} ({describe(error)}): check topics.replication and the login's "
+                    "rights, or create the topics yourself"
+                ) from None
+
+
+def _await_leaders(admin: AdminClient, topics: list[Wanted]) -> None:
+    deadline = time.monotonic() + _TIMEOUT_S
+    while time.monotonic() < deadline:
+        existing = admin.list_topics(timeout=_TIMEOUT_S).topics
+        if all(t.name in existing and all(p.leader >= 0 for p in existing[t.name].partitions.values()) for t in topics):
+            return
+        time.sleep(0.05)

@@ -1,0 +1,273 @@
+# A run of messages to records and last values: the twin of bridge.records.reference, which states the rules.
+
+from cpython.dict cimport PyDict_GetItemWithError
+from cpython.ref cimport PyObject
+
+cdef enum:
+    REFRESH = 3
+
+cdef tuple SOURCES = (b"\x02A", b"\x02B", b"\x10GAP_FILL", b"\x0eREFRESH")
+
+
+@cython.final
+cdef class Route:
+    """What becomes of one type of message. An offset of 0, or a table of -1, means that there is none."""
+
+    cdef public int size, time_offset, status_offset, table, second_offset, second_byte
+    cdef public bint is_clock, is_definition, is_refreshable, deletes
+    cdef public tuple operations, second_operations, statuses
+    cdef public Operation key, match, new_if_zero
+    cdef public str topic, second_topic
+    cdef public bytes header, test_header, second_header, second_key_prefix, match_path
+
+
+cdef inline bytes held_value(dict values, bytes key):
+    cdef PyObject* found = PyDict_GetItemWithError(values, key)
+    return <bytes?><object>found if found != NULL else None
+
+
+cdef inline int64_t held_sequence(dict values, bytes key) except? -1:
+    cdef bytes value = held_value(values, key)
+    if value is None:
+        return 0
+    cdef Reader reader = read_body(value)
+    step_along(&reader, b"vvv")
+    return read_long(&reader)
+
+
+@cython.final
+cdef class Encoder:
+    cdef object state, at, partition, epoch, trading_date
+    cdef list routes, tables, records
+    cdef str undecoded_topic, test_topic
+    cdef bytes undecoded_header, channel_key, key_suffix, key
+    cdef Buffer out, scratch
+    cdef int64_t channel, day, session, auction_ns, seconds, test_sequence, refresh_test_sequence, refreshed_sequence
+    # The message in hand.
+    cdef const uint8_t* message
+    cdef Py_ssize_t size
+    cdef int64_t sequence, receive_time_ns, event_time_ns
+    cdef int source, key_offset
+
+    def __init__(self, state, dict routes, *, list tables, tuple undecoded, str test_topic, epoch):
+        self.state, self.at, self.partition, self.epoch = state, state.at, state.partition, epoch
+        self.routes = [<Route?>routes[byte] if byte in routes else None for byte in range(256)]
+        self.tables = [(<dict?>values, <set?>changed, <dict?>in_test) for values, changed, in_test in tables]
+        self.undecoded_topic, self.undecoded_header = undecoded
+        self.test_topic, self.auction_ns, self.channel = test_topic, state.auction_ns, state.at.channel
+        self.channel_key = b"%d" % self.channel
+        self.key_suffix = b"@" + self.channel_key
+        self.out, self.scratch = Buffer(), Buffer()
+
+    def encode_run(self, bytes run not None):
+        cdef const uint8_t* at = bytes_of(run)
+        cdef const uint8_t* end = at + PyBytes_GET_SIZE(run)
+        cdef int64_t seconds, refreshed_sequence
+        if self.at.trading_date is not self.trading_date:
+            self.trading_date = self.at.trading_date
+            self.day = (self.trading_date - self.epoch).days
+        self.records, self.session = self.state.records, self.at.session
+        self.seconds = seconds = -1 if self.at.system_time_s is None else self.at.system_time_s
+        self.refreshed_sequence = refreshed_sequence = self.at.refreshed_sequence
+        self.read_test_state()
+        while at < end:
+            if end - at < ENTRY_HEADER or end - at - ENTRY_HEADER < <Py_ssize_t>little(at + 16, 2) or at[18] > REFRESH:
+                raise ValueError("a run is damaged")
+            self.sequence, self.receive_time_ns = little(at, 8), little(at + 8, 8)
+            self.size, self.source, self.message = little(at + 16, 2), at[18], at + ENTRY_HEADER
+            self.encode()
+            at += ENTRY_HEADER + self.size
+        if self.seconds != seconds:
+            self.at.system_time_s = None if self.seconds < 0 else self.seconds
+        if self.refreshed_sequence != refreshed_sequence:
+            self.at.refreshed_sequence = self.refreshed_sequence
+        self.records = None
+
+    cdef int read_test_state(self) except -1:
+        self.test_sequence, self.refresh_test_sequence = self.at.test_sequence, self.state.refresh_test_sequence
+        return 0
+
+    cdef int encode(self) except -1:
+        cdef Route route = <Route>self.routes[self.message[0]] if self.size else None
+        cdef bint fits = route is not None and self.size >= route.size
+        self.event_time_ns = -1
+        if self.source == REFRESH:
+            if fits and self.build(route, route.header) and route.is_refreshable:
+                self.keep_refreshed(route, self.out.take())
+            return 0
+        if route is not None and route.is_clock:
+            self.seconds = <int64_t>little(self.message + route.time_offset, 4) if fits else -1
+        if fits and self.seconds >= 0:
+            self.event_time_ns = self.seconds * BILLION
+            if route.time_offset and not route.is_clock:
+                self.event_time_ns += <int64_t>little(self.message + route.time_offset, 4)
+        cdef bint in_test = fits and self.test_sequence != 0 and route.key is not None
+        if not (fits and self.build(route, route.test_header if in_test else route.header)):
+            return self.publish_undecoded("UNKNOWN_TYPE" if self.size and route is None else "MALFORMED")
+
+        cdef bytes value = self.out.take()
+        self.records.append((self.test_topic if in_test else route.topic, value, self.key, self.partition))
+        if in_test:
+            if route.is_definition:
+                (<tuple>self.tables[route.table])[2][self.key] = value
+            return 0
+        if route.table >= 0:
+            self.keep(route, value)
+        if route.second_offset and self.message[route.second_offset] == route.second_byte:
+            self.begin(route.second_header)
+            self.add_fields(route.second_operations, self.message, False)
+            self.records.append((route.second_topic, self.out.take(), route.second_key_prefix + self.key, self.partition))
+        if route.status_offset:
+            self.state.note_status(route.statuses[self.message[route.status_offset]], self.sequence)
+            self.read_test_state()
+        return 0
+
+    cdef int publish_undecoded(self, str reason) except -1:
+        cdef bytes text = reason.encode()
+        self.state.undecoded[reason] += 1
+        self.event_time_ns = -1
+        self.begin(self.undecoded_header)
+        add_counted(self.out, bytes_of(text), len(text))
+        add_counted(self.out, self.message, self.size)
+        self.records.append((self.undecoded_topic, self.out.take(), self.channel_key, self.partition))
+        return 0
+
+    cdef int keep(self, Route route, bytes value) except -1:
+        cdef tuple table = <tuple>self.tables[route.table]
+        cdef dict values = <dict>table[0]
+        cdef Reader reader
+        cdef bytes held
+        if self.sequence < self.refreshed_sequence and held_sequence(values, self.key) > self.sequence:
+            return 0
+        if route.match is not None and (route.new_if_zero is None or integer_at(route.new_if_zero, self.message)):
+            held = held_value(values, self.key)
+            if held is None:
+                return 0
+            reader = read_body(held)
+            step_along(&reader, route.match_path)
+            if read_long(&reader) != integer_at(route.match, self.message):
+                return 0
+        if route.deletes:
+            del values[self.key]
+        else:
+            values[self.key] = value
+        (<set>table[1]).add(self.key)
+        return 0
+
+    cdef int keep_refreshed(self, Route route, bytes value) except -1:
+        values, changed, in_test = <tuple>self.tables[route.table]
+        cdef int64_t held = held_sequence(values, self.key)
+        if route.status_offset:
+            self.state.note_refreshed_status(route.statuses[self.message[route.status_offset]], self.sequence, held)
+            self.read_test_state()
+        if route.key is not None and 0 < self.refresh_test_sequence < self.sequence:
+            if self.test_sequence and route.is_definition:
+                in_test[self.key] = value
+        elif self.sequence > held:
+            values[self.key] = value
+            changed.add(self.key)
+            self.refreshed_sequence = max(self.refreshed_sequence, self.sequence)
+        return 0
+
+    cdef inline bint build(self, Route route, bytes header) except -1:
+        """Make the key, and the record in `out`. False if the message is malformed."""
+        self.key = self.channel_key if route.key is None else self.make_key(route.key, self.message)
+        self.key_offset = 0 if route.key is None else route.key.offset
+        self.begin(header)
+        return self.add_fields(route.operations, self.message, True)
+
+    cdef bytes make_key(self, Operation identifier, const uint8_t* message):
+        cdef uint8_t digits[20]
+        cdef uint64_t number
+        cdef int start = 20
+        if identifier.kind == TEXT:
+            self.scratch.add(message + identifier.offset, max(0, text_size(message + identifier.offset, identifier.size)))
+        else:
+            number = little(message + identifier.offset, identifier.size)
+            while number or start == 20:
+                start -= 1
+                digits[start] = 48 + number % 10
+                number //= 10
+            self.scratch.add(digits + start, 20 - start)
+        add_bytes(self.scratch, self.key_suffix)
+        return self.scratch.take()
+
+    cdef int begin(self, bytes header) except -1:
+        """The header and the common fields."""
+        cdef Buffer out = self.out
+        out.size = 0
+        add_bytes(out, header)
+        add_long(out, self.channel)
+        add_long(out, self.day)
+        add_long(out, self.session)
+        add_long(out, self.sequence)
+        self.add_time(0)
+        add_long(out, self.receive_time_ns)
+        return add_bytes(out, <bytes>SOURCES[self.source])
+
+    cdef inline int add_time(self, int64_t later_ns) except -1:
+        if self.event_time_ns < 0:
+            return add_byte(self.out, 0)
+        add_byte(self.out, 2)
+        return add_long(self.out, self.event_time_ns + later_ns)
+
+    cdef bint add_fields(self, tuple operations, const uint8_t* message, bint counting) except -1:
+        cdef Operation operation
+        cdef Py_ssize_t index
+        cdef uint8_t byte
+        for index in range(len(operations)):
+            operation = <Operation>operations[index]
+            if operation.kind <= INSTANT:
+                if not add_plain_field(self.out, operation, message):
+                    return False
+            elif operation.kind == CHOICE:
+                byte = message[operation.offset]
+                add_bytes(self.out, <bytes>operation.choices[byte])
+                if counting and not bytes_of(operation.data)[byte]:
+                    self.state.unlisted[operation.name] += 1
+            elif operation.kind == LOOKUP:
+                self.add_looked_up(operation, message)
+            elif operation.kind == OSI:
+                add_osi_symbol(self.out, operation, message)
+            elif operation.kind == CONSTANT:
+                add_bytes(self.out, operation.data)
+            elif operation.kind == AUCTION_END:
+                self.add_time(self.auction_ns)
+            elif operation.kind == COPY:
+                if operation.nullable:
+                    add_byte(self.out, 2)
+                self.add_fields(operation.parts, message, False)
+            elif not self.add_group(operation, message, counting):
+                return False
+        return True
+
+    cdef bint add_group(self, Operation group, const uint8_t* message, bint counting) except -1:
+        cdef int count = message[group.offset], index
+        cdef const uint8_t* items = message + group.offset + 1
+        if count * group.factor > self.message + self.size - items:
+            return False
+        if count:
+            add_long(self.out, count)
+        for index in range(count):
+            if not self.add_fields(group.parts, items + index * group.factor, counting):
+                return False
+        add_byte(self.out, 0)
+        return True
+
+    cdef int add_looked_up(self, Operation lookup, const uint8_t* message) except -1:
+        cdef Operation identifier = <Operation>lookup.parts[0]
+        cdef bint is_own = message == self.message and identifier.offset == self.key_offset
+        cdef bytes key = self.key if is_own else self.make_key(identifier, message)
+        cdef tuple table = <tuple>self.tables[lookup.table]
+        cdef bytes held = held_value(<dict>table[2], key) if self.test_sequence else None
+        if held is None:
+            held = held_value(<dict>table[0], key)
+        if held is None:
+            return add_byte(self.out, 0)  # Null, or an empty array.
+        cdef Reader reader = read_body(held)
+        step_along(&reader, lookup.data)
+        cdef const uint8_t* start = reader.at
+        step_along(&reader, lookup.shape)
+        if lookup.nullable:
+            add_byte(self.out, 2)
+        return self.out.add(start, reader.at - start)

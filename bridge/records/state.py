@@ -1,0 +1,70 @@
+"""What a channel remembers between messages, and where its records go. Both encoders work on this."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from bridge.feeds.common import END_OF_TEST, START_OF_HOURS, START_OF_TEST
+from bridge.feeds.table import Group, Lookup
+from bridge.records.checkpoint import Checkpoint
+from bridge.records.framing import Framing
+from bridge.records.names import Names
+from bridge.records.schemas import topics_of
+
+# The arguments of `produce`: topic, value (None for a tombstone), key, partition.
+Record = tuple[str, bytes | None, bytes, int]
+
+
+@dataclass
+class LastValues:
+    """One topic's newest value a key, as published. Definitions are looked up in these bytes: there is no copy."""
+
+    values: dict[bytes, bytes] = field(default_factory=dict)
+    changed: set[bytes] = field(default_factory=set)
+    in_test: dict[bytes, bytes] = field(default_factory=dict)  # Definitions that last until the test ends.
+
+
+class ChannelState:
+    def __init__(self, names: Names, framing: Framing, checkpoint: Checkpoint, auction_ms: int) -> None:
+        self.names = names
+        self.feed = names.feed
+        self.at = checkpoint
+        self.partition = names.partition(checkpoint.channel)
+        self.auction_ns = auction_ms * 10**6
+        self.latest = {message.topic.name: LastValues() for message in self.feed.messages if message.topic.latest}
+        self.definitions = _looked_up_topics(names)
+        self.records: list[Record] = []
+        self.unlisted: Counter[str] = Counter()  # By field.
+        self.undecoded: Counter[str] = Counter()  # By reason.
+        self.refresh_test_sequence = 0  # A refresh's answers from after this sequence belong to a test.
+        self._framing = framing
+
+    def header(self, topic: str, schema_of: str | None = None) -> bytes:
+        """The header on `topic`, of its own schema or that of the topic `schema_of`."""
+        return self._framing(topic, topics_of(self.feed)[schema_of or topic].schemas[0])
+
+    def note_status(self, status: str, sequence: int) -> None:
+        if status == START_OF_TEST:
+            self.at.test_sequence = self.at.test_sequence or sequence
+        elif status in (END_OF_TEST, START_OF_HOURS):
+            self.end_test()
+
+    def note_refreshed_status(self, status: str, sequence: int, known_sequence: int) -> None:
+        """`known_sequence` is that of the system state held before, or 0."""
+        if known_sequence < sequence <= self.at.sequence:  # We missed it.
+            self.note_status(START_OF_TEST if status == START_OF_TEST else END_OF_TEST, sequence)
+        elif not known_sequence and status == END_OF_TEST:  # Joined during a test whose end is still to come.
+            self.at.test_sequence = max(self.at.sequence, 1)
+        ahead = sequence > self.at.sequence and status == START_OF_TEST
+        self.refresh_test_sequence = self.at.test_sequence or (sequence if ahead else 0)
+
+    def end_test(self) -> None:
+        self.at.test_sequence = 0
+        for table in self.latest.values():
+            table.in_test.clear()
+
+
+def _looked_up_topics(names: Names) -> set[str]:
+    fields = [item for message in names.feed.messages for item in message.fields]
+    fields += [item for message in names.feed.messages if message.second for item in message.second.fields]
+    fields += [item for group in fields if isinstance(group.type, Group) for item in group.type.fields]
+    return {item.type.topic for item in fields if isinstance(item.type, Lookup)}

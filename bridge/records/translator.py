@@ -1,0 +1,134 @@
+"""One channel's ordered stream to records: events, last values with their tombstones, and the checkpoint."""
+
+from collections.abc import Callable, Iterable
+from itertools import islice
+from typing import Any
+
+from bridge import native
+from bridge.feeds.calendar import eastern_date
+from bridge.records import own
+from bridge.records.checkpoint import Checkpoint
+from bridge.records.framing import Codec
+from bridge.records.program import compiled_encoder
+from bridge.records.reference import ReferenceEncoder
+from bridge.records.schemas import CHECKPOINTS, FEED_EVENTS, LATEST
+from bridge.records.state import ChannelState, Record
+
+_FEED_EVENT = Codec(own.FEED_EVENT)
+_CHECKPOINT = Codec(own.CHECKPOINT)
+
+Entries = Callable[[bytes], Iterable[tuple[int, int, int, bytes]]]
+
+
+class Translator:
+    """`entries` splits a run into (sequence, receive time, source, message), for the Python path."""
+
+    def __init__(self, state: ChannelState, entries: Entries, *, compiled: bool = native.ENABLED) -> None:
+        self.state = state
+        self.at = state.at
+        self._key = str(self.at.channel).encode()
+        self._entries = entries
+        self._encoder = compiled_encoder(state) if compiled else ReferenceEncoder(state)
+        self._stale: list[tuple[str, dict[bytes, bytes]]] = []
+        if self.at.clearing:
+            self._forget_last_values()
+
+    def translate(self, run: bytes) -> None:
+        """Live messages or a refresh's answers, as each one's source says."""
+        if isinstance(self._encoder, ReferenceEncoder):
+            for entry in self._entries(run):
+                self._encoder.encode(*entry)
+        else:
+            self._encoder.encode_run(run)
+
+    def advance(self, sequence: int, receive_time_ns: int, message: bytes) -> None:
+        """Move the position to the last message translated."""
+        at = self.at
+        at.sequence = at.anchor_sequence = sequence
+        at.anchor_time_ns, at.anchor_message = receive_time_ns, message
+
+    def start_session(self, mach_session: int, time_ns: int) -> None:
+        at = self.at
+        day = max(eastern_date(time_ns), at.trading_date)  # A clock that steps back must not lower the position.
+        session = max(mach_session, at.session + 1) if day == at.trading_date else mach_session
+        fresh = Checkpoint(at.channel, day, session, mach_session=mach_session, session_time_ns=time_ns)
+        fresh.origin_time_ns = at.origin_time_ns or time_ns
+        vars(at).update(vars(fresh))
+        self.state.refresh_test_sequence = 0
+        self.state.end_test()
+        self._forget_last_values()
+        self.event("SESSION_STARTED", time_ns, f"MACH session {mach_session}")
+
+    def end_session(self, time_ns: int) -> None:
+        self.at.ended = True
+        self.event("SESSION_ENDED", time_ns, "")
+
+    def declare_missing(self, kind: str, time_ns: int, detail: str, first: int, last: int | None) -> None:
+        self.event(kind, time_ns, detail, first, last)
+        self.at.system_time_s = None
+        if last is not None:
+            self.at.sequence = last
+
+    def event(self, kind: str, time_ns: int, detail: str, first: int | None = None, last: int | None = None) -> None:
+        at, state = self.at, self.state
+        record: dict[str, Any] = {
+            "channel": at.channel,
+            "trading_date": at.trading_date,
+            "session": at.session,
+            "time_ns": time_ns,
+            "kind": kind,
+            "first_sequence": first,
+            "last_sequence": last,
+            "detail": detail,
+            "after_sequence": at.sequence,
+        }
+        value = _FEED_EVENT.encode(state.header(FEED_EVENTS), record)
+        state.records.append((state.names.topic(FEED_EVENTS), value, self._key, state.partition))
+
+    def clear(self, limit: int) -> None:
+        """Write up to `limit` of the tombstones that are owed. No message may be translated while any is."""
+        while self._stale and limit:
+            topic, values = self._stale[-1]
+            keys = list(islice(reversed(values), limit))
+            for key in keys:
+                values.popitem()
+                self.state.records.append((topic, None, key, self.state.partition))
+            limit -= len(keys)
+            if not values:
+                self._stale.pop()
+        self.at.clearing = bool(self._stale)
+
+    @property
+    def changed(self) -> int:
+        return sum(len(table.changed) for table in self.state.latest.values())
+
+    def write_last_values(self) -> None:
+        """One record for each key that has changed since the last call."""
+        state, partition = self.state, self.state.partition
+        for name, table in state.latest.items():
+            if not table.changed:
+                continue
+            topic, get = state.names.topic(name + LATEST), table.values.get
+            records: list[Record] = [(topic, get(key), key, partition) for key in table.changed]
+            old, new = state.header(name), state.header(name + LATEST)
+            if old != new:  # A registry may give one schema an id for each subject.
+                records = [(topic, value and new + value[len(old) :], key, partition) for _, value, key, _ in records]
+            state.records += records
+            table.changed.clear()
+
+    def checkpoint(self) -> Record:
+        value = _CHECKPOINT.encode(self.state.header(CHECKPOINTS), vars(self.at))
+        return self.state.names.topic(CHECKPOINTS), value, self._key, self.at.channel - 1
+
+    def take_records(self) -> list[Record]:
+        records, self.state.records = self.state.records, []
+        return records
+
+    def _forget_last_values(self) -> None:
+        for name, table in self.state.latest.items():
+            table.values.update(dict.fromkeys(table.changed - table.values.keys(), b""))  # Deleted, but not yet said.
+            if table.values:
+                self._stale.append((self.state.names.topic(name + LATEST), dict(table.values)))
+            table.values.clear()
+            table.changed.clear()
+        self.at.clearing = bool(self._stale)

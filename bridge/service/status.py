@@ -1,0 +1,94 @@
+"""What a worker reports once a second: the one source of the metrics, the probes and the status page."""
+
+from bisect import bisect_left
+from collections import Counter, deque
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+BUCKETS_S = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 15.0, 60.0)
+
+
+@dataclass
+class Histogram:
+    counts: list[int] = field(default_factory=lambda: [0] * (len(BUCKETS_S) + 1))  # Not cumulative; the last is +Inf.
+    sum_s: float = 0.0
+
+    def observe(self, seconds: float) -> None:
+        self.counts[bisect_left(BUCKETS_S, seconds)] += 1
+        self.sum_s += seconds
+
+
+@dataclass
+class LineStatus:
+    address: str
+    datagrams: int = 0
+    damaged: int = 0  # Datagrams that are not wholly MACH.
+    strays: int = 0  # Packets dropped because nothing agreed with their sequence or session.
+    wins: int = 0  # Messages whose first copy came on this line.
+    kernel_drops: int = 0
+    receive_buffer_bytes: int = 0  # As granted.
+    last_time_ns: int | None = None
+
+
+@dataclass
+class ChannelStatus:
+    """Counters last as long as the worker holds the channel, through the channel's restarts."""
+
+    feed: str
+    channel: int
+    lines: dict[str, LineStatus]  # The configured ones of "A" and "B".
+    # STARTING until it has fenced and reloaded; FAILED while it waits to try again, with `error` set.
+    state: Literal["STARTING", "FAILED", "LIVE", "RECOVERING", "SILENT"] = "STARTING"
+    error: str = ""
+    owned_since_ns: int = 0
+    # The committed position.
+    trading_date: str = ""
+    session: int = 0
+    sequence: int = 0
+    in_hours: bool = False  # The session has not ended, and its system state is not END_OF_SYSTEM_HOURS.
+    messages: int = 0  # Committed.
+    b_lag_s: float | None = None  # How long after A line B last showed the same sequence; negative if B leads.
+    open_gaps: int = 0
+    recovery_stalled_s: float = 0.0  # How long an open hole has gone without progress.
+    recovery_error: str = ""  # Why the last retransmission request failed, until one succeeds.
+    buffered_bytes: int = 0
+    gaps_opened: int = 0  # Holes that the other line did not close in time.
+    gaps_filled: int = 0
+    gaps_lost: int = 0
+    messages_filled: int = 0
+    messages_lost: int = 0
+    messages_skipped: int = 0
+    requests_failed: int = 0
+    refreshes: int = 0
+    undecoded: Counter[str] = field(default_factory=Counter)  # By reason.
+    unlisted_codes: Counter[str] = field(default_factory=Counter)  # By field.
+    commits: int = 0
+    commit_failures: int = 0
+    last_commit_time_ns: int | None = None
+    recovery: Histogram = field(default_factory=Histogram)  # From a hole's opening to its fill.
+    commit: Histogram = field(default_factory=Histogram)  # A commit's duration.
+    # Sampled once a commit, from the first message in it.
+    exchange_to_receive: Histogram = field(default_factory=Histogram)
+    receive_to_commit: Histogram = field(default_factory=Histogram)
+    events: deque[dict[str, Any]] = field(default_factory=lambda: deque(maxlen=10))  # Feed events, as in Kafka.
+
+
+@dataclass
+class WorkerStatus:
+    index: int
+    owner: str  # host/process id, as in its checkpoints.
+    ready: bool  # It has joined every feed's group, and its first channels have started. It then stays ready.
+    channels: list[ChannelStatus]  # Those it owns; none on a standby.
+    time_ns: int = 0
+
+
+@dataclass
+class ServiceStatus:
+    workers: list[WorkerStatus]  # The living ones that have reported.
+    workers_wanted: int
+    worker_restarts: int = 0
+    healthy: bool = True  # False if a loop that nothing will restart has hung.
+
+    @property
+    def ready(self) -> bool:
+        return sum(worker.ready for worker in self.workers) >= self.workers_wanted
