@@ -20,11 +20,11 @@ cdef class Operation:
     cdef str name
 
     def __init__(
-        self, kind, *, offset, size, nullable, signed=False, factor=1, table=-1, data=b"", shape=b"",
+        self, kind, *, offset, size, nullable, is_signed=False, factor=1, table=-1, data=b"", shape=b"",
         choices=(), parts=(), name="",
     ):
         self.kind = <Kind><int>KINDS.index(kind)
-        self.offset, self.size, self.nullable, self.is_signed = offset, size, nullable, signed
+        self.offset, self.size, self.nullable, self.is_signed = offset, size, nullable, is_signed
         self.factor, self.table, self.data, self.shape = factor, table, data, shape
         self.choices, self.parts, self.name = choices, parts, name
 

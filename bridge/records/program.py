@@ -109,9 +109,9 @@ def _operation(feed: Feed, places: _Places, field: Field, offset: int) -> "compi
             copied = _operation(feed, places, first, at)
             return made("copy", nullable=wraps, parts=(copied,))
         case Integer(_, signed):
-            return made("integer", signed=signed)
+            return made("integer", is_signed=signed)
         case Price(_, decimals, signed):
-            return made("price", signed=signed, factor=10 ** (feed.price_scale - decimals))
+            return made("price", is_signed=signed, factor=10 ** (feed.price_scale - decimals))
         case Text():
             return made("text")
         case Date():
