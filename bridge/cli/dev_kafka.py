@@ -1,0 +1,54 @@
+"""`miax-bridge dev-kafka`: a throwaway broker, until it is told to stop."""
+
+import argparse
+import contextlib
+import signal
+import sys
+import time
+
+_STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+
+
+class _Stopped(BaseException):
+    """Not an Exception, so that no library's handler swallows it."""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--port", type=_port, default=0, metavar="N", help="the port on 127.0.0.1 (default: a free one)"
+    )
+    parser.add_argument("--download-only", action="store_true", help="fetch Kafka for later use offline, and exit")
+
+
+def _port(text: str) -> int:
+    if not text.isdecimal() or int(text) > 65535:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a port from 0 to 65535")
+    return int(text)
+
+
+def _stop(*_: object) -> None:
+    for number in _STOP_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)  # A second signal must not cut the clean-up short.
+    raise _Stopped
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from bridge import devkafka
+
+    if arguments.download_only:
+        devkafka.download()
+        return 0
+    with contextlib.suppress(_Stopped):
+        for number in _STOP_SIGNALS:
+            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # Respects nohup.
+                signal.signal(number, _stop)
+        with devkafka.start_kafka(arguments.port) as kafka:
+            print(kafka.bootstrap_servers, flush=True)
+            print(
+                f"Apache Kafka {devkafka.KAFKA_VERSION} is ready. Ctrl-C stops it and deletes its data.",
+                file=sys.stderr,
+            )
+            while True:
+                time.sleep(0.5)
+                kafka.check()
+    return 0

@@ -1,0 +1,98 @@
+"""Apache Kafka in KRaft mode, as local JVMs."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import uuid
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Self
+
+from bridge.devkafka.jars import java_command
+from bridge.devkafka.node import Node
+from bridge.devkafka.settings import HOST, broker_properties, check_port, free_ports
+from bridge.errors import BridgeError
+
+
+class Cluster:
+    """A context manager: ready on entry; stopped, with its data removed, on exit or when this process dies.
+
+    Every node is both broker and controller, with the plaintext listeners PLAINTEXT (for clients), INTERNAL and
+    CONTROLLER. `listeners` adds more, as name to security protocol. `port` is the first node's PLAINTEXT port.
+    `format_arguments` go to `kafka-storage format`. Ports are known, and `nodes[i].properties` may be changed,
+    before entry.
+    """
+
+    def __init__(
+        self,
+        nodes: int = 1,
+        *,
+        port: int = 0,
+        properties: Mapping[str, str] | None = None,
+        listeners: Mapping[str, str] | None = None,
+        format_arguments: Sequence[str] = (),
+    ) -> None:
+        protocols = dict.fromkeys(("PLAINTEXT", "INTERNAL", "CONTROLLER"), "PLAINTEXT") | dict(listeners or {})
+        free = free_ports(other_than=port)
+        ports = {node_id: {name: next(free) for name in protocols} for node_id in range(1, nodes + 1)}
+        if port:
+            ports[1]["PLAINTEXT"] = check_port(port)
+        shared = broker_properties(nodes) | {
+            "controller.quorum.voters": ",".join(f"{one}@{HOST}:{own['CONTROLLER']}" for one, own in ports.items()),
+            "listener.security.protocol.map": ",".join(f"{name}:{kind}" for name, kind in protocols.items()),
+        }
+        self.nodes = [Node(one, own, {**shared, **_own(one, own), **(properties or {})}) for one, own in ports.items()]
+        self._format_arguments = ["--cluster-id", f"A{uuid.uuid4().hex[:20]}A", *format_arguments]
+        self._cleanup = ExitStack()
+
+    @property
+    def bootstrap_servers(self) -> str:
+        return self.servers_of("PLAINTEXT")
+
+    def servers_of(self, listener: str) -> str:
+        return ",".join(f"{HOST}:{node.ports[listener]}" for node in self.nodes)
+
+    def check(self) -> None:
+        """Raises if a node is not running."""
+        for node in self.nodes:
+            if node.pid is None:
+                raise BridgeError(f"Kafka has stopped: {node.last_error()}")
+
+    def __enter__(self) -> Self:
+        java = java_command()
+        with ExitStack() as cleanup:
+            directory = Path(tempfile.mkdtemp(prefix="miax-bridge-kafka-"))
+            cleanup.callback(shutil.rmtree, directory, ignore_errors=True)
+            janitor = cleanup.enter_context(_start_janitor(directory))
+            cleanup.callback(janitor.kill)
+            for node in self.nodes:
+                cleanup.callback(node.kill)
+                node.format(java, directory / f"node-{node.id}", janitor.pid, self._format_arguments)
+            for node in self.nodes:
+                node.start(wait=False)
+            for node in self.nodes:
+                node.wait_until_ready()
+            self._cleanup = cleanup.pop_all()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._cleanup.close()
+
+
+def _own(node_id: int, ports: Mapping[str, int]) -> dict[str, str]:
+    listeners = ",".join(f"{name}://{HOST}:{port}" for name, port in ports.items())
+    return {"node.id": str(node_id), "listeners": listeners, "advertised.listeners": listeners}
+
+
+def _start_janitor(directory: Path) -> subprocess.Popen[bytes]:
+    """It leads the brokers' process group, which also keeps a terminal's Ctrl-C from reaching them before us."""
+    return subprocess.Popen(
+        [sys.executable, "-I", "-S", os.fspath(Path(__file__).with_name("janitor.py")), directory],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        process_group=0,
+    )

@@ -1,0 +1,25 @@
+"""Fixtures for every test."""
+
+import os
+import uuid
+from collections.abc import Iterator
+
+import pytest
+
+from bridge.devkafka import start_kafka
+
+
+@pytest.fixture(scope="session")
+def kafka() -> Iterator[str]:
+    """The bootstrap servers of a real Apache Kafka: the one that MIAX_BRIDGE_TEST_KAFKA names, or a throwaway."""
+    if named := os.environ.get("MIAX_BRIDGE_TEST_KAFKA"):
+        yield named
+        return
+    with start_kafka() as broker:
+        yield broker.bootstrap_servers
+
+
+@pytest.fixture
+def prefix() -> str:
+    """A topic prefix that no other test, in this run or another, uses."""
+    return f"test-{uuid.uuid4().hex[:12]}"
