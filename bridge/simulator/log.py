@@ -1,0 +1,115 @@
+"""What a session has sent, and the last values that it adds up to.
+
+This is the reference that the bridge is judged by, so it shares only the layouts with `bridge.records`.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from datetime import date
+from functools import lru_cache
+
+from bridge.feeds import Feed
+from bridge.feeds.table import Date, Group, Integer, Message, Text, placed
+
+
+@dataclass(eq=False)
+class SessionLog:
+    """`number` is MACH's. The message with sequence n is `messages[n - 1]`."""
+
+    number: int
+    messages: list[bytes] = field(default_factory=list, repr=False)
+    ended: bool = False
+
+
+class _Layout:
+    def __init__(self, message: Message) -> None:
+        spans = [(field, slice(at, at + field.type.size)) for field, at in placed(message.fields, 1)]
+        self.name, self.topic, self.size = message.name, message.topic, message.size
+        self.at = {field.name: span for field, span in spans}
+        self._key = self.at[message.key] if message.key else None
+        self._key_is_text = message.key is not None and isinstance(message.field(message.key).type, Text)
+        self._texts = [span for field, span in spans if isinstance(field.type, Text)]
+        self._dates = [span for field, span in spans if isinstance(field.type, Date)]
+        self._longs = [span for field, span in spans if field.type == Integer(8)]
+        last = message.fields[-1].type
+        self._item_size = last.item_size if isinstance(last, Group) else 0
+
+    def fits(self, raw: bytes) -> bool:
+        if len(raw) < self.size or len(raw) < self.size + raw[self.size - 1] * self._item_size:
+            return False
+        return not (self._texts or self._dates or self._longs) or (
+            all(raw[span].isascii() for span in self._texts)
+            and all(_is_date(raw[span]) for span in self._dates)
+            and all(raw[span][-1] < 0x80 for span in self._longs)
+        )
+
+    def id(self, raw: bytes) -> str | None:
+        if self._key is None:
+            return None
+        data = raw[self._key]
+        return data.rstrip(b" \0").decode() if self._key_is_text else str(int.from_bytes(data, "little"))
+
+
+@lru_cache(maxsize=1024)
+def _is_date(data: bytes) -> bool:
+    try:
+        date(int(data[:4]), int(data[4:6]), int(data[6:]))
+    except ValueError:
+        return False
+    return data.isdigit()
+
+
+class LastValues:
+    """The sequence of each last value, by topic and id, in the first `position` messages of a session."""
+
+    def __init__(self, feed: Feed, log: SessionLog) -> None:
+        self.log = log
+        self.position = 0
+        self.system_time = 0
+        self.production: dict[str, dict[str | None, int]] = defaultdict(dict)
+        self.test: dict[str, dict[str | None, int]] | None = None
+        self._layouts = {bytes([message.type]): _Layout(message) for message in feed.messages}
+
+    def advance(self, position: int) -> None:
+        for raw in self.log.messages[self.position : position]:
+            self.position += 1
+            layout = self._layouts.get(raw[:1])
+            if layout and layout.fits(raw):
+                self._apply(layout, raw)
+
+    def current(self, topic: str) -> list[int]:
+        """What the engine holds now, in order. During a test, the test's values hide production's."""
+        return sorted({**self.production[topic], **(self.test[topic] if self.test else {})}.values())
+
+    def by_key(self, channel: int) -> dict[tuple[str, str], int]:
+        """What the `.latest` topics must hold: the sequence for each (topic's name, Kafka key)."""
+        return {
+            (topic, str(channel) if name is None else f"{name}@{channel}"): sequence
+            for topic, values in self.production.items()
+            for name, sequence in values.items()
+        }
+
+    def _apply(self, layout: _Layout, raw: bytes) -> None:
+        values = self.production if self.test is None else self.test
+        if layout.name == "system_time":
+            self.system_time = self.position
+        elif layout.name == "system_state":
+            self.production[layout.topic.name][None] = self.position
+            status = raw[layout.at["status"]]
+            if status == b"1" and self.test is None:
+                self.test = defaultdict(dict)
+            elif status in (b"2", b"S"):
+                self.test = None
+        elif layout.name in ("trade", "trade_cancel"):
+            self._last_sale(values["trades"], layout, raw)
+        elif layout.topic.latest:
+            values[layout.topic.name][layout.id(raw)] = self.position
+
+    def _last_sale(self, sales: dict[str | None, int], layout: _Layout, raw: bytes) -> None:
+        symbol, trade_id = layout.id(raw), layout.at["trade_id"]
+        is_last_sale = symbol in sales and self.log.messages[sales[symbol] - 1][trade_id] == raw[trade_id]
+        if layout.name == "trade_cancel":
+            if is_last_sale:
+                del sales[symbol]
+        elif is_last_sale or raw[layout.at["correction_number"]] == b"\0":
+            sales[symbol] = self.position
