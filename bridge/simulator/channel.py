@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from bridge.config import Login
+from bridge.config import Address, ChannelSettings, Login
 from bridge.errors import InputError
 from bridge.feeds import Feed
 from bridge.simulator.line import Conditions, Line
@@ -16,6 +16,7 @@ from bridge.wire import mach
 from bridge.wire.batch import LINE_A, LINE_B
 
 MAX_MESSAGE_BYTES = 65_507 - mach.HEADER.size  # What UDP can carry.
+_STEP_NS = 100
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,10 @@ class Counts(NamedTuple):
     lost_b: int = 0
     lost_both: int = 0
     retransmitted: int = 0
+
+
+def groups_of(settings: ChannelSettings) -> dict[int, Address]:
+    return {line: group for line, group in ((LINE_A, settings.a), (LINE_B, settings.b)) if group}
 
 
 class Channel:
@@ -105,12 +110,12 @@ class Channel:
         arrived.sort(key=lambda arrival: arrival[0])
         return arrived
 
-    def send(self, count: int, now_ns: int, step_ns: int = 100) -> None:
-        """The market's next `count` messages."""
+    def send(self, count: int, now_ns: int) -> None:
+        """The market's next `count` messages, stamped just before now."""
         if self._session_messages and self.session and len(self.session.messages) >= self._session_messages:
             self.new_session(now_ns)
             self.sessions[:-1] = [SessionLog(self.sessions[-2].number, ended=True)]
-        self._publish(self._open(now_ns), self.market.take(count, now_ns, step_ns), now_ns)
+        self._publish(self._open(now_ns), self.market.take(count, now_ns - count * _STEP_NS, _STEP_NS), now_ns)
 
     def send_raw(self, messages: Sequence[bytes], now_ns: int) -> None:
         if max(map(len, messages), default=0) > MAX_MESSAGE_BYTES:

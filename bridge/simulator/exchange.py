@@ -6,18 +6,13 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from typing import Self
 
-from bridge.config import Address, ChannelSettings, Config, Interfaces
+from bridge.config import Address, Config, Interfaces
 from bridge.errors import BridgeError
 from bridge.feeds import FEEDS
-from bridge.simulator.channel import Channel, Counts, Scenario
+from bridge.simulator.channel import Channel, Counts, Scenario, groups_of
 from bridge.simulator.live import LiveChannel
 from bridge.simulator.server import Fault
 from bridge.simulator.sockets import ServerSockets, check_group, multicast_sender
-from bridge.wire.batch import LINE_A, LINE_B
-
-
-def groups_of(settings: ChannelSettings) -> dict[int, Address]:
-    return {line: group for line, group in ((LINE_A, settings.a), (LINE_B, settings.b)) if group}
 
 
 class Exchange:
