@@ -1,0 +1,105 @@
+"""The one object that a downstream service opens."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Self, Unpack
+
+from bridge.client import export
+from bridge.client.selection import Selection
+from bridge.client.snapshot import Snapshot
+from bridge.client.source import Source
+from bridge.client.stream import Stream
+from bridge.client.types import Bound, Range
+from bridge.config import Config, load_config, parse_config
+from bridge.feeds import FEEDS
+from bridge.kafka.cluster import Cluster
+
+if TYPE_CHECKING:
+    import pandas
+    import pyarrow
+
+# A configuration must name a channel. A reader never looks at it.
+_ANY_FEED = {next(iter(FEEDS)): {"channels": [{"channel": 1, "a": "239.255.0.1:50000"}]}}
+
+
+class Client:
+    """A connection to the topics under one prefix. Threads may share it, but not a stream or a snapshot.
+
+    A topic is named as `options-ais.series`, and a feed's name stands for all of its event topics.
+    """
+
+    def __init__(
+        self,
+        bootstrap_servers: str,
+        *,
+        prefix: str = "miax",
+        properties: Mapping[str, str | int | bool] | None = None,
+        registry: str | None = None,
+        registry_properties: Mapping[str, str | int | bool] | None = None,
+    ) -> None:
+        """`properties` are librdkafka's. `registry` is a Schema Registry's URL, if the bridge uses one."""
+        settings = {
+            "kafka": {"bootstrap_servers": bootstrap_servers, "properties": properties},
+            "schema_registry": {"url": registry, "properties": registry_properties} if registry else None,
+            "topics": {"prefix": prefix},
+            "feeds": _ANY_FEED,
+        }
+        self._source = Source(Cluster.of(parse_config(settings)))
+
+    @classmethod
+    def from_config(cls, config: str | os.PathLike[str] | Config) -> Self:
+        """Open the cluster, prefix and registry that a bridge's configuration names."""
+        client = cls.__new__(cls)
+        client._source = Source(Cluster.of(config if isinstance(config, Config) else load_config(config)))
+        return client
+
+    @property
+    def prefix(self) -> str:
+        return self._source.prefix
+
+    def feeds(self) -> list[str]:
+        """The feeds that have topics under the prefix."""
+        return self._source.feeds()
+
+    def read(
+        self,
+        *topics: str,
+        channels: Iterable[int] | None = None,
+        symbols: Iterable[str | int] | None = None,
+        start: Bound = "earliest",
+        end: Bound | None = None,
+        resume: str | None = None,
+        group: str | None = None,
+        committed: bool = True,
+        interleave: bool = False,
+    ) -> Stream:
+        """Records and notices from `start` up to, not including, `end`, in the exchange's order on each channel.
+
+        With no `end` the stream runs on into live data; with one it stops at what is in Kafka now, at the latest.
+        `resume` is a stream's or snapshot's token, and replaces `start`. Streams with one `group` share out the
+        channels, and go on from where the group stopped. `committed=False` waits neither for commits nor for other
+        topics, and drops repeats. `interleave` orders history across channels too, by event time.
+        """
+        selection = Selection.of(topics, channels, symbols)
+        return Stream(
+            self._source, selection, start, end, resume=resume, group=group, committed=committed, interleave=interleave
+        )
+
+    def snapshot(self, *topics: str, channels: Iterable[int] | None = None) -> Snapshot:
+        """The last values of the topics, as of one position on each channel. `follow` goes on from exactly there."""
+        return Snapshot(self._source, Selection.of(topics, channels))
+
+    def to_arrow(self, topic: str, **where: Unpack[Range]) -> "pyarrow.Table":
+        """One topic as a table, with decimal prices and nanosecond timestamps. Needs the `arrow` extra."""
+        return export.table(self._batches(topic, where))
+
+    def to_pandas(self, topic: str, **where: Unpack[Range]) -> "pandas.DataFrame":
+        """The same in Arrow-backed columns, so that no price or nullable integer becomes a float."""
+        return export.frame(self.to_arrow(topic, **where))
+
+    def to_parquet(self, topic: str, path: str | os.PathLike[str], **where: Unpack[Range]) -> int:
+        """Write the same to a file, a part at a time, and return the number of rows."""
+        return export.parquet(self._batches(topic, where), path)
+
+    def _batches(self, topic: str, where: Range) -> Iterator["pyarrow.RecordBatch"]:
+        return export.batches(self._source, topic, **where)
