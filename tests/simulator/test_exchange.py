@@ -116,7 +116,7 @@ def test_a_client_that_leaves_mid_answer_may_log_in_again():
 
 def test_given_messages_and_strays_arrive_as_given():
     config = parse_config(config_mapping({TOM: [1]}, lines="b", servers=0))
-    with join(config.feeds[TOM].channels[0].b) as receiver, Exchange(config) as exchange:
+    with join(config.feeds[TOM].channels[0].b) as receiver, Exchange(config, interface="lo") as exchange:
         channel = exchange.channel(TOM)
         channel.send_raw([b"?one"])
         channel.send_stray(mach.pack(mach.Packet(mach.MESSAGE, 9, 999, b"stray")), "b")
