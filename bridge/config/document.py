@@ -76,8 +76,10 @@ def _syntax_problem(error: yaml.MarkedYAMLError, lines: list[str]) -> Problem:
         text += f" ({error.context} from line {error.context_mark.line + 1})"
     if re.match(r" *\t", lines[index]):
         text += "; indent with spaces, not tabs"
-    elif "\xa0" in lines[index]:
-        text += "; the line holds a no-break space"
+    elif "\xa0" in "".join(lines[max(index - 1, 0) : index + 1]):
+        text += "; this line or the one above holds a no-break space"
+    elif lines[index].startswith("```"):
+        text += "; remove the Markdown fence"
     elif re.search(r"""[^"']\$\{""", lines[index]):
         text += '; inside { } or [ ], write "${NAME}" in quotes'
     return Problem(text, line=index + 1)

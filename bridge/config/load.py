@@ -27,7 +27,7 @@ def load_config(path: str | os.PathLike[str]) -> Config:
     document = Document(None, {})
     try:
         document = parse_document(read_text(path))
-        return _validate(document.data)
+        return validate(document.data)
     except Problem as problem:
         line = problem.line or document.line_of(_as_written(problem.place, document.data))
         raise InputError(f"{path}{f':{line}' if line else ''}: {_sentence(problem)}") from None
@@ -36,7 +36,7 @@ def load_config(path: str | os.PathLike[str]) -> Config:
 def parse_config(mapping: Mapping[str, object]) -> Config:
     """The same as `load_config`, for data that is laid out as the file is."""
     try:
-        return _validate(mapping)
+        return validate(mapping)
     except Problem as problem:
         raise InputError(f"configuration: {_sentence(problem)}") from None
 
@@ -53,7 +53,8 @@ def _as_written(place: Place, data: object) -> Place:
     return ("feeds", next((name for name in feeds if keyword(name) == place[1]), place[1]), *place[2:])
 
 
-def _validate(data: object) -> Config:
+def validate(data: object) -> Config:
+    """Raises Problem, for a caller that knows where the data came from."""
     if data is None:
         raise Problem("is empty; `miax-bridge init` writes a configuration to start from")
     if not isinstance(data, Mapping):

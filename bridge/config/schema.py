@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from bridge.config.model import Config
+from bridge.config.model import Config, HttpSettings
 from bridge.feeds import FEEDS
 
 Schema = dict[str, Any]
@@ -17,6 +17,7 @@ def json_schema() -> Schema:
     """
     model = Config.model_json_schema()
     schema = _written(model, model["$defs"])
+    schema["properties"]["http"]["properties"]["listen"]["default"] = str(HttpSettings().listen)
     feeds = schema["properties"]["feeds"]
     feed = feeds["additionalProperties"]
     feeds["additionalProperties"] = False
