@@ -1,0 +1,49 @@
+# `make setup` does every download. After it, everything here works offline.
+
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/.installed
+COMPILED := .venv/.compiled
+
+.PHONY: setup demo test lint faults bench
+.DEFAULT_GOAL := setup
+
+# With no Java there may be no broker to fetch. The demo manages without one, and the tests say what is missing.
+setup: $(COMPILED)
+	@$(BIN)/miax-bridge dev-kafka --download-only || \
+		echo "No Kafka yet: 'make demo' works without it, but 'make test' needs Java 17+ and Maven, or Docker." >&2
+
+demo: setup
+	$(BIN)/miax-bridge demo $(ARGS)
+
+test: setup
+	$(BIN)/pytest $(ARGS)
+
+faults: setup
+	$(BIN)/pytest -m slow tests/faults $(ARGS)
+
+bench: setup
+	$(BIN)/python -m benchmarks $(ARGS)
+
+lint: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "Python 3.11 or later is needed: make PYTHON=python3.11" >&2; exit 1; }
+	$(PYTHON) -m venv .venv
+
+$(INSTALLED): pyproject.toml | $(BIN)/pip
+	@echo "Installing into .venv"
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	@touch $@ $(COMPILED)
+
+# The old module goes first: the build is optional, so a failed one would leave it in use.
+$(COMPILED): setup.py $(wildcard bridge/native/*.pyx bridge/native/*.pxi) | $(INSTALLED)
+	rm -f bridge/native/_compiled.c bridge/native/_compiled.*.so
+	rm -rf build/lib.* build/temp.*
+	$(BIN)/python setup.py --quiet build_ext --inplace
+	@touch $@
