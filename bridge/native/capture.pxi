@@ -72,6 +72,8 @@ cdef int load_link(CaptureLink* link, interface, dict links) except -1:
         return 0
     header, type_at = links[link_type]
     link.header, link.type_at = header, -1 if type_at is None else type_at
+    if not 0 <= link.header <= 64 or link.type_at > link.header:
+        raise ValueError("a link layer's header is out of range")
     link.tick_ns = 1_000_000_000 // ticks_per_second
     link.offset_ns = <uint64_t>offset_s * CAPTURE_SECOND_NS
     link.max_ticks = (<uint64_t>INT64_MAX - link.offset_ns) // link.tick_ns

@@ -8,8 +8,7 @@ import zstandard
 from bridge.wire.capture.frames import CaptureError, Read
 
 MAX_ZSTD_WINDOW_BYTES = 128 << 20  # What `zstd --long` and `--ultra -22` use.
-_READ_BYTES = 64 << 10
-_GZIP_PIECE_BYTES = 256 << 10
+_LEAST_PIECE_BYTES = 16 << 10
 _ZSTD_FEED_BYTES = 512  # Its decompressor takes no limit on output, and this much can expand to 16 MiB.
 _GZIP = b"\x1f\x8b"
 _ZSTD = (b"\x28\xb5\x2f\xfd", *(bytes([first, 0x2A, 0x4D, 0x18]) for first in range(0x50, 0x60)))  # or skippable
@@ -22,6 +21,7 @@ class Expander:
         self._read = read
         self.cut = False  # whether compressed data stopped short
         self._piece, self._offset = b"", 0
+        self._size = 0  # of the latest read: asking for little keeps little in memory
         while len(self._piece) < 4 and (more := read(4 - len(self._piece))):
             self._piece += more
         self._pieces: Iterator[bytes] | None = None
@@ -31,6 +31,7 @@ class Expander:
             self._pieces, self._piece = self._zstd(self._piece), b""
 
     def read(self, size: int) -> bytes:
+        self._size = max(size, _LEAST_PIECE_BYTES)
         while self._offset >= len(self._piece):
             if self._pieces is None:
                 return self._read(size)
@@ -49,12 +50,12 @@ class Expander:
 
     def _gzip(self, data: bytes) -> Iterator[bytes]:
         member = zlib.decompressobj(wbits=31)
-        while data := data or self._read(_READ_BYTES):
+        while data := data or self._read(self._size):
             if member.eof:
                 if not (data := data.lstrip(b"\0")):  # Padding may follow a member.
                     continue
                 member = zlib.decompressobj(wbits=31)
-            yield member.decompress(data, _GZIP_PIECE_BYTES)
+            yield member.decompress(data, self._size)
             data = member.unused_data if member.eof else member.unconsumed_tail
         if not member.eof:
             yield member.flush()
@@ -71,5 +72,5 @@ class Expander:
                         frame = decompressor.decompressobj()
                     yield frame.decompress(part)
                     part = frame.unused_data if frame.eof else b""
-            data = self._read(_READ_BYTES)
+            data = self._read(self._size)
         self.cut = not frame.eof

@@ -21,6 +21,8 @@ _OPENINGS = {magic + struct.pack(order + "HH", 2, 4) for magic, (order, _, _) in
 class Parser:
     """Takes one record at a time. A file header may come again, as it does after `cat` or `zcat`."""
 
+    ZEROS = bytes(16)  # No record starts so.
+
     def __init__(self) -> None:
         self.order = "<"
         self.interfaces: list[Interface] = []

@@ -18,6 +18,8 @@ _END_OF_OPTIONS, _TIME_RESOLUTION, _TIME_OFFSET = 0, 9, 14
 class Parser:
     """Takes one block at a time, and passes over the kinds that hold no packet."""
 
+    ZEROS = bytes(12)  # No block starts so.
+
     def __init__(self) -> None:
         self.order = "<"
         self.interfaces: list[Interface] = []

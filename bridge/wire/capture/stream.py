@@ -16,7 +16,6 @@ from bridge.wire.capture.network import Skip
 from bridge.wire.capture.routing import MAX_DESTINATIONS, UNWANTED, Router
 
 UNLISTED = -1  # Stands for every destination after the first MAX_DESTINATIONS.
-_ZEROS = bytes(12)  # No record of either format starts so.
 _OTHER_FORMATS = {
     b"\xfd7zXZ": "it is compressed with xz; pipe it in through xzcat",
     b"BZh": "it is compressed with bzip2; pipe it in through bzcat",
@@ -119,7 +118,7 @@ class CaptureStream:
             if native.ENABLED and parser.interfaces:
                 found.append(self._scan())
             offset = self._offset
-            if data.startswith(_ZEROS, offset):
+            if data.startswith(parser.ZEROS, offset):
                 if not any(found):
                     self._skip_zeros()
                 return

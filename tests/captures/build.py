@@ -1,0 +1,160 @@
+"""Captures made by hand from the formats' specifications, sharing no code with the reader."""
+
+import socket
+import struct
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from bridge.service.captures import CaptureReader
+from bridge.wire import batch
+
+A1, B1, A2 = ("239.255.1.1", 51001), ("239.255.2.1", 53001), ("239.255.1.2", 51001)
+ROUTES = {A1: (0, 0), B1: (0, 1), A2: (5, 0)}
+START_NS = 1_780_000_000 * 10**9
+DNS = bytes.fromhex("123401000001000000000000") + b"\x07example\x03org\x00\x00\x01\x00\x01"
+NTP = b"\x23" + bytes(39) + bytes(range(8))
+
+
+class Sent(NamedTuple):
+    time_ns: int
+    to: tuple[str, int]
+    payload: bytes
+
+
+def message(sequence, size=20):
+    return struct.pack("<QHBB", sequence, 12 + size, 3, 1) + bytes((sequence + i) % 251 for i in range(size))
+
+
+def traffic(count=60, destinations=(A1, B1, A2), step_ns=7000):
+    return [
+        Sent(START_NS + i * step_ns, destinations[i % len(destinations)], message(i + 1, 1 + i * 7 % 90))
+        for i in range(count)
+    ]
+
+
+def expected(sent, routes=ROUTES):
+    channels = defaultdict(list)
+    for time_ns, to, payload in sent:
+        channel, line = routes[to]
+        channels[channel].append((time_ns, line, payload))
+    return dict(channels)
+
+
+def udp(port, payload):
+    return struct.pack("!HHHH", 40000, port, 8 + len(payload), 0xBAD) + payload
+
+
+def ipv4(host, data, protocol=17, identification=0, flags=0, options=b""):
+    size = 20 + len(options)
+    header = struct.pack("!BBHHHBBH", 0x40 | size // 4, 0, size + len(data), identification, flags, 1, protocol, 0xBAD)
+    return header + bytes([192, 0, 2, 9]) + socket.inet_aton(host) + options + data
+
+
+def ip(sent, **extra):
+    return ipv4(sent.to[0], udp(sent.to[1], sent.payload), **extra)
+
+
+def fragments(sent, identification, size=16):
+    data = udp(sent.to[1], sent.payload)
+    return [
+        ipv4(sent.to[0], data[at : at + size], 17, identification, at // 8 | (0x2000 if at + size < len(data) else 0))
+        for at in range(0, len(data), size)
+    ]
+
+
+def ethernet(packet, tags=(), ether_type=0x0800):
+    frame = bytes(range(12)) + b"".join(struct.pack("!HH", tag, 7) for tag in tags) + ether_type.to_bytes(2) + packet
+    return frame.ljust(60, b"\0")
+
+
+LINKS = {
+    "ethernet": (1, ethernet),
+    "vlan": (1, lambda packet: ethernet(packet, [0x8100])),
+    "two-vlans": (1, lambda packet: ethernet(packet, [0x88A8, 0x8100])),
+    "old-two-vlans": (1, lambda packet: ethernet(packet, [0x9100, 0x8100])),
+    "trailer": (1, lambda packet: ethernet(packet) + message(999, 8)),
+    "sll": (113, lambda packet: struct.pack("!HHH8xH", 2, 1, 6, 0x0800) + packet),
+    "sll-vlan": (113, lambda packet: struct.pack("!HHH8xHHH", 2, 1, 6, 0x8100, 7, 0x0800) + packet),
+    "sll2": (276, lambda packet: struct.pack("!H2xIHBB8x", 0x0800, 3, 1, 2, 6) + packet),
+    "raw": (101, bytes),
+    "ipv4": (228, bytes),
+    "loopback": (0, lambda packet: b"\2\0\0\0" + packet),
+}
+
+
+def framed(sent, wrap=ethernet):
+    return [(one.time_ns, wrap(ip(one))) for one in sent]
+
+
+def pcap(frames, order="<", nanoseconds=False, link=1, snap=65535, cut_at=None):
+    parts = [struct.pack(order + "IHHiIII", 0xA1B23C4D if nanoseconds else 0xA1B2C3D4, 2, 4, 0, 0, snap, link)]
+    for time_ns, frame in frames:
+        seconds, rest = divmod(time_ns, 10**9)
+        kept = frame[:cut_at]
+        parts += struct.pack(order + "4I", seconds, rest if nanoseconds else rest // 1000, len(kept), len(frame)), kept
+    return b"".join(parts)
+
+
+def clean(sent):
+    return pcap(framed(sent))
+
+
+def padded(data):
+    return data + bytes(-len(data) % 4)
+
+
+def block(kind, body, order="<"):
+    size = struct.pack(order + "I", len(padded(body)) + 12)
+    return struct.pack(order + "I", kind) + size + padded(body) + size
+
+
+def option(code, value, order="<"):
+    return struct.pack(order + "HH", code, len(value)) + padded(value)
+
+
+def section(order="<"):
+    return block(0x0A0D0D0A, struct.pack(order + "IHHq", 0x1A2B3C4D, 1, 0, -1) + option(4, b"tests", order), order)
+
+
+def interface(link=1, resolution=None, offset_s=None, order="<"):
+    options = option(2, b"eth10", order)
+    if resolution is not None:
+        options += option(9, bytes([resolution]), order)
+    if offset_s is not None:
+        options += option(14, struct.pack(order + "q", offset_s), order)
+    return block(1, struct.pack(order + "HHI", link, 0, 0) + options + bytes(4), order)
+
+
+def packet_block(ticks, frame, number=0, order="<", options=b""):
+    header = struct.pack(order + "5I", number, ticks >> 32, ticks & 0xFFFFFFFF, len(frame), len(frame))
+    return block(6, header + padded(frame) + options, order)
+
+
+def pcapng(frames, order="<", link=1):
+    packets = (packet_block(time_ns, frame, order=order) for time_ns, frame in frames)
+    return section(order) + interface(link, 9, order=order) + b"".join(packets)
+
+
+@dataclass
+class Result:
+    channels: dict
+    warnings: list
+    summary: str
+
+
+def read_paths(paths, routes=ROUTES):
+    warnings, channels = [], defaultdict(list)
+    reader = CaptureReader([str(path) for path in paths], routes, warnings.append)
+    for channel, data in reader:
+        channels[channel] += batch.datagrams(data)
+    assert reader.total_bytes in (None, reader.bytes_read)
+    return Result(dict(channels), warnings, reader.summary())
+
+
+def save(directory: Path, *contents):
+    paths = [directory / f"capture{number}" for number in range(len(contents))]
+    for path, content in zip(paths, contents, strict=True):
+        path.write_bytes(content)
+    return paths
