@@ -1,0 +1,172 @@
+"""The probes, the metrics and the status page. Read-only, and a thread for each connection."""
+
+import io
+import logging
+import socket
+import socketserver
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler
+from typing import Any, NamedTuple, Self
+
+from bridge.config import Address, Config
+from bridge.errors import BridgeError
+from bridge.service.metrics import render
+from bridge.service.page import StatusPage
+from bridge.service.status import ServiceStatus
+
+MAX_CONNECTIONS = 32  # One more closes the oldest, so idle connections cannot keep a probe out.
+MAX_REQUEST_BYTES = 32 << 10
+CONNECTION_TIMEOUT_S = 10.0  # For the request and the answer together.
+
+log = logging.getLogger(__name__)
+
+
+class Answer(NamedTuple):
+    status: int
+    body: bytes
+    content_type: str = "text/plain; charset=utf-8"
+
+
+class StatusServer:
+    """Serves from entry to exit. `status` is called on the server's threads, and must not block."""
+
+    def __init__(self, config: Config, status: Callable[[], ServiceStatus]) -> None:
+        self._page = page = StatusPage(config, status)
+        metrics, data = _Shared(lambda: render(config, status())), _Shared(page.data)
+        routes: dict[str, Callable[[], Answer]] = {
+            "/healthz": lambda: _probe(status().healthy, "a channel loop has hung"),
+            "/readyz": lambda: _probe(status().ready, "not every worker has reached Kafka and started its channels"),
+            "/metrics": lambda: Answer(200, metrics(), "text/plain; version=0.0.4; charset=utf-8"),
+            "/status.json": lambda: Answer(200, data(), "application/json"),
+            "/": lambda: Answer(200, page.html, "text/html; charset=utf-8"),
+        }
+        try:
+            self._server = _Server(config.http.listen, routes, page.policy)
+        except OSError as error:
+            raise BridgeError(f"cannot listen on {config.http.listen} ({error.strerror}): change http.listen") from None
+        self.address = Address(*self._server.socket.getsockname())
+        self._thread = threading.Thread(target=self._server.serve_forever, args=(0.2,), name="http", daemon=True)
+
+    def __enter__(self) -> Self:
+        self._thread.start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._server.shutdown()
+        self._server.server_close()
+        self._server.hang_up(keep=0)
+        self._page.close()
+
+
+def _probe(passing: bool, otherwise: str) -> Answer:
+    return Answer(200, b"ok\n") if passing else Answer(503, f"{otherwise}\n".encode())
+
+
+class _Shared:
+    """Reuses a body for 20 times the CPU time that it took, so no client can take much from the channel loop."""
+
+    def __init__(self, make: Callable[[], bytes]) -> None:
+        self._make = make
+        self._lock = threading.Lock()
+        self._body, self._until_s = b"", 0.0
+
+    def __call__(self) -> bytes:
+        with self._lock:
+            if time.monotonic() >= self._until_s:
+                start_s = time.thread_time()
+                self._body = self._make()
+                self._until_s = time.monotonic() + min(1.0, 20 * (time.thread_time() - start_s))
+            return self._body
+
+
+class _Server(socketserver.ThreadingTCPServer):
+    allow_reuse_address = True
+    daemon_threads = True
+    request_queue_size = 128
+
+    def __init__(self, address: Address, routes: dict[str, Callable[[], Answer]], policy: str) -> None:
+        self.routes, self.policy = routes, policy
+        self._deadlines_s: dict[socket.socket, float] = {}  # Oldest first.
+        self._lock = threading.Lock()
+        self._threads_left = threading.Semaphore(2 * MAX_CONNECTIONS)  # A closed connection's thread lags behind.
+        super().__init__(address, _Handler)
+
+    def verify_request(self, request: Any, client_address: Any) -> bool:
+        self.hang_up(keep=MAX_CONNECTIONS - 1)
+        if not self._threads_left.acquire(timeout=1):
+            return False
+        with self._lock:
+            self._deadlines_s[request] = time.monotonic() + CONNECTION_TIMEOUT_S
+        return True
+
+    def finish_request(self, request: Any, client_address: Any) -> None:
+        try:
+            with suppress(OSError):  # The client left, or was cut off.
+                super().finish_request(request, client_address)
+        finally:
+            with self._lock:
+                self._deadlines_s.pop(request, None)
+            self._threads_left.release()
+
+    def service_actions(self) -> None:
+        self.hang_up(keep=MAX_CONNECTIONS)
+
+    def hang_up(self, keep: int) -> None:
+        """On connections whose time is up, and on the oldest beyond `keep`."""
+        with self._lock:
+            for connection, deadline_s in list(self._deadlines_s.items()):
+                if len(self._deadlines_s) > keep or deadline_s < time.monotonic():
+                    del self._deadlines_s[connection]
+                    with suppress(OSError):
+                        connection.shutdown(socket.SHUT_RDWR)
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        log.exception("cannot answer an HTTP request")
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: _Server
+    error_content_type = "text/plain; charset=utf-8"
+    error_message_format = "%(code)d %(explain)s\n"
+
+    def handle(self) -> None:
+        head = b""
+        while b"\r\n\r\n" not in head and b"\n\n" not in head:
+            if len(head) >= MAX_REQUEST_BYTES:
+                self.wfile.write(b"HTTP/1.0 431 Request Header Fields Too Large\r\n\r\n")
+                return
+            if not (more := self.connection.recv(MAX_REQUEST_BYTES - len(head))):
+                return
+            head += more
+        self.rfile.close()
+        self.rfile = io.BytesIO(head)
+        self.handle_one_request()
+
+    def do_GET(self) -> None:
+        route = self.server.routes.get(self.path.partition("?")[0])
+        try:
+            answer = route() if route else Answer(404, f"try {', '.join(self.server.routes)}\n".encode())
+        except Exception:
+            self.send_error(HTTPStatus.INTERNAL_SERVER_ERROR)
+            raise
+        self.send_response(answer.status)
+        self.send_header("Content-Type", answer.content_type)
+        self.send_header("Content-Length", str(len(answer.body)))
+        self.send_header("Cache-Control", "no-store")
+        self.send_header("X-Content-Type-Options", "nosniff")
+        self.send_header("Content-Security-Policy", self.server.policy)
+        self.end_headers()
+        if self.command == "GET":
+            self.wfile.write(answer.body)
+
+    do_HEAD = do_GET
+
+    def version_string(self) -> str:
+        return "miax-bridge"
+
+    def log_message(self, format: str, *args: Any) -> None:
+        """Probes and scrapes would drown the log."""

@@ -1,0 +1,113 @@
+"""Every configured channel's view from Kafka alone, whichever instance owns it."""
+
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack
+from typing import Any
+
+from confluent_kafka import KafkaException
+
+from bridge.config import Config
+from bridge.errors import BridgeError
+from bridge.kafka.clients import describe
+from bridge.kafka.cluster import Cluster
+from bridge.kafka.restore import last_checkpoints
+from bridge.records.names import channel_of
+from bridge.records.schemas import CHECKPOINTS, FEED_EVENTS, LATEST
+from bridge.service.overview import ChannelView, Key, Rates, apply_checkpoint, blank_view, configured
+
+_TAIL = 64  # Offsets read for each channel on a partition.
+_POLL_S = 2.0
+_UNWATCHED_S = 15.0
+_STALE_S = 30.0
+
+
+class KafkaOverview(ExitStack):
+    """A context manager that only reads. Rates appear from the second `read` on."""
+
+    def __init__(self, config: Config) -> None:
+        super().__init__()
+        self._channels = configured(config)
+        self._cluster = Cluster.of(config)
+        self._logs = {feed: self.enter_context(self._cluster.log_reader(feed)) for feed in config.feeds}
+        self._rates = Rates()
+
+    def read(self) -> dict[Key, ChannelView]:
+        views = {key: blank_view(key, settings) for key, settings in self._channels.items()}
+        try:
+            topics = self._cluster.admin.list_topics(timeout=self._cluster.kafka.connect_timeout_ms / 1000).topics
+            for feed in self._logs:
+                own = {channel: view for (name, channel), view in views.items() if name == feed}
+                if (topic := self._cluster.names(feed).topic(CHECKPOINTS)) in topics:
+                    self._read_feed(feed, own)
+                    continue
+                for view in own.values():
+                    view.state, view.error = "NO_OWNER", f"{topic} does not exist yet, or is hidden from this login"
+        except KafkaException as error:
+            raise BridgeError(f"cannot read the channels' state from Kafka: {describe(error)}") from None
+        return views
+
+    def _read_feed(self, feed: str, views: dict[int, ChannelView]) -> None:
+        now_ns = time.time_ns()
+        checkpoints = last_checkpoints(self._logs[feed], self._cluster.decoder, self._cluster.names(feed), [*views])
+        states = dict(self._tail(feed, "system-state" + LATEST, views))
+        for channel, event in self._tail(feed, FEED_EVENTS, views):
+            views[channel].events += [event] if event else []
+        for channel, view in views.items():
+            at, state = checkpoints.get(channel), states.get(channel) or {}
+            in_hours = bool(at and at.session and not at.ended and state.get("status") != "END_OF_SYSTEM_HOURS")
+            apply_checkpoint(view, at, in_hours, now_ns, self._rates)
+
+    def _tail(self, feed: str, name: str, views: dict[int, ChannelView]) -> Iterator[tuple[int, dict[str, Any] | None]]:
+        names, log = self._cluster.names(feed), self._logs[feed]
+        keys = {str(channel).encode() for channel in views}
+        spans = log.spans(sorted({(names.topic(name), names.partition(channel)) for channel in views}))
+        tail = _TAIL * -(-names.feed.channels // names.partitions)
+        for batch in log.read({partition: span[-tail:] for partition, span in spans.items()}):
+            for message in batch:
+                if (key := message.key()) and key in keys:
+                    value = message.value()
+                    yield channel_of(key), self._cluster.decoder.decode(value) if value else None
+
+
+class KafkaWatcher:
+    """Reads Kafka on a thread, and only while somebody keeps asking, so that an unwatched page costs nothing."""
+
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self._lock = threading.Lock()
+        self._stopping = threading.Event()
+        self._thread: threading.Thread | None = None
+        self._asked_s = self._read_s = 0.0
+        self._views: dict[Key, ChannelView] = {}
+        self.error = ""
+
+    def views(self) -> dict[Key, ChannelView]:
+        """The last ones read, at once. There are none at first, nor while Kafka is away."""
+        with self._lock:
+            self._asked_s = time.monotonic()
+            if self._config.kafka and not (self._thread and self._thread.is_alive()):
+                self._views, self.error = {}, ""
+                self._thread = threading.Thread(target=self._watch, name="status-from-kafka", daemon=True)
+                self._thread.start()
+            return self._views if self._asked_s - self._read_s < _STALE_S else {}
+
+    def close(self) -> None:
+        self._stopping.set()
+        if self._thread:
+            self._thread.join(1)
+
+    def _watch(self) -> None:
+        while self._wanted():
+            try:
+                with KafkaOverview(self._config) as overview:
+                    while self._wanted():
+                        self._views, self._read_s, self.error = overview.read(), time.monotonic(), ""
+                        self._stopping.wait(_POLL_S)
+            except BridgeError as error:
+                self._views, self.error = {}, str(error)
+                self._stopping.wait(_POLL_S)
+
+    def _wanted(self) -> bool:
+        return not self._stopping.is_set() and time.monotonic() - self._asked_s < _UNWATCHED_S

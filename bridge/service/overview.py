@@ -1,0 +1,179 @@
+"""Each channel as an operator sees it: what the status page and `miax-bridge status` both show."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from bridge.config import ChannelSettings, Config
+from bridge.records.checkpoint import Checkpoint
+from bridge.service.hours import traffic_expected
+from bridge.service.status import ChannelStatus, ServiceStatus, WorkerStatus
+
+SILENT_S = 3.0  # MACH sends a heartbeat after each second of silence.
+OWNERLESS_S = 10.0  # An owner writes a checkpoint every second.
+MAX_EVENTS = 20
+
+Key = tuple[str, int]
+Event = dict[str, Any]
+
+
+@dataclass
+class LineView:
+    address: str
+    health: str = "UNKNOWN"  # UP; DOWN; QUIET, when nothing is due; or UNKNOWN, with nobody listening.
+    silence_s: float | None = None  # None if it was never heard.
+    datagrams_per_s: float | None = None  # These two are known only to the instance that owns the channel.
+    kernel_drops: int | None = None
+
+
+@dataclass
+class ChannelView:
+    feed: str
+    channel: int
+    lines: dict[str, LineView]
+    state: str = "UNKNOWN"  # A ChannelStatus's state; NO_OWNER; or UNKNOWN, until Kafka has answered.
+    owner: str = ""
+    trading_date: str = ""
+    session: int = 0
+    sequence: int = 0
+    messages_per_s: float | None = None
+    open_gaps: int = 0
+    error: str = ""
+    events: list[Event] = field(default_factory=list)
+
+    @property
+    def health(self) -> str:
+        """FAULT if data is not reaching Kafka, DEGRADED if it is at risk, else OK, IDLE or UNKNOWN."""
+        lines = {line.health for line in self.lines.values()}
+        if self.state in ("NO_OWNER", "FAILED") or lines == {"DOWN"}:
+            return "FAULT"
+        if self.state in ("STARTING", "RECOVERING") or "DOWN" in lines:
+            return "DEGRADED"
+        return "OK" if "UP" in lines else "IDLE" if "QUIET" in lines else "UNKNOWN"
+
+
+class Rates:
+    """Turns counts, seen now and then, into rates. There is one entry for each configured channel and line."""
+
+    def __init__(self) -> None:
+        self._seen: dict[object, tuple[int, int, float | None]] = {}
+
+    def of(self, key: object, count: int, time_ns: int) -> float | None:
+        before_ns, before, rate = self._seen.get(key, (0, 0, None))
+        elapsed_s = (time_ns - before_ns) / 1e9
+        if not 0 <= elapsed_s < 0.5:
+            rate = (count - before) / elapsed_s if 0 < elapsed_s < 120 and count >= before else None
+            self._seen[key] = time_ns, count, rate
+        return rate
+
+
+def configured(config: Config) -> dict[Key, ChannelSettings]:
+    return {
+        (name, one.channel): one
+        for name, feed in config.feeds.items()
+        for one in sorted(feed.channels, key=lambda one: one.channel)
+    }
+
+
+def owned(status: ServiceStatus) -> dict[Key, tuple[WorkerStatus, ChannelStatus]]:
+    """While a channel moves, two workers' reports may both hold it. The later owner counts."""
+    held = [(worker, channel) for worker in status.workers for channel in worker.channels]
+    held.sort(key=lambda pair: pair[1].owned_since_ns)
+    return {(channel.feed, channel.channel): (worker, channel) for worker, channel in held}
+
+
+def in_session(channel: ChannelStatus) -> bool:
+    return channel.in_hours and channel.session > 0
+
+
+def expects_traffic(channel: ChannelStatus, now_ns: int) -> bool:
+    # What an earlier owner heard does not count: the session may have ended while nobody was listening.
+    times = [line.last_time_ns for line in channel.lines.values() if line.last_time_ns]
+    heard_ns = max((time_ns for time_ns in times if time_ns >= channel.owned_since_ns), default=None)
+    return traffic_expected(now_ns, channel.trading_date, in_session(channel), heard_ns)
+
+
+def blank_view(key: Key, settings: ChannelSettings) -> ChannelView:
+    lines = {name: LineView(str(address)) for name, address in (("A", settings.a), ("B", settings.b)) if address}
+    return ChannelView(*key, lines)
+
+
+def view_of_status(worker: WorkerStatus, channel: ChannelStatus, rates: Rates) -> ChannelView:
+    key, now_ns = (channel.feed, channel.channel), worker.time_ns
+    lines = {
+        name: LineView(
+            line.address,
+            datagrams_per_s=rates.of((key, name), line.datagrams, now_ns),
+            kernel_drops=line.kernel_drops,
+        )
+        for name, line in channel.lines.items()
+    }
+    if channel.state not in ("STARTING", "FAILED"):
+        times = {name: line.last_time_ns for name, line in channel.lines.items()}
+        _judge(lines, times, now_ns, in_session(channel), expects_traffic(channel, now_ns))
+    return ChannelView(
+        *key,
+        lines,
+        state=channel.state,
+        owner=worker.owner,
+        trading_date=channel.trading_date,
+        session=channel.session,
+        sequence=channel.sequence,
+        messages_per_s=rates.of(key, channel.messages, now_ns),
+        open_gaps=channel.open_gaps,
+        error=channel.error or channel.recovery_error,
+        events=list(channel.events),
+    )
+
+
+def apply_checkpoint(view: ChannelView, at: Checkpoint | None, in_hours: bool, now_ns: int, rates: Rates) -> None:
+    view.state = "NO_OWNER"
+    if at is None:
+        view.error = "no bridge has written this channel yet"
+        return
+    view.trading_date = at.trading_date.isoformat() if at.session else ""
+    view.session, view.sequence, view.open_gaps = at.session, at.sequence, at.open_gaps
+    if (age_s := (now_ns - at.time_ns) / 1e9) > OWNERLESS_S:
+        view.error = f"last checkpoint {duration(age_s)} ago, by {at.owner or 'an ingest'}"
+        return
+    view.state, view.owner = at.state, at.owner
+    view.messages_per_s = rates.of((view.feed, view.channel), at.sequence, at.time_ns)
+    times = {"A": at.line_a_time_ns, "B": at.line_b_time_ns}
+    heard_ns = max(filter(None, times.values()), default=None)
+    _judge(view.lines, times, at.time_ns, in_hours, traffic_expected(now_ns, view.trading_date, in_hours, heard_ns))
+
+
+def _judge(
+    lines: dict[str, LineView], times: Mapping[str, int | None], now_ns: int, in_hours: bool, expected: bool
+) -> None:
+    for name, line in lines.items():
+        time_ns = times[name]
+        line.silence_s = max(0.0, (now_ns - time_ns) / 1e9) if time_ns else None
+    up = {name for name, line in lines.items() if line.silence_s is not None and line.silence_s < SILENT_S}
+    for name, line in lines.items():
+        line.health = "UP" if name in up else "DOWN" if (in_hours if up else expected) else "QUIET"
+
+
+def recent_events(views: Iterable[ChannelView]) -> list[Event]:
+    """Newest first. A loss is the last to be crowded out."""
+    events = [event | {"feed": view.feed} for view in views for event in view.events]
+    events.sort(key=lambda event: event["time_ns"], reverse=True)
+    losses = [event for event in events if event["kind"] == "GAP_LOST"][: MAX_EVENTS // 2]
+    shown = losses + [event for event in events[:MAX_EVENTS] if event not in losses]
+    return sorted(shown[:MAX_EVENTS], key=lambda event: event["time_ns"], reverse=True)
+
+
+def as_data(views: list[ChannelView]) -> dict[str, Any]:
+    """For JSON: the page's, and `status --json`'s."""
+    channels = [{name: value for name, value in vars(view).items() if name != "events"} for view in views]
+    return {
+        "channels": [channel | {"health": view.health} for channel, view in zip(channels, views, strict=True)],
+        "events": recent_events(views),
+    }
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("d", 86_400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.0f} {unit}"
+    return f"{seconds:.0f} s"
