@@ -41,9 +41,12 @@ $(INSTALLED): pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
 	@touch $@ $(COMPILED)
 
-# The old module goes first: the build is optional, so a failed one would leave it in use.
+# An install has just built it, unless a source is newer. The old module goes first: the build is optional, so a
+# failed one would leave it in use.
 $(COMPILED): setup.py $(wildcard bridge/native/*.pyx bridge/native/*.pxi) | $(INSTALLED)
-	rm -f bridge/native/_compiled.c bridge/native/_compiled.*.so
-	rm -rf build/lib.* build/temp.*
-	$(BIN)/python setup.py --quiet build_ext --inplace
+	@if [ ! -e $@ ] || [ -n "$$(find $^ -newer $@)" ]; then \
+		echo "Rebuilding the compiled module" && \
+		rm -rf bridge/native/_compiled.c bridge/native/_compiled.*.so build/lib.* build/temp.* && \
+		$(BIN)/python setup.py --quiet build_ext --inplace; \
+	fi
 	@touch $@

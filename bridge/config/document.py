@@ -18,6 +18,7 @@ MAX_CHARACTERS = 4 << 20
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _NULLS = ("", "~", "null", "Null", "NULL")
+_TOO_DEEP = f"is nested deeper than the limit of {MAX_DEPTH} levels"
 _QUOTE_HINT = "put quotes round a value that starts with *, & or !"
 
 
@@ -39,7 +40,7 @@ class Budget:
     def spend(self, value: object, place: Place) -> None:
         self._values += 1
         if len(place) > MAX_DEPTH:
-            raise Problem(f"is nested deeper than the limit of {MAX_DEPTH} levels", *place[:3])
+            raise Problem(_TOO_DEEP, *place[:3])
         if self._values > MAX_VALUES:
             raise Problem(f"there are more than the limit of {MAX_VALUES:,} values, counting aliases", *place[:3])
         if isinstance(value, str):
@@ -71,6 +72,8 @@ def parse_document(text: str) -> Document:
 def _syntax_problem(error: yaml.MarkedYAMLError, lines: list[str]) -> Problem:
     """The parser's own message quotes the line, which may hold a password."""
     index = min(error.problem_mark.line if error.problem_mark else 0, len(lines) - 1)
+    if "nesting depth" in str(error.problem):  # The scanner reads ahead, and may meet its own limit first.
+        return Problem(_TOO_DEEP, line=index + 1)
     text = f"is not valid YAML: {error.problem}"
     if error.context_mark and error.context_mark.line < index:
         text += f" ({error.context} from line {error.context_mark.line + 1})"
