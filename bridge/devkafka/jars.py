@@ -3,6 +3,7 @@
 import fcntl
 import hashlib
 import os
+import pwd
 import re
 import shutil
 import subprocess
@@ -10,7 +11,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from bridge.errors import BridgeError
@@ -86,6 +87,16 @@ def _locked(path: Path) -> Iterator[None]:
         yield
 
 
+def _home_options(work: str) -> list[str]:
+    """Java takes the home directory from the password file, not HOME, and a service's account may have none."""
+    settings = Path.home() / ".m2" / "settings.xml"
+    options = ["--settings", str(settings)] if os.path.isfile(settings) else []
+    with suppress(KeyError):
+        if os.access(pwd.getpwuid(os.getuid()).pw_dir, os.W_OK):
+            return options
+    return [*options, f"-Dmaven.repo.local={work}/repository"]
+
+
 def _download(jars: Path) -> None:
     maven = shutil.which("mvn")
     if maven is None:
@@ -95,6 +106,7 @@ def _download(jars: Path) -> None:
     with tempfile.TemporaryDirectory(dir=jars.parent, prefix="partial-") as work:
         shutil.copy(_POM, work)
         options = [f"-Dkafka.version={KAFKA_VERSION}", "-DoutputDirectory=jars", "-DincludeScope=runtime"]
+        options += _home_options(work)
         try:
             done = subprocess.run(
                 [maven, "--batch-mode", "--quiet", "--update-snapshots", "dependency:copy-dependencies", *options],
@@ -108,7 +120,9 @@ def _download(jars: Path) -> None:
         except subprocess.TimeoutExpired:
             raise KafkaUnavailable(f"Maven did not fetch Kafka's jars within {_DOWNLOAD_TIMEOUT_S} s") from None
         if done.returncode or not _holds_kafka(Path(work, "jars")):
-            lines = (done.stdout + done.stderr).strip().splitlines() or ["it gave no reason"]
+            lines = re.sub(r"\x1b\[[0-9;]*m", "", done.stdout + done.stderr).strip().splitlines() or [
+                "it gave no reason"
+            ]
             cause = next((line for line in lines if "ERROR" in line), lines[0])[:400]
             raise KafkaUnavailable(f"Maven could not fetch Kafka's jars; check the network and its settings: {cause}")
         shutil.rmtree(jars, ignore_errors=True)
