@@ -1,0 +1,128 @@
+"""One channel's part of a `.latest` topic, against what the events up to the checkpoint add up to."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from bridge.feeds import Feed
+from bridge.kafka.audit_report import Finding, Kind, LastValuesReport, Position, shown
+from bridge.records.checkpoint import Checkpoint
+from bridge.records.framing import Decoder
+
+# A message that is published again, without transactions, has arrived again.
+_OF_THE_ARRIVAL = ("receive_time_ns", "source", "event_time_ns")
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """`reached` is as far as the bridge may have got since `checkpoint`; events below `first_kept` may have expired."""
+
+    checkpoint: Checkpoint
+    reached: Position
+    first_kept: Position
+    exactly_once: bool
+
+
+class LatestAudit:
+    """Events of the checkpoint's session go in, each topic's in order, and topics in any order."""
+
+    def __init__(self, feed: Feed, name: str, topic: str, decoder: Decoder) -> None:
+        self.name, self.topic = name, topic
+        self.stored: dict[bytes, bytes | None] = {}
+        self._decoder = decoder
+        self._amends = feed.message_of(name).amends
+        self._events: dict[bytes, tuple[int, bytes]] = {}
+        self._standing: dict[bytes, tuple[int, object]] = {}  # Where each key's last trade began, and its id.
+        self._cancels: dict[bytes, dict[object, int]] = {}
+
+    def note_value(self, key: bytes, sequence: int, value: bytes) -> None:
+        held = self._events.get(key)
+        if held and held[0] > sequence:
+            return
+        if amends := self._amends:
+            record = self._decoder.decode(value)
+            if amends.new_if_zero and record[amends.new_if_zero] == 0:
+                self._standing[key] = sequence, record[amends.match]
+            elif not held or self._standing[key][1] != record[amends.match]:
+                return
+        self._events[key] = sequence, value
+
+    def note_cancel(self, key: bytes, sequence: int, value: bytes) -> None:
+        assert self._amends
+        began = self._standing[key][0] if key in self._standing else 0
+        cancels = {identity: at for identity, at in self._cancels.get(key, {}).items() if at > began}
+        self._cancels[key] = cancels | {self._decoder.decode(value)[self._amends.match]: sequence}
+
+    def _expected(self, key: bytes) -> tuple[int, bytes] | None:
+        if key in self._cancels and key in self._standing:
+            began, identity = self._standing[key]
+            if self._cancels[key].get(identity, 0) > began:
+                return None
+        return self._events.get(key)
+
+    def differences(self, bounds: Bounds, counts: LastValuesReport) -> Iterator[tuple[bytes, Finding]]:
+        """The keys that disagree. The others are added to `counts`."""
+        for key in self.stored | self._events:
+            expected, value = self._expected(key), self.stored.get(key)
+            if expected and expected[1] == value:
+                counts.matched += 1
+            elif value is not None:
+                yield from self._judge_value(key, self._decoder.decode(value), expected, bounds, counts)
+            elif expected:
+                yield from self._judge_absence(key, expected[0], bounds, counts)
+
+    def _judge_absence(
+        self, key: bytes, sequence: int, bounds: Bounds, counts: LastValuesReport
+    ) -> Iterator[tuple[bytes, Finding]]:
+        now = bounds.checkpoint.position
+        due = (now[0], now[1], sequence)
+        cancelled_since = self._amends and key in self.stored and bounds.reached > now
+        if cancelled_since or bounds.reached[:2] > now[:2]:  # A tombstone has no position to tell by.
+            counts.changing += 1
+        elif self._amends and due < bounds.first_kept:
+            counts.expired += 1
+        else:
+            yield self._finding("missing_last_value", key, due, f"has no value, and its events give {shown(due)}")
+
+    def _judge_value(
+        self,
+        key: bytes,
+        record: dict[str, Any],
+        expected: tuple[int, bytes] | None,
+        bounds: Bounds,
+        counts: LastValuesReport,
+    ) -> Iterator[tuple[bytes, Finding]]:
+        held, now = (record["trading_date"], record["session"], record["sequence"]), bounds.checkpoint.position
+        due = (now[0], now[1], expected[0]) if expected else None
+        # A correction stands on a trade that came before it, which may be the one that expired.
+        may_be_expired = held < bounds.first_kept or (self._amends and (now[0], now[1], 1) < bounds.first_kept)
+        if due and held < due:
+            yield self._finding("stale_last_value", key, held, f"holds {shown(held)}, and its events give {shown(due)}")
+        elif held[:2] < now[:2]:
+            if bounds.checkpoint.clearing:
+                counts.changing += 1
+            else:
+                yield self._finding("extra_last_value", key, held, f"holds {shown(held)}, a session that is over")
+        elif record["source"] == "REFRESH" and held[:2] <= bounds.reached[:2]:
+            counts.refreshed += 1
+        elif held > now and (held <= bounds.reached or not bounds.exactly_once):
+            counts.changing += 1
+        elif expected and held == due:
+            if changed := _changed_fields(record, self._decoder.decode(expected[1]), bounds.exactly_once):
+                yield self._finding("wrong_last_value", key, held, f"differs from {shown(held)} in {changed}")
+            else:
+                counts.matched += 1
+        elif may_be_expired and key not in self._events:
+            counts.expired += 1
+        else:
+            yield self._finding("extra_last_value", key, held, f"holds {shown(held)}, which its events do not give")
+
+    def _finding(self, kind: Kind, key: bytes, at: Position, what: str) -> tuple[bytes, Finding]:
+        text = key.decode(errors="replace")
+        return key, Finding(kind, f"key {text!r} {what}", self.topic, text, at[0], at[1], at[2], at[2])
+
+
+def _changed_fields(held: dict[str, Any], event: dict[str, Any], exactly_once: bool) -> str:
+    """Of the fields that both have, since the two may be of different releases' schemas."""
+    names = [name for name in held if name in event and (exactly_once or name not in _OF_THE_ARRIVAL)]
+    return ", ".join(name for name in names if held[name] != event[name])
