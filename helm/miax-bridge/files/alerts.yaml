@@ -1,0 +1,80 @@
+# A plain Prometheus rule file. docs/runbook.md has an entry for each alert.
+# The chart adds a job selector after every metric's name, so write no selectors here.
+groups:
+  - name: miax-bridge
+    rules:
+      - alert: MiaxBridgeLineDown
+        expr: |
+          max by (job, feed, channel, line) (miax_bridge_line_silence_seconds) > 5
+          and on (job, feed, channel) miax_bridge_line_silence_seconds < 3
+          and on (job, feed, channel) miax_bridge_channel_in_hours == 1
+        for: 30s
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.feed }} channel {{ $labels.channel }}: line {{ $labels.line }} is down"
+          description: The other line carries the channel alone. Nothing is lost, but there is no spare.
+
+      - alert: MiaxBridgeBothLinesDown
+        expr: |
+          min by (job, feed, channel) (miax_bridge_line_silence_seconds) > 5
+          and on (job, feed, channel) miax_bridge_channel_traffic_expected == 1
+        for: 15s
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.feed }} channel {{ $labels.channel }}: no line is heard"
+          description: Not even heartbeats arrive, while the market is due to be open. Kafka's data is going stale.
+
+      # A channel's counters appear when it gets an owner, so an early loss is there in their first sample, where
+      # increase() sees nothing. The second clause catches that.
+      - alert: MiaxBridgeDataLost
+        expr: |
+          max by (job, feed, channel) (
+            increase(miax_bridge_gaps_lost_total[15m]) > 0
+            or max_over_time((miax_bridge_gaps_lost_total > 0 and miax_bridge_channel_owned_seconds < 300)[10m:10s])
+          )
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.feed }} channel {{ $labels.channel }}: messages were lost"
+          description: A range could not be recovered. The feed-events topic has it as GAP_LOST, with the cause.
+
+      - alert: MiaxBridgeRecoveryStuck
+        expr: max by (job, feed, channel) (max_over_time(miax_bridge_recovery_stalled_seconds[1m])) > 10
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.feed }} channel {{ $labels.channel }}: a gap is not being filled"
+          description: Later messages wait behind it, and the range is declared lost after recovery_timeout_ms.
+
+      - alert: MiaxBridgeCommitsFailing
+        expr: |
+          max by (job, feed, channel) (
+            miax_bridge_commit_age_seconds > 30
+            or increase(miax_bridge_commit_failures_total[5m]) > 3
+          )
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.feed }} channel {{ $labels.channel }}: commits to Kafka are failing"
+          description: The channel has an owner, but its commits have stopped or keep failing.
+
+      - alert: MiaxBridgeChannelUnowned
+        expr: max by (job, feed, channel) (miax_bridge_channel_owned) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.feed }} channel {{ $labels.channel }}: no instance runs it"
+          description: The channel is configured, but Kafka has given it to no living worker.
+
+      - alert: MiaxBridgeKernelDrops
+        expr: max by (job, instance, feed, channel, line) (increase(miax_bridge_line_kernel_drops_total[5m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.feed }} channel {{ $labels.channel }}: the kernel drops line {{ $labels.line }}'s datagrams"
+          description: The socket's buffer overflowed. It is too small, or the worker is short of CPU.
+
+      - alert: MiaxBridgeDown
+        expr: absent(miax_bridge_build_info)
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: No instance of the bridge answers Prometheus
+          description: Every instance is down, or none is scraped. No other alert can fire meanwhile.

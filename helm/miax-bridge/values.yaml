@@ -1,0 +1,87 @@
+# The bridge's configuration file, unchanged. It needs at least `kafka` and `feeds`. It goes into a ConfigMap, so write
+# logins and passwords as ${NAME}, and supply them through `envFromSecrets`.
+config:
+  http:
+    # The kubelet and Prometheus must reach it. "${POD_IP}:9464" keeps it off a node's other interfaces.
+    listen: "0.0.0.0:9464"
+
+# Existing Secrets whose keys become environment variables, for ${NAME}.
+envFromSecrets: []
+# Existing Secrets to mount, for certificates: each key appears as /etc/miax-bridge/secrets/<secret>/<key>.
+mountSecrets: []
+# Further environment variables, as in a container's spec.
+env: []
+
+image:
+  repository: miax-bridge # Build the Dockerfile, and push it where your nodes can pull it.
+  tag: "" # By default, the chart's appVersion.
+  digest: "" # If set, it is used in place of the tag.
+  pullPolicy: IfNotPresent
+imagePullSecrets: []
+
+# Replicas share the channels, and each needs a node of its own. Size one to carry them all.
+replicas: 2
+# Processes in each replica. Request a core for each.
+workers: 1
+
+network:
+  # host:   the node's interfaces. The namespace needs the Pod Security level `privileged`.
+  # multus: the NetworkAttachmentDefinitions below, as net1, net2 and so on. `restricted` is enough.
+  # pod:    the pod network alone, which seldom carries multicast. `restricted` is enough.
+  mode: host
+  attachments: []
+
+# There is no CPU limit: a throttled bridge drops datagrams.
+resources:
+  requests: {cpu: "1", memory: 1Gi}
+  limits: {memory: 4Gi}
+
+# Choose the nodes that are wired to MIAX.
+nodeSelector: {}
+tolerations: []
+# Merged over the rule that keeps replicas on different nodes.
+affinity: {}
+topologySpreadConstraints: []
+priorityClassName: ""
+podAnnotations: {}
+podLabels: {}
+# By default, the namespace's own. Its token is never mounted.
+serviceAccountName: ""
+
+podSecurityContext:
+  runAsNonRoot: true
+  runAsUser: 10001
+  runAsGroup: 10001
+  fsGroup: 10001
+  seccompProfile: {type: RuntimeDefault}
+securityContext:
+  allowPrivilegeEscalation: false
+  readOnlyRootFilesystem: true
+  capabilities: {drop: [ALL]}
+
+podDisruptionBudget:
+  enabled: true
+
+# These two need the Prometheus Operator. Give them the labels that your Prometheus selects.
+podMonitor:
+  enabled: false
+  interval: 15s
+  labels: {}
+prometheusRule:
+  enabled: false
+  labels: {}
+  alertLabels: {} # Added to every alert, for routing.
+  disabled: [] # Names of alerts to leave out.
+  runbookUrl: "" # Where you serve docs/runbook.md. Each alert then links to its entry.
+  job: "" # The job label of the bridge's metrics, if the PodMonitor above does not scrape them.
+
+# A ConfigMap for Grafana's dashboard sidecar.
+dashboard:
+  enabled: false
+  labels: {grafana_dashboard: "1"}
+
+# A simulated exchange and a throwaway Kafka inside the pod. Use it through values-demo.yaml.
+demo:
+  enabled: false
+  kafkaImage: apache/kafka:4.1.2
+  simulatorArgs: [--rate, "200", --loss, "0.02", --delay-ms, "2"]

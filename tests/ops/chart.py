@@ -1,0 +1,46 @@
+"""Rendering the chart."""
+
+import json
+import subprocess
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from tests.support.tools import require_tool
+
+ROOT = Path(__file__).resolve().parents[2]
+CHART = ROOT / "helm" / "miax-bridge"
+EXTRAS = {"podMonitor": {"enabled": True}, "prometheusRule": {"enabled": True}, "dashboard": {"enabled": True}}
+
+
+def documented(page: str, marker: str) -> str:
+    """The fenced block of a page under docs/ that holds `marker`."""
+    blocks = (ROOT / "docs" / page).read_text().split("```")[1::2]
+    (block,) = [block for block in blocks if marker in block]
+    return block.partition("\n")[2]
+
+
+def guide_values() -> dict[str, Any]:
+    return yaml.safe_load(documented("deployment.md", "# my-values.yaml"))
+
+
+def demo_values() -> dict[str, Any]:
+    return yaml.safe_load((CHART / "values-demo.yaml").read_text())
+
+
+def helm(*arguments: object, values: dict[str, Any] | None = None) -> subprocess.CompletedProcess[str]:
+    command = [require_tool("helm"), *map(str, arguments), *(["--values", "-"] if values is not None else [])]
+    return subprocess.run(command, input=json.dumps(values), capture_output=True, text=True, timeout=120)
+
+
+def render(values: dict[str, Any], release: str = "md") -> dict[str, Any]:
+    """The objects by kind. The dashboard's ConfigMap is `Dashboard`."""
+    result = helm("template", release, CHART, "--namespace", "feeds", values=values)
+    assert result.returncode == 0, result.stderr
+    objects = [one for one in yaml.safe_load_all(result.stdout) if one]
+    return {"Dashboard" if one["metadata"]["name"].endswith("-dashboard") else one["kind"]: one for one in objects}
+
+
+def pod_of(objects: dict[str, Any]) -> dict[str, Any]:
+    return objects["Deployment"]["spec"]["template"]

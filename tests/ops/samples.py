@@ -1,0 +1,74 @@
+"""Configurations and worker reports to serve, and ways to watch what serves them."""
+
+import subprocess
+import time
+import urllib.error
+import urllib.request
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from prometheus_client.parser import text_string_to_metric_families
+
+from bridge.config import Config, parse_config
+from bridge.feeds import FEEDS
+from bridge.service.status import ChannelStatus, LineStatus, ServiceStatus, WorkerStatus
+
+
+def config_of(channels: dict[str, int], **settings: Any) -> Config:
+    def channel(feed: str, number: int) -> dict[str, Any]:
+        net = 2 * list(FEEDS).index(feed)
+        return {"channel": number, "a": f"239.255.{net + 1}.{number}:51001", "b": f"239.255.{net + 2}.{number}:53001"}
+
+    feeds = {feed: {"channels": [channel(feed, n + 1) for n in range(count)]} for feed, count in channels.items()}
+    return parse_config({"http": {"listen": "127.0.0.1:0"}, "feeds": feeds, **settings})
+
+
+def live_channel(number: int, feed: str = "options-ais", now_ns: int = 0, **changes: Any) -> ChannelStatus:
+    now_ns = now_ns or time.time_ns()
+    lines = {name: LineStatus(f"239.255.1.{number}:51001", datagrams=10, last_time_ns=now_ns) for name in "AB"}
+    usual = {"state": "LIVE", "trading_date": "2026-03-04", "session": 1, "sequence": 1234, "in_hours": True}
+    times = {"owned_since_ns": now_ns - 600 * 10**9, "last_commit_time_ns": now_ns, "b_lag_s": 0.002}
+    return ChannelStatus(feed, number, lines, **(usual | times | changes))
+
+
+def service(*channels: ChannelStatus, owner: str = "host/1") -> ServiceStatus:
+    return ServiceStatus([WorkerStatus(0, owner, True, list(channels), time.time_ns())], 1)
+
+
+def get(address: object, path: str) -> tuple[int, bytes]:
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    try:
+        with opener.open(f"http://{address}{path}", timeout=30) as answer:
+            return answer.status, answer.read()
+    except urllib.error.HTTPError as error:
+        return error.code, error.read()
+
+
+def values(scrape: bytes, name: str, **labels: str) -> list[float]:
+    return [
+        sample.value
+        for family in text_string_to_metric_families(scrape.decode())
+        for sample in family.samples
+        if sample.name == f"miax_bridge_{name}" and labels.items() <= sample.labels.items()
+    ]
+
+
+def eventually(condition: Callable[[], Any], what: str, timeout_s: float = 60, every_s: float = 0.1) -> Any:
+    deadline = time.monotonic() + timeout_s
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(every_s)
+    return result
+
+
+@contextmanager
+def background(command: Sequence[object], log: Path, **options: Any) -> Iterator[subprocess.Popen[bytes]]:
+    with open(log, "ab") as output:
+        process = subprocess.Popen([*map(str, command)], stdout=output, stderr=output, **options)
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.wait()
