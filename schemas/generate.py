@@ -4,9 +4,18 @@ import json
 from pathlib import Path
 
 from bridge.feeds import FEEDS
-from bridge.records.schemas import schemas_of
+from bridge.records.schemas import full_name, schemas_of
+from bridge.records.series_file import SERIES_FILE_ROW
+
+DIRECTORY = Path(__file__).parent / "avro"
+
+
+def files() -> dict[str, str]:
+    """Each file's text, by name."""
+    schemas = [SERIES_FILE_ROW, *(schema for feed in FEEDS.values() for schema in schemas_of(feed).values())]
+    return {f"{full_name(schema)}.avsc": json.dumps(schema, indent=2) + "\n" for schema in schemas}
+
 
 if __name__ == "__main__":
-    for feed in FEEDS.values():
-        for name, schema in schemas_of(feed).items():
-            Path(__file__).parent.joinpath("avro", f"{name}.avsc").write_text(json.dumps(schema, indent=2) + "\n")
+    for name, text in files().items():
+        (DIRECTORY / name).write_text(text)

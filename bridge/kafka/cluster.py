@@ -1,16 +1,22 @@
 """One prefix in one Kafka cluster: the door through which the service and the readers reach it."""
 
+from functools import cached_property
+from typing import TYPE_CHECKING
+
 from bridge.config import Config, KafkaSettings, RegistrySettings, TopicSettings
 from bridge.errors import BridgeError
 from bridge.feeds import FEEDS
 from bridge.kafka import clients
 from bridge.kafka.reading import LogReader
 from bridge.kafka.schemas import publish_schemas, stored_schemas
-from bridge.kafka.topics import ensure_topics, wanted_schemas_topic, wanted_topics
-from bridge.records.framing import SINGLE_OBJECT, Decoder, single_object
+from bridge.kafka.topics import Wanted, ensure_topics, wanted_schemas_topic, wanted_topics
+from bridge.records.framing import SINGLE_OBJECT, Decoder, confluent_header, single_object_header
 from bridge.records.names import Names, schemas_topic
 from bridge.records.own import Schema
-from bridge.records.schemas import full_name, schemas_of, topics_of
+from bridge.records.schemas import TEST_SESSION, full_name, schemas_of, topics_of
+
+if TYPE_CHECKING:
+    from bridge.kafka.registry import Registry
 
 # A feed's headers, by topic (its short name) and schema (its full name).
 Headers = dict[tuple[str, str], bytes]
@@ -23,6 +29,7 @@ class Cluster:
         self.kafka, self.topics, self.registry = kafka, topics, registry
         self.admin, self.metadata = clients.connect(kafka)
         self.decoder = Decoder(self._resolve)
+        self._schemas: dict[bytes, Schema] = {}  # By header.
 
     @classmethod
     def of(cls, config: Config) -> "Cluster":
@@ -35,17 +42,71 @@ class Cluster:
         return LogReader(self.kafka, self.admin, self.names(feed).group)
 
     def prepare(self, feed: str) -> Headers:
-        """Make the feed's topics and schemas ready to be written to."""
+        """Make the feed's topics and schemas ready to be written to. After this, a writer needs no registry."""
         names = self.names(feed)
-        ensure_topics(self.admin, [*wanted_topics(names), wanted_schemas_topic(names.prefix)], self.topics)
-        publish_schemas(self.kafka, self.admin, names.prefix, schemas_of(names.feed).values())
         specs = topics_of(names.feed).values()
-        return {(spec.name, full_name(s)): single_object(spec.name, s) for spec in specs for s in spec.schemas}
+        headers = {
+            (spec.name, full_name(schema)): self._header(names.topic(spec.name), schema, spec.name == TEST_SESSION)
+            for spec in specs
+            for schema in spec.schemas
+        }
+        self._make_ready(wanted_topics(names), _by_header(feed, headers))
+        return headers
+
+    def prepare_table(self, topic: str, schema: Schema) -> bytes:
+        """The same for a compacted topic of one partition, outside any feed's own. Returns its header."""
+        header = self._header(topic, schema, shares_topic=False)
+        self._make_ready([Wanted(topic, 1, compacted=True)], {header: schema})
+        return header
+
+    def learn(self, feed: str, headers: Headers) -> None:
+        """Teach the decoder what `prepare` gave another process, with no request to anyone."""
+        self._schemas |= _by_header(feed, headers)
+
+    def _header(self, topic: str, schema: Schema, shares_topic: bool) -> bytes:
+        if self._registry_client is None:
+            return single_object_header(schema)
+        subject = f"{topic}-{full_name(schema) if shares_topic else 'value'}"
+        return confluent_header(self._registry_client.register(subject, schema))
+
+    def _make_ready(self, topics: list[Wanted], schemas: dict[bytes, Schema]) -> None:
+        ensure_topics(self.admin, [*topics, wanted_schemas_topic(self.topics.prefix)], self.topics)
+        publish_schemas(self.kafka, self.admin, self.topics.prefix, schemas)
+        self._schemas |= schemas
+
+    @cached_property
+    def _registry_client(self) -> "Registry | None":
+        if self.registry is None:
+            return None
+        from bridge.kafka.registry import Registry  # Slow to import, and most readers never need it.
+
+        return Registry(self.registry, self.kafka.connect_timeout_ms)
 
     def _resolve(self, header: bytes) -> Schema:
+        if header in self._schemas:
+            return self._schemas[header]
         if not header.startswith(SINGLE_OBJECT):
-            raise BridgeError("these topics hold records in a Schema Registry's framing: set schema_registry.url")
+            return self._registered(header)
         schema = stored_schemas(self.kafka, self.admin, self.topics.prefix).get(header)
         if schema is None:
             raise BridgeError(f"{schemas_topic(self.topics.prefix)} has no schema {header[2:].hex()}")
         return schema
+
+    def _registered(self, header: bytes) -> Schema:
+        from bridge.kafka.registry import RegistryDownError
+
+        if self._registry_client is None:
+            raise BridgeError("these topics hold records in a Schema Registry's framing: set schema_registry.url")
+        try:
+            return self._registry_client.schema(int.from_bytes(header[1:], "big"))
+        except RegistryDownError:
+            # All of them, so that the next schema need not wait for the registry too.
+            self._schemas |= stored_schemas(self.kafka, self.admin, self.topics.prefix)
+            if header not in self._schemas:
+                raise
+            return self._schemas[header]
+
+
+def _by_header(feed: str, headers: Headers) -> dict[bytes, Schema]:
+    schemas = schemas_of(FEEDS[feed])
+    return {header: schemas[name] for (_, name), header in headers.items()}

@@ -1,45 +1,73 @@
-"""Where schemas are kept: the compacted `<prefix>.schemas` topic."""
+"""The compacted `<prefix>.schemas` topic: each schema as JSON, under its fingerprint.
 
-from collections.abc import Iterable
+A record's `registry-ids` header lists the ids that a Schema Registry has given the schema. With it, what an earlier
+release wrote stays readable while the registry is down.
+"""
+
+from collections.abc import Mapping
 
 import orjson
-from confluent_kafka import KafkaError, Message, Producer
+from confluent_kafka import KafkaError, KafkaException, Message, Producer
 from confluent_kafka.admin import AdminClient
 
 from bridge.config import KafkaSettings
 from bridge.errors import BridgeError
 from bridge.kafka import clients
 from bridge.kafka.reading import LogReader
-from bridge.records.framing import SINGLE_OBJECT, single_object_header
+from bridge.records.framing import CONFLUENT, SINGLE_OBJECT, confluent_header, single_object_header
 from bridge.records.names import schemas_topic
 from bridge.records.own import Schema
 
+_IDS = "registry-ids"
+_WRITE_TIMEOUT_S = 30
 
-def publish_schemas(kafka: KafkaSettings, admin: AdminClient, prefix: str, schemas: Iterable[Schema]) -> None:
-    """Write those that the topic lacks, each under its fingerprint."""
-    stored = stored_schemas(kafka, admin, prefix)
-    missing = {header: schema for schema in schemas if (header := single_object_header(schema)) not in stored}
+
+def publish_schemas(kafka: KafkaSettings, admin: AdminClient, prefix: str, schemas: Mapping[bytes, Schema]) -> None:
+    """Write those that the topic lacks. `schemas` is by header, in either framing."""
+    stored = {header: single_object_header(schema) for header, schema in stored_schemas(kafka, admin, prefix).items()}
+    wanted = {header: single_object_header(schema) for header, schema in schemas.items()}
+    missing = {wanted[header]: schema for header, schema in schemas.items() if stored.get(header) != wanted[header]}
     if not missing:
         return
+    topic = schemas_topic(prefix)
     failures: list[str] = []
 
     def note(error: KafkaError | None, _: Message) -> None:
         if error:
             failures.append(error.str())
 
-    producer = Producer(clients.properties(kafka, enable_idempotence=True, queue_buffering_max_messages=100_000))
-    for header, schema in missing.items():
-        producer.produce(schemas_topic(prefix), orjson.dumps(schema), header[2:].hex(), on_delivery=note)
-    if producer.flush(30) or failures:
-        raise BridgeError(f"cannot write to {schemas_topic(prefix)}: {failures[0] if failures else 'timed out'}")
+    try:
+        producer = Producer(clients.properties(kafka, enable_idempotence=True, queue_buffering_max_messages=100_000))
+        producer.list_topics(topic, timeout=_WRITE_TIMEOUT_S)  # Or the first write waits a second for a timer.
+        for own, schema in missing.items():
+            same = [header for header, its in (stored | wanted).items() if its == own and header.startswith(CONFLUENT)]
+            ids = ",".join(str(int.from_bytes(header[1:], "big")) for header in same)
+            producer.produce(
+                topic, orjson.dumps(schema), own[2:].hex(), on_delivery=note, headers={_IDS: ids} if ids else {}
+            )
+    except KafkaException as error:
+        raise BridgeError(f"cannot write to {topic}: {clients.describe(error)}") from None
+    if producer.flush(_WRITE_TIMEOUT_S) or failures:
+        raise BridgeError(f"cannot write to {topic}: {failures[0] if failures else 'timed out'}")
 
 
 def stored_schemas(kafka: KafkaSettings, admin: AdminClient, prefix: str) -> dict[bytes, Schema]:
-    """By single-object header."""
+    """By header, in both framings."""
+    schemas: dict[bytes, Schema] = {}
     with LogReader(kafka, admin, f"{prefix}.bridge.schemas") as log:
-        return {
-            SINGLE_OBJECT + bytes.fromhex(key.decode()): orjson.loads(value)
-            for batch in log.read(log.spans([(schemas_topic(prefix), 0)]))
-            for message in batch
-            if (key := message.key()) and (value := message.value())
-        }
+        for batch in log.read(log.spans([(schemas_topic(prefix), 0)])):
+            for message in batch:
+                schemas |= _entries(message)
+    return schemas
+
+
+def _entries(message: Message) -> dict[bytes, Schema]:
+    """Empty for a record that holds no schema under its own fingerprint, so that a stray one stops nothing."""
+    try:
+        schema = orjson.loads(message.value() or b"")
+        own = SINGLE_OBJECT + bytes.fromhex((message.key() or b"").decode())
+        ids = dict(message.headers() or ()).get(_IDS) or b""
+        headers = [confluent_header(int(number)) for number in bytes(ids).split(b",") if number]  # type: ignore[arg-type]
+        return dict.fromkeys([own, *headers], schema) if single_object_header(schema) == own else {}
+    except Exception:  # fastavro has no one error for what is not a schema.
+        return {}

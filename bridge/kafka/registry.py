@@ -1,0 +1,112 @@
+"""A Schema Registry, through confluent-kafka's client, with its failures as one clear line."""
+
+from typing import Any
+from urllib.parse import unquote, urlsplit
+
+import orjson
+from confluent_kafka import schema_registry
+from confluent_kafka.schema_registry.error import SchemaRegistryError
+
+from bridge.config import RegistrySettings
+from bridge.errors import BridgeError, InputError
+from bridge.records.own import Schema
+from bridge.records.schemas import full_name
+
+# The configuration holds text, and the client wants these as numbers.
+_NUMBERS = (
+    "timeout",
+    "max.retries",
+    "retries.wait.ms",
+    "retries.max.wait.ms",
+    "cache.capacity",
+    "cache.latest.ttl.sec",
+)
+_FORBIDDEN, _CONFLICT, _UNPROCESSABLE = 403, 409, 422
+
+
+class RegistryDownError(BridgeError):
+    """The registry gave no answer, or said that the fault is its own."""
+
+
+class Registry:
+    """Makes no request until it is asked something."""
+
+    def __init__(self, settings: RegistrySettings, timeout_ms: int) -> None:
+        properties = _client_properties(settings, timeout_ms)
+        self._url = properties["url"]
+        try:
+            self._client = schema_registry.SchemaRegistryClient(properties)
+        except OSError as error:
+            files = ", ".join(value for name, value in settings.properties.items() if name.endswith(".location"))
+            raise InputError(f"schema_registry.properties: cannot load {files}: {error.strerror}") from None
+        except (ValueError, TypeError, ImportError) as error:
+            raise InputError(f"schema_registry.properties: {error}") from None
+
+    def register(self, subject: str, schema: Schema) -> int:
+        """The schema's id. A login that may only read can use one that was registered for it."""
+        entry = schema_registry.Schema(orjson.dumps(schema).decode(), "AVRO")
+        try:
+            return int(self._client.register_schema(subject, entry))
+        except SchemaRegistryError as error:
+            if error.http_status_code == _CONFLICT:
+                raise BridgeError(
+                    f"the Schema Registry at {self._url} finds {full_name(schema)} incompatible with subject {subject} "
+                    f"({_one_line(error.error_message)}): delete that subject, or use a new topics.prefix"
+                ) from None
+            if error.http_status_code in (_FORBIDDEN, _UNPROCESSABLE) and (found := self._look_up(subject, entry)):
+                return found
+            raise self._failure(f"register {subject}", error) from None
+        except Exception as error:  # The client lets its HTTP library's errors through, and has a choice of two.
+            raise self._failure(f"register {subject}", error) from None
+
+    def _look_up(self, subject: str, entry: schema_registry.Schema) -> int | None:
+        try:
+            found: int | None = self._client.lookup_schema(subject, entry).schema_id
+        except Exception:  # The refusal to register is the error to show.
+            return None
+        return found
+
+    def schema(self, schema_id: int) -> Schema:
+        try:
+            entry = self._client.get_schema(schema_id)
+        except Exception as error:
+            raise self._failure(f"fetch schema {schema_id}", error) from None
+        try:
+            schema = orjson.loads(entry.schema_str or "")
+        except orjson.JSONDecodeError:
+            schema = None
+        if not isinstance(schema, dict) or schema.get("type") != "record":
+            raise BridgeError(f"schema {schema_id} at {self._url} is no Avro record: is this the topics' registry?")
+        return schema
+
+    def _failure(self, action: str, error: Exception) -> BridgeError:
+        start = f"cannot {action} at the Schema Registry {self._url}"
+        if not isinstance(error, SchemaRegistryError):
+            cause = _one_line(str(error) or type(error).__name__)
+            return RegistryDownError(f"{start} ({cause}): check schema_registry.url and its properties")
+        status = error.http_status_code
+        advice = {
+            401: "check the login in schema_registry.properties",
+            403: "check the login's rights",
+            404: "check that schema_registry.url is the Confluent API of these topics' registry",
+        }.get(status, "see the registry's log")
+        kind = RegistryDownError if status >= 500 or status in (408, 429) else BridgeError
+        return kind(f"{start} (HTTP {status}: {_one_line(error.error_message)}): {advice}")
+
+
+def _client_properties(settings: RegistrySettings, timeout_ms: int) -> dict[str, Any]:
+    properties: dict[str, Any] = {"timeout": timeout_ms / 1000, "max.retries": 1, **settings.properties}
+    for name in settings.properties.keys() & _NUMBERS:
+        if not properties[name].replace(".", "", 1).isdecimal():
+            raise InputError(f"schema_registry.properties: {name} must be a number, not {properties[name]!r}")
+        properties[name] = float(properties[name])
+    properties.pop("basic.auth.credentials.source", None)  # Java clients need it, so it is often pasted in.
+    urls = [urlsplit(url) for url in settings.url.split(",")]
+    if urls[0].username is not None:  # Out of the URL, a password stays out of errors and the HTTP library's log.
+        properties.setdefault("basic.auth.user.info", f"{unquote(urls[0].username)}:{unquote(urls[0].password or '')}")
+    properties["url"] = ",".join(url._replace(netloc=url.netloc.rpartition("@")[2]).geturl() for url in urls)
+    return properties
+
+
+def _one_line(text: object) -> str:
+    return " ".join(str(text).split())[:300]
