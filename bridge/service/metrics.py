@@ -89,7 +89,7 @@ OF_CHANNELS = (
         "How long this owner has had the channel: the age of its counters.",
         lambda held: _since(None, held, held.now_ns),
     ),
-    _gauge("channel_in_hours", "1 from a session's start to its close.", lambda held: in_session(held.status)),
+    _gauge("channel_in_session", "1 from a session's start to its close.", lambda held: in_session(held.status)),
     _gauge(
         "channel_traffic_expected",
         "1 when silence on every line would be a fault.",

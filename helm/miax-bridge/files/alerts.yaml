@@ -7,7 +7,7 @@ groups:
         expr: |
           max by (job, feed, channel, line) (miax_bridge_line_silence_seconds) > 5
           and on (job, feed, channel) miax_bridge_line_silence_seconds < 3
-          and on (job, feed, channel) miax_bridge_channel_in_hours == 1
+          and on (job, feed, channel) miax_bridge_channel_in_session == 1
         for: 30s
         labels: {severity: warning}
         annotations:

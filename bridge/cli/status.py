@@ -1,0 +1,88 @@
+"""`miax-bridge status`: the status page's view in a terminal, from Kafka alone."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+import time
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from bridge.service.overview import ChannelView, Event, LineView
+
+_RATE_INTERVAL_S = 1.2  # Long enough for every living owner to write another checkpoint.
+_COLOURS = {"FAULT": "31", "DEGRADED": "33", "OK": "32"}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", required=True, metavar="FILE", help="the bridge's configuration")
+    parser.add_argument("--json", action="store_true", help="print one JSON object, like the page's /status.json")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Exits with 1 if a channel has no owner, or a line is down."""
+    import orjson
+
+    from bridge.config import load_config
+    from bridge.service.kafka_overview import KafkaOverview
+    from bridge.service.overview import as_data, recent_events
+
+    with KafkaOverview(load_config(arguments.config)) as kafka:
+        views = list(kafka.read().values())
+        if any(view.owner for view in views):
+            time.sleep(_RATE_INTERVAL_S)
+            views = list(kafka.read().values())
+    if arguments.json:
+        print(orjson.dumps(as_data(views)).decode())
+    else:
+        print(*_channel_lines(views), sep="\n")
+        if events := recent_events(views):
+            head = ("TIME (UTC)", "FEED", "CHANNEL", "EVENT", "SEQUENCES", "DETAIL")
+            print("", *_aligned([head, *map(_event_row, events)]), sep="\n")
+    lines_down = any(line.health == "DOWN" for view in views for line in view.lines.values())
+    return int(lines_down or any(view.health == "FAULT" for view in views))
+
+
+def _channel_lines(views: list[ChannelView]) -> Iterator[str]:
+
+    head = ("FEED", "CHANNEL", "STATE", "A", "B", "MSG/S", "DATE", "SESSION", "SEQUENCE", "GAPS", "OWNER")
+    title, *lines = _aligned([head, *map(_channel_row, views)])
+    coloured = sys.stdout.isatty() and not os.environ.get("NO_COLOR")
+    yield title
+    for view, line in zip(views, lines, strict=True):
+        yield f"\x1b[{_COLOURS[view.health]}m{line}\x1b[0m" if coloured and view.health in _COLOURS else line
+
+
+def _channel_row(view: ChannelView) -> tuple[object, ...]:
+    rate = "-" if view.messages_per_s is None else f"{view.messages_per_s:.0f}"
+    position = (view.trading_date, view.session, view.sequence) if view.session else ("-", "-", "-")
+    lines = (_line(view.lines.get(name)) for name in "AB")
+    return view.feed, view.channel, view.state, *lines, rate, *position, view.open_gaps, view.owner or f"({view.error})"
+
+
+def _line(line: LineView | None) -> str:
+    from bridge.service.overview import duration
+
+    if line is None or line.health == "UNKNOWN":
+        return "?" if line else "-"
+    if line.health == "DOWN":
+        return "DOWN" if line.silence_s is None else f"DOWN {duration(line.silence_s)}"
+    return line.health.lower()
+
+
+def _event_row(event: Event) -> tuple[object, ...]:
+    when = datetime.fromtimestamp(event["time_ns"] // 10**9, UTC).strftime("%Y-%m-%d %H:%M:%S")
+    first, last = event["first_sequence"], event["last_sequence"]
+    span = "-" if first is None else f"{first}-{'end' if last is None else last}"
+    return when, event["feed"], event["channel"], event["kind"], span, event["detail"]
+
+
+def _aligned(rows: list[tuple[object, ...]]) -> list[str]:
+    from bridge.service.logs import printable
+
+    cells = [[printable(str(cell)) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]

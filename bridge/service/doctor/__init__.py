@@ -1,0 +1,21 @@
+"""A configuration checked against the world. It writes no record and fences nobody, so it may run beside a bridge."""
+
+from collections.abc import Iterator
+
+from bridge.config import Config
+from bridge.service.doctor import host, kafka, lines, servers
+from bridge.service.doctor.finding import Finding
+
+
+def examine(config: Config, listen_s: float) -> Iterator[Finding]:
+    yield from host.interfaces(config)
+    heard = lines.listen(config, listen_s)
+    yield from lines.joins(heard)
+    yield from lines.traffic(heard, listen_s)
+    yield from host.buffers(config, heard)
+    yield from host.reverse_path(heard)
+    yield from host.memberships()
+    yield from host.clock(heard)
+    yield from servers.logins(config)
+    yield from kafka.cluster(config)
+    yield from kafka.registry(config)

@@ -1,0 +1,187 @@
+"""The broker, the topics, the login's rights and the Schema Registry."""
+
+from collections.abc import Iterator
+
+from confluent_kafka import KafkaError, KafkaException, Producer, TopicCollection
+from confluent_kafka.admin import AclOperation, ConfigResource, ResourceType
+from confluent_kafka.cimpl import NewTopic
+
+from bridge.config import Config
+from bridge.errors import BridgeError
+from bridge.kafka import clients
+from bridge.kafka.cluster import Cluster
+from bridge.kafka.topics import Wanted, problems, wanted_schemas_topic, wanted_topics
+from bridge.service.doctor.finding import Finding, some
+
+_TOPIC_RIGHTS = {
+    AclOperation.READ: "Read",
+    AclOperation.WRITE: "Write",
+    AclOperation.DESCRIBE_CONFIGS: "DescribeConfigs",
+}
+_LONGEST_SEGMENT_MS = 3_600_000
+
+
+def cluster(config: Config) -> Iterator[Finding]:
+    if config.kafka is None:
+        yield Finding("FAIL", "broker", "none is configured: add `kafka: {bootstrap_servers: HOST:PORT}`")
+        return
+    try:
+        kafka = Cluster.of(config)
+    except BridgeError as error:
+        yield Finding("FAIL", "broker", str(error))
+        return
+    yield Finding("ok", "broker", f"{len(kafka.metadata.brokers)} broker(s) at {config.kafka.bootstrap_servers}")
+    yield from _Checks(config, kafka).all()
+
+
+class _Checks:
+    def __init__(self, config: Config, kafka: Cluster) -> None:
+        self._config, self._kafka, self._admin = config, kafka, kafka.admin
+        self._timeout_s = kafka.kafka.connect_timeout_ms / 1000
+        self._prefix = config.topics.prefix
+        wanted = [topic for feed in config.feeds for topic in wanted_topics(kafka.names(feed))]
+        wanted.append(wanted_schemas_topic(self._prefix))
+        self._present = [topic for topic in wanted if topic.name in kafka.metadata.topics]
+        self._missing = [topic for topic in wanted if topic not in self._present]
+
+    def all(self) -> Iterator[Finding]:
+        for name, check in (
+            ("topics", self._absent_topics),
+            ("access", self._topic_rights),
+            ("topics", self._topic_settings),
+            ("access", self._group_rights),
+            ("access", self._transactions),
+        ):
+            try:
+                yield from check()
+            except KafkaException as error:
+                if error.args[0].code() in (KafkaError._TIMED_OUT, KafkaError._TRANSPORT):
+                    brokers = some([f"{one.host}:{one.port}" for one in self._kafka.metadata.brokers.values()])
+                    advice = f"check that this host reaches the advertised {brokers}"
+                    yield Finding("FAIL", "broker", f"{clients.describe(error)}: {advice}")
+                    return
+                yield Finding("FAIL", name, f"{clients.describe(error)}: compare the rights with docs/security.md")
+
+    def _absent_topics(self) -> Iterator[Finding]:
+        if not self._missing:
+            return
+        settings = self._config.topics
+        if not settings.create:
+            yield from (Finding("FAIL", "topics", problem) for problem in problems(self._admin, self._missing))
+            return
+        replication = settings.replication or min(3, len(self._kafka.metadata.brokers))
+        requests = [NewTopic(topic.name, topic.partitions, replication) for topic in self._missing]
+        answers = self._admin.create_topics(requests, validate_only=True, request_timeout=self._timeout_s)
+        for name, answer in answers.items():
+            try:
+                answer.result()
+            except KafkaException as error:
+                if error.args[0].code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
+                    yield self._denied("Create", f"topic {name}", f"topic prefix {self._prefix}.")
+                else:
+                    yield Finding("FAIL", "topics", f"{name}: {clients.describe(error)}: check topics.replication")
+                return
+        yield Finding("ok", "topics", f"{len(requests)} can be created; check the rights to them after the first `run`")
+
+    def _topic_rights(self) -> Iterator[Finding]:
+        if not self._present:
+            return
+        names = TopicCollection([topic.name for topic in self._present])
+        answers = self._admin.describe_topics(
+            names, include_authorized_operations=True, request_timeout=self._timeout_s
+        )
+        granted = {name: answer.result().authorized_operations for name, answer in answers.items()}
+        if None in granted.values():
+            yield Finding("warn", "access", "the broker does not report rights: compare them with docs/security.md")
+            return
+        lacking = {
+            right: topics
+            for operation, right in _TOPIC_RIGHTS.items()
+            if (topics := [name for name, operations in granted.items() if operation not in operations])
+        }
+        for right, topics in lacking.items():
+            yield self._denied(right, some(topics, 2), f"topic prefix {self._prefix}.")
+        if not lacking:
+            yield Finding("ok", "access", f"may read, write and describe {len(granted)} topics")
+
+    def _topic_settings(self) -> Iterator[Finding]:
+        if not self._present:
+            return
+        found = problems(self._admin, self._present)
+        yield from (Finding("FAIL", "topics", problem) for problem in found)
+        if not found:
+            yield Finding("ok", "topics", f"{len(self._present)} have the right partitions and cleanup policy")
+        if slow := self._seldom_compacted([topic for topic in self._present if topic.compacted]):
+            change = "set segment.ms=600000 and max.compaction.lag.ms=3600000"
+            yield Finding("warn", "topics", f"{some(slow, 2)}: seldom compacted, so restarts get slow: {change}")
+        topics = self._kafka.metadata.topics
+        if lone := [
+            t.name for t in self._present if any(len(p.replicas) < 2 for p in topics[t.name].partitions.values())
+        ]:
+            yield Finding("warn", "topics", f"{some(lone, 2)}: one replica, so one disk holds the data: use three")
+
+    def _seldom_compacted(self, topics: list[Wanted]) -> list[str]:
+        resources = [ConfigResource(ResourceType.TOPIC, topic.name) for topic in topics]
+        answers = self._admin.describe_configs(resources, request_timeout=self._timeout_s) if resources else {}
+        slow = []
+        for resource, answer in answers.items():
+            settings = answer.result()
+            limits_ms = [int(settings[key].value) for key in ("segment.ms", "max.compaction.lag.ms") if key in settings]
+            slow += [resource.name] if min(limits_ms, default=0) > _LONGEST_SEGMENT_MS else []
+        return slow
+
+    def _group_rights(self) -> Iterator[Finding]:
+        groups = [self._kafka.names(feed).group for feed in self._config.feeds]
+        answers = self._admin.describe_consumer_groups(
+            groups, include_authorized_operations=True, request_timeout=self._timeout_s
+        )
+        for group, answer in answers.items():
+            try:
+                operations = answer.result().authorized_operations
+            except KafkaException as error:
+                if error.args[0].code() != KafkaError.GROUP_AUTHORIZATION_FAILED:
+                    raise
+                operations = []
+            if operations is None or AclOperation.READ in operations:
+                yield Finding("ok", "access", f"may {'join' if operations else 'describe'} the group {group}")
+            else:
+                yield self._denied("Read", f"group {group}", f"group prefix {self._prefix}.bridge.")
+
+    def _transactions(self) -> Iterator[Finding]:
+        if all(self._config.delivery_of(feed) != "exactly-once" for feed in self._config.feeds):
+            return
+        name, settings = f"{self._prefix}.bridge.doctor", self._kafka.kafka  # A channel's own id would fence its owner.
+        fixed = {"transactional_id": name, "transaction_timeout_ms": settings.transaction_timeout_ms}
+        try:
+            Producer(clients.properties(settings, None, **fixed)).init_transactions(self._timeout_s)
+        except KafkaException as error:
+            if error.args[0].code() == KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED:
+                yield self._denied(
+                    "Write", f"transactional id {name}", f"transactional id prefix {self._prefix}.bridge."
+                )
+            else:
+                advice = "check the brokers' transaction.state.log.replication.factor and transaction.max.timeout.ms"
+                yield Finding("FAIL", "broker", f"no transaction can start ({clients.describe(error)}): {advice}")
+        else:
+            yield Finding("ok", "access", "may use transactions")
+
+    @staticmethod
+    def _denied(right: str, resource: str, scope: str) -> Finding:
+        return Finding("FAIL", "access", f"no {right} right on {resource}: allow {right} on the {scope}")
+
+
+def registry(config: Config) -> Iterator[Finding]:
+    if config.schema_registry is None:
+        yield Finding("ok", "registry", f"none is configured, so schemas are kept in {config.topics.prefix}.schemas")
+        return
+    from confluent_kafka.schema_registry import SchemaRegistryClient
+
+    settings = {"timeout": 5, "max.retries": 0, **config.schema_registry.properties, "url": config.schema_registry.url}
+    try:
+        with SchemaRegistryClient(settings) as client:
+            subjects = client.get_subjects()
+    except Exception as error:  # The client passes on whatever its HTTP library, TLS or a bad setting raises.
+        yield Finding("FAIL", "registry", f"{error}: check schema_registry.url and schema_registry.properties")
+    else:
+        own = sum(subject.startswith(f"{config.topics.prefix}.") for subject in subjects)
+        yield Finding("ok", "registry", f"answers, and has {own} subject(s) under {config.topics.prefix}")
