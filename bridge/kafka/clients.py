@@ -41,7 +41,7 @@ def connect(kafka: KafkaSettings) -> tuple[AdminClient, ClusterMetadata]:
             causes[:] = [error.str()]
 
     try:
-        admin = AdminClient(properties(kafka, {"error_cb": note}))
+        admin = AdminClient(properties(kafka, {"error_cb": note, "log_level": 0}))
     except (KafkaException, ValueError, TypeError) as error:
         raise InputError(f"kafka.properties: {describe(error)}") from None
     try:

@@ -6,6 +6,7 @@ high watermark, which only an uncommitted reader is given. Offsets have holes, a
 
 import time
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 from confluent_kafka import IsolationLevel, KafkaError, KafkaException, Message, TopicPartition
@@ -24,6 +25,7 @@ class LogReader:
     def __init__(self, kafka: KafkaSettings, admin: AdminClient, group: str) -> None:
         self._admin = admin
         self._consumer = clients.reader(kafka, group)
+        self._known_topics: set[str] = set()
         self._request_timeout_s = kafka.connect_timeout_ms / 1000
         # The broker looks for timed-out transactions every 10 s by default.
         self._stall_timeout_s = kafka.transaction_timeout_ms / 1000 + 15
@@ -63,6 +65,10 @@ class LogReader:
     def read(self, spans: Mapping[Partition, range]) -> Iterator[list[Message]]:
         """The committed records in each span, in batches. A batch may run past its span's end."""
         ends = {partition: span.stop for partition, span in spans.items() if span}
+        for topic in {topic for topic, _ in ends} - self._known_topics:
+            with suppress(KafkaException):  # Or librdkafka looks for its leaders on a timer, up to a second later.
+                self._consumer.list_topics(topic, timeout=self._request_timeout_s)
+            self._known_topics.add(topic)
         self._consumer.assign([TopicPartition(*partition, spans[partition].start) for partition in ends])
         progress_time = time.monotonic()
         try:

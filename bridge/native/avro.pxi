@@ -64,7 +64,7 @@ cdef inline int64_t read_long(Reader* reader) except? -1:
     while reader.at < reader.end and shift < 64:
         zigzag |= <uint64_t>(reader.at[0] & 127) << shift
         reader.at += 1
-        if reader.at[-1] < 128:
+        if (reader.at - 1)[0] < 128:
             return <int64_t>(zigzag >> 1) ^ -<int64_t>(zigzag & 1)
         shift += 7
     raise ValueError("a stored value is cut")

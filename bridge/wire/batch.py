@@ -74,6 +74,11 @@ class Run:
         return cls(first, first + len(packed) - 1, data, len(data) - len(packed[-1]))
 
     @property
+    def source(self) -> int:
+        """Of the first message. A run from a gap fill has no other."""
+        return self.data[_ENTRY.size - 1]
+
+    @property
     def first_entry(self) -> Entry:
         return entry_at(self.data, 0)
 

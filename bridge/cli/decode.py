@@ -1,0 +1,43 @@
+"""`miax-bridge decode`."""
+
+import argparse
+import sys
+
+from bridge.feeds import FEEDS
+
+
+def add_captures(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("captures", nargs="+", metavar="CAPTURE", help="pcap or pcapng, gzip or zstd; - for stdin")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_captures(parser)
+    source = parser.add_mutually_exclusive_group(required=True)
+    source.add_argument("--config", metavar="FILE", help="which destination is which channel's line")
+    source.add_argument(
+        "--feed", type=str.lower, choices=FEEDS, help="read the capture's one destination as line A of channel 1"
+    )
+    parser.add_argument("--latest", action="store_true", help="print the final last values instead of the events")
+
+
+def warn(text: str) -> None:
+    print(f"miax-bridge: warning: {text}", file=sys.stderr)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from bridge.config import FeedSettings, TopicSettings, load_config
+    from bridge.service.captures import CaptureReader
+    from bridge.service.decode import json_lines
+    from bridge.service.offline import Source, Tally, open_captures
+
+    if arguments.config:
+        config = load_config(arguments.config)
+        topics, (reader, sources) = config.topics, open_captures(arguments.captures, config, warn)
+    else:
+        topics, reader = TopicSettings(), CaptureReader(arguments.captures, None, warn)
+        sources = [Source(arguments.feed, FeedSettings.model_construct(channels=()), channel=1)]
+    tally = Tally()
+    sys.stdout.buffer.writelines(json_lines(reader, sources, topics, tally, latest=arguments.latest))
+    sys.stdout.buffer.flush()
+    print(f"{reader.summary()}\nDecoded {tally.summary()}.", file=sys.stderr)
+    return 0

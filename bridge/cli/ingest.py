@@ -1,0 +1,32 @@
+"""`miax-bridge ingest`."""
+
+import argparse
+import sys
+
+from bridge.cli.decode import add_captures, warn
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_captures(parser)
+    parser.add_argument("--config", required=True, metavar="FILE")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from rich.console import Console
+    from rich.progress import BarColumn, DownloadColumn, Progress, TimeRemainingColumn, TransferSpeedColumn
+
+    from bridge.config import load_config
+    from bridge.service.ingest import Ingest
+    from bridge.service.offline import open_captures
+
+    config = load_config(arguments.config)
+    config.require_kafka()
+    reader, sources = open_captures(arguments.captures, config, warn)
+    ingest = Ingest(config, sources)
+    columns = BarColumn(), DownloadColumn(), TransferSpeedColumn(), TimeRemainingColumn()
+    with Progress(*columns, console=Console(stderr=True), disable=not sys.stderr.isatty(), transient=True) as bar:
+        task = bar.add_task("ingest", total=reader.total_bytes)
+        ingest.run(reader, lambda: bar.update(task, completed=reader.bytes_read))
+    print(reader.summary(), file=sys.stderr)
+    print(f"Published {ingest.tally.summary()}. Skipped {ingest.skipped:,} up to the checkpoint.", file=sys.stderr)
+    return 0

@@ -1,0 +1,35 @@
+"""`miax-bridge run`."""
+
+import argparse
+import logging
+import os
+import signal
+import sys
+
+from bridge.errors import BridgeError, InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", required=True, metavar="FILE")
+    parser.add_argument("--workers", type=int, default=1, metavar="N", help="processes to share the channels (1)")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if not 1 <= arguments.workers <= 64:
+        raise InputError(f"--workers must be from 1 to 64, not {arguments.workers}")
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: os._exit(0))  # Until the workers start there is nothing to commit.
+    from bridge.config import load_config
+    from bridge.service.supervisor import serve
+
+    status = 0
+    try:
+        serve(load_config(arguments.config), arguments.workers)
+    except BridgeError as error:
+        print(f"miax-bridge: {error}", file=sys.stderr, flush=True)
+        status = 2 if isinstance(error, InputError) else 1
+    except Exception:
+        logging.getLogger(__name__).exception("stopping on a fault of the bridge's own")
+        status = 1
+    logging.shutdown()
+    os._exit(status)  # A thread may be stuck in librdkafka, waiting for a broker that is down.

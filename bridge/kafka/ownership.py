@@ -1,0 +1,135 @@
+"""Who runs which channel: holding a partition of a feed's `checkpoints` topic, in its consumer group.
+
+The group only shares the work out. Safety rests on fencing, in `publisher`.
+"""
+
+import logging
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from queue import SimpleQueue
+
+from confluent_kafka import OFFSET_END, Consumer, KafkaException, TopicPartition
+from confluent_kafka.admin import AdminClient
+
+from bridge.config import KafkaSettings
+from bridge.errors import BridgeError
+from bridge.kafka import clients
+from bridge.records.names import Names
+from bridge.records.schemas import CHECKPOINTS
+
+log = logging.getLogger(__name__)
+
+
+class NotConfirmedError(BridgeError):
+    pass
+
+
+class Membership:
+    """A worker's place in one feed's group. The callbacks run on its own thread.
+
+    `released` is told whether there is time for a last commit, and returns when the channels have stopped.
+    """
+
+    def __init__(
+        self,
+        kafka: KafkaSettings,
+        names: Names,
+        acquired: Callable[[list[int]], None],
+        released: Callable[[list[int], bool], None],
+    ) -> None:
+        self._kafka, self._names, self._acquired, self._released = kafka, names, acquired, released
+        self._held: set[int] = set()
+        self._questions: SimpleQueue[tuple[int, Future[None]]] = SimpleQueue()
+        self._leaving = threading.Event()
+        self.thread = threading.Thread(target=self._run, name=f"group {names.feed.name}", daemon=True)
+
+    def leave(self) -> None:
+        self._leaving.set()
+
+    def confirm(self, channel: int) -> None:
+        """Have the coordinator confirm that the channel is ours, so that a thawed worker never fences its heir."""
+        answer: Future[None] = Future()
+        self._questions.put((channel, answer))
+        try:
+            answer.result(timeout=self._kafka.session_timeout_ms / 1000 + 5)
+        except TimeoutError:
+            raise NotConfirmedError(f"group {self._names.group} does not answer") from None
+
+    def _run(self) -> None:
+        while not self._leaving.is_set():
+            defaults = {"session.timeout.ms": self._kafka.session_timeout_ms, "heartbeat.interval.ms": 400}
+            consumer = Consumer(
+                clients.properties(
+                    self._kafka,
+                    defaults | {"coordinator.query.interval.ms": 1000, "max.poll.interval.ms": 60_000},
+                    group_id=self._names.group,
+                    group_protocol="classic",
+                    partition_assignment_strategy="cooperative-sticky",
+                    enable_auto_commit=False,
+                )
+            )
+            try:
+                self._serve(consumer)
+            except KafkaException as error:
+                log.error("rejoining group %s: %s", self._names.group, clients.describe(error))
+                self._give_up(sorted(self._held), gracefully=False)
+                self._leaving.wait(1)
+            finally:
+                consumer.close()
+
+    def _serve(self, consumer: Consumer) -> None:
+        consumer.subscribe(
+            [self._names.topic(CHECKPOINTS)],
+            on_assign=self._assigned,
+            on_revoke=lambda _, partitions: self._give_up(_channels(partitions), gracefully=True),
+            on_lost=lambda _, partitions: self._give_up(_channels(partitions), gracefully=False),
+        )
+        while not self._leaving.is_set():
+            message = consumer.poll(0.05)
+            if message and (error := message.error()):
+                if error.fatal():
+                    raise KafkaException(error)
+                log.error("group %s: %s", self._names.group, error.str())
+            if not self._questions.empty():
+                self._answer(consumer, [self._questions.get() for _ in range(self._questions.qsize())])
+
+    def _assigned(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
+        consumer.incremental_assign([TopicPartition(at.topic, at.partition, OFFSET_END) for at in partitions])
+        consumer.pause(partitions)  # They are tokens, and nothing is read from them here.
+        self._held.update(_channels(partitions))
+        self._acquired(_channels(partitions))
+
+    def _give_up(self, channels: list[int], *, gracefully: bool) -> None:
+        self._held.difference_update(channels)
+        self._released(channels, gracefully)
+
+    def _answer(self, consumer: Consumer, questions: list[tuple[int, Future[None]]]) -> None:
+        """The coordinator accepts an offset only from a member of the current generation."""
+        topic, refusal = self._names.topic(CHECKPOINTS), ""
+        offsets = [TopicPartition(topic, channel - 1, 0) for channel in {c for c, _ in questions} & self._held]
+        try:
+            committed = consumer.commit(offsets=offsets, asynchronous=False) if offsets else []
+            refusal = next((at.error.str() for at in committed or [] if at.error), "")
+        except KafkaException as error:
+            refusal = clients.describe(error)
+        consumer.poll(0)  # That generation may have taken the channel away.
+        for channel, answer in questions:
+            if refusal or channel not in self._held:
+                cause = refusal or "it has moved"
+                answer.set_exception(NotConfirmedError(f"group {self._names.group} does not confirm it: {cause}"))
+            else:
+                answer.set_result(None)
+
+
+def _channels(partitions: list[TopicPartition]) -> list[int]:
+    return [at.partition + 1 for at in partitions]
+
+
+def has_members(admin: AdminClient, names: Names) -> bool:
+    try:
+        return bool(admin.describe_consumer_groups([names.group], request_timeout=30)[names.group].result().members)
+    except KafkaException as error:
+        if error.args[0].name() == "GROUP_ID_NOT_FOUND":
+            return False
+        raise BridgeError(f"cannot see who is in group {names.group}: {clients.describe(error)}") from None

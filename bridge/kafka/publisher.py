@@ -1,0 +1,135 @@
+"""One channel's producer: events, last values and the checkpoint, in one transaction.
+
+Any failure is final for a `Publisher`. The caller closes it, and starts the channel again from what Kafka holds.
+"""
+
+import time
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from itertools import starmap
+from operator import length_hint
+
+from confluent_kafka import KafkaException, Producer
+
+from bridge.config import KafkaSettings
+from bridge.errors import BridgeError
+from bridge.kafka import clients
+from bridge.records.names import Names
+from bridge.records.state import Record
+
+TUNING = {
+    "compression.type": "lz4",
+    "linger.ms": 1,
+    "batch.num.messages": 50_000,
+    "queue.buffering.max.messages": 250_000,
+    "queue.buffering.max.kbytes": 32_768,
+    "retry.backoff.ms": 10,
+    "socket.nagle.disable": True,
+}
+_UNPAUSED_FLUSH_S = 0.05
+
+
+class PublishError(BridgeError):
+    pass
+
+
+class Publisher:
+    """`send` never blocks. `commit` does, and may run on another thread; while `paused`, nothing may be sent."""
+
+    def __init__(self, kafka: KafkaSettings, names: Names, channel: int, *, transactional: bool) -> None:
+        self.transactional = transactional
+        self.paused = False
+        self.backlog: list[Record] = []  # What the producer's queue had no room for.
+        self._name = f"{names.feed.name} channel {channel}"
+        self._timeout_s = kafka.transaction_timeout_ms / 1000
+        self._closed = False
+        if transactional:
+            safety = {
+                "transactional_id": names.transactional_id(channel),
+                "transaction_timeout_ms": kafka.transaction_timeout_ms,
+            }
+        else:  # Any record that fails is then fatal to the producer, with no callback for each.
+            safety = {"enable_gapless_guarantee": True, "message_timeout_ms": 0}
+        with self._failing("create a producer"):
+            self._producer = Producer(clients.properties(kafka, TUNING, enable_idempotence=True, **safety))
+
+    def fence(self) -> None:
+        """Shut out every earlier producer of this channel, and end the transaction that one left open."""
+        with self._failing("take over"):
+            if self.transactional:
+                self._producer.init_transactions(max(self._timeout_s, 20))
+                self._producer.begin_transaction()
+
+    def send(self, records: list[Record]) -> None:
+        try:
+            self.backlog = self._produce(self.backlog + records if self.backlog else records)
+        except KafkaException as error:
+            raise PublishError(f"{self._name} cannot publish: {clients.describe(error)}") from None
+
+    def seal(self, last_values: list[Record]) -> list[Record]:
+        """On the sending thread, before `commit`: returns what that has left to send."""
+        self.paused = self.transactional or bool(self.backlog)
+        records, self.backlog = self.backlog + last_values, []
+        return records
+
+    def commit(self, records: list[Record], checkpoint: Record) -> None:
+        """The checkpoint is written only once all else is acknowledged.
+
+        librdkafka lacks KIP-890, so a delayed request can end the next transaction early (KAFKA-17754). In this
+        order that leaves repeats, which positions reveal, and never a checkpoint ahead of its data.
+        """
+        deadline = time.monotonic() + self._timeout_s
+        with self._failing("commit"):
+            self._produce_all(records, deadline)
+            if not self.paused and self._producer.flush(_UNPAUSED_FLUSH_S):
+                self.paused = True  # The queue never runs empty by itself.
+            while self.paused and self._producer.flush(min(0.25, self._left_s(deadline))):
+                pass
+            self._produce_all([checkpoint], deadline)
+            if self.transactional:
+                self._producer.commit_transaction(self._left_s(deadline))
+                self._producer.begin_transaction()
+        self.paused = False
+
+    def interrupt(self) -> None:
+        """From any thread: have a commit give up, where it still can."""
+        self._closed = True
+
+    def close(self, *, flush: bool = False) -> None:
+        """It may block. A transaction left open is aborted by the next owner, or by its timeout."""
+        with suppress(KafkaException):
+            if flush:
+                self._producer.flush(2)
+            self._producer.purge(blocking=False)
+            self._producer.poll(0)
+        del self._producer
+
+    def _produce(self, records: list[Record]) -> list[Record]:
+        """Returns those that did not fit."""
+        remaining = iter(records)
+        try:
+            deque(starmap(self._producer.produce, remaining), maxlen=0)  # The loop runs in C.
+        except BufferError:
+            self._producer.poll(0)  # Delivered records leave the queue only when polled.
+            return records[-length_hint(remaining) - 1 :]
+        return []
+
+    def _produce_all(self, records: list[Record], deadline: float) -> None:
+        for start in range(0, len(records), 2000):  # Other threads get the GIL between slices.
+            part = records[start : start + 2000]
+            while part := self._produce(part):
+                self._producer.poll(min(0.005, self._left_s(deadline)))
+
+    def _left_s(self, deadline: float) -> float:
+        left_s = deadline - time.monotonic()
+        if left_s <= 0.001 or self._closed:
+            raise PublishError(f"{self._name} cannot commit: Kafka did not take the records in {self._timeout_s:g} s")
+        return left_s
+
+    @contextmanager
+    def _failing(self, action: str) -> Iterator[None]:
+        try:
+            yield
+        except KafkaException as error:
+            raise PublishError(f"{self._name} cannot {action}: {clients.describe(error)}") from None

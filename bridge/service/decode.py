@@ -1,0 +1,41 @@
+"""Captures to JSON lines, with no Kafka and no network."""
+
+from collections.abc import Iterator
+
+from bridge.config import TopicSettings
+from bridge.feeds import FEEDS
+from bridge.records.checkpoint import Checkpoint
+from bridge.records.framing import Decoder, single_object
+from bridge.records.names import Names
+from bridge.records.schemas import LATEST
+from bridge.records.state import ChannelState
+from bridge.records.text import json_line
+from bridge.service.captures import CaptureReader
+from bridge.service.offline import Source, Tally, sequenced
+from bridge.service.pipeline import Pipeline, capture_sequencer
+
+
+def json_lines(
+    reader: CaptureReader, sources: list[Source], topics: TopicSettings, tally: Tally, *, latest: bool
+) -> Iterator[bytes]:
+    """The events, or with `latest` the last values at the end."""
+    pipelines: dict[int, Pipeline] = {}
+    decoder = Decoder()
+
+    def start(index: int) -> Pipeline:
+        source = sources[index]
+        names = Names(topics.prefix, FEEDS[source.feed])
+        state = ChannelState(names, single_object, Checkpoint(source.channel), source.settings.auction_ms)
+        pipelines[index] = Pipeline(capture_sequencer(source.settings), state, tally.observe)
+        tally.pipelines.append(pipelines[index])
+        return pipelines[index]
+
+    for index in sequenced(reader, start):
+        while pipelines[index].has_work:
+            for topic, value, key, _ in pipelines[index].translate(10_000):
+                if value and not latest:
+                    yield json_line(topic, key.decode(), decoder.decode(value))
+    for _, pipeline in sorted(pipelines.items()) if latest else ():
+        for name, table in pipeline.state.latest.items():
+            for key, value in table.values.items():
+                yield json_line(pipeline.state.names.topic(name + LATEST), key.decode(), decoder.decode(value))

@@ -1,0 +1,180 @@
+"""The service: checks at start, the HTTP server, and the workers, of which a dead or hung one is replaced."""
+
+import logging
+import multiprocessing
+import os
+import pickle
+import signal
+import threading
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from multiprocessing.connection import Connection, wait
+from multiprocessing.process import BaseProcess
+from queue import Full, Queue
+
+from bridge import __version__, native
+from bridge.config import Config
+from bridge.errors import BridgeError, InputError
+from bridge.kafka.cluster import Cluster, Headers
+from bridge.service.http import StatusServer
+from bridge.service.logs import configure_logging, secrets_of
+from bridge.service.multicast import Receiver, granted_bytes
+from bridge.service.status import ServiceStatus, WorkerStatus
+from bridge.service.worker import STOP_TIMEOUT_S, Worker
+
+log = logging.getLogger(__name__)
+
+_HUNG_AFTER_S = 60
+_TICK_S = 0.25
+
+
+def serve(config: Config, workers: int) -> None:
+    """Until SIGTERM. One worker runs in this process; more get a process each."""
+    config.require_kafka()
+    configure_logging(config.log, secrets_of(config))
+    granted = _check_lines(config)
+    service = _InProcess(config) if workers == 1 else _Supervisor(config, workers)
+    with StatusServer(config, service.status) as server:
+        cluster = Cluster.of(config)
+        headers = {feed: cluster.prepare(feed) for feed in config.feeds}
+        log.info("miax-bridge %s on the %s path, at http://%s", __version__, native.PATH, server.address)
+        if granted:
+            log.warning("the kernel grants %d bytes of receive buffer: raise net.core.rmem_max", granted)
+        service.run(cluster, headers)
+
+
+def _check_lines(config: Config) -> int:
+    """Join every line once, to fail now and not at a failover. Returns a buffer size that falls short, or 0."""
+    short = 0
+    for feed, settings in config.feeds.items():
+        for channel in settings.channels:
+            try:
+                receiver = Receiver(settings, channel)
+            except InputError as error:
+                raise InputError(f"feeds.{feed}.interface: {error}") from None
+            granted = min(map(granted_bytes, receiver.sockets.values()))
+            short = granted if granted < settings.receive_buffer_bytes else short
+            receiver.close()
+    return short
+
+
+class _InProcess:
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self._report: tuple[float, bytes] | None = None
+
+    def run(self, cluster: Cluster, headers: dict[str, Headers]) -> None:
+        Worker(self._config, cluster, headers, self._keep).run()
+
+    def _keep(self, report: bytes) -> None:
+        self._report = time.monotonic(), report
+
+    def status(self) -> ServiceStatus:
+        if self._report is None:
+            return ServiceStatus([], workers_wanted=1)
+        reported_at, report = self._report
+        return ServiceStatus([pickle.loads(report)], 1, healthy=time.monotonic() - reported_at < _HUNG_AFTER_S)
+
+
+@dataclass
+class _Slot:
+    index: int
+    process: BaseProcess | None = None
+    pipe: Connection | None = None
+    status: WorkerStatus | None = None
+    silent_s: float = 0  # Counted in ticks, so that time spent frozen along with the worker is not held against it.
+    deaths: int = 0  # Since it was last ready.
+    start_at: float = 0
+
+
+class _Supervisor:
+    def __init__(self, config: Config, workers: int) -> None:
+        self._config = config
+        self._slots = [_Slot(index) for index in range(workers)]
+        self._restarts = 0
+        self._stopping = False
+
+    def status(self) -> ServiceStatus:
+        statuses = [status for slot in self._slots if (status := slot.status)]
+        return ServiceStatus(statuses, len(self._slots), self._restarts)
+
+    def run(self, cluster: Cluster, headers: dict[str, Headers]) -> None:
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, lambda *_: setattr(self, "_stopping", True))
+        while not self._stopping:
+            for slot in self._slots:
+                if slot.process is None and time.monotonic() >= slot.start_at:
+                    self._start(slot, headers)
+            started = time.monotonic()
+            ready = wait([slot.pipe for slot in self._slots if slot.pipe], _TICK_S)
+            for slot in self._slots:
+                slot.silent_s += min(time.monotonic() - started, _TICK_S)
+                if slot.pipe and (slot.pipe in ready or slot.silent_s > _HUNG_AFTER_S):
+                    self._hear(slot, slot.pipe, is_hung=slot.pipe not in ready)
+        processes = [slot.process for slot in self._slots if slot.process]
+        for process in processes:
+            process.terminate()
+        deadline = time.monotonic() + STOP_TIMEOUT_S + 1
+        for process in processes:
+            process.join(max(0, deadline - time.monotonic()))
+            process.kill()
+
+    def _start(self, slot: _Slot, headers: dict[str, Headers]) -> None:
+        context = multiprocessing.get_context("spawn")  # Kafka clients do not survive a fork.
+        slot.pipe, theirs = context.Pipe(duplex=False)
+        slot.process = context.Process(target=_work, args=(self._config, headers, slot.index, theirs), daemon=True)
+        slot.silent_s = 0
+        slot.process.start()
+        theirs.close()
+
+    def _hear(self, slot: _Slot, pipe: Connection, *, is_hung: bool) -> None:
+        assert slot.process is not None
+        if not is_hung:
+            with suppress(EOFError, OSError):
+                slot.status, slot.silent_s = pickle.loads(pipe.recv_bytes()), 0
+                slot.deaths *= not (slot.status and slot.status.ready)
+                return
+            slot.process.join(1)
+        slot.process.kill()
+        slot.process.join()
+        if not self._stopping:
+            cause = "hung" if is_hung else f"ended with status {slot.process.exitcode}"
+            log.error("worker %d %s; starting another", slot.index, cause)
+        slot.process.close()
+        pipe.close()
+        slot.process = slot.pipe = slot.status = None
+        slot.start_at = time.monotonic() + min(0.1 * 2 ** min(slot.deaths, 8), 5)
+        slot.deaths += 1
+        self._restarts += 1
+
+
+def _work(config: Config, headers: dict[str, Headers], index: int, pipe: Connection) -> None:
+    """A worker's process. It stops when its supervisor is gone."""
+    configure_logging(config.log, secrets_of(config))
+    reports: Queue[bytes] = Queue(maxsize=2)
+
+    def report(status: bytes) -> None:
+        with suppress(Full):  # A stalled supervisor must not stall the channels.
+            reports.put_nowait(status)
+
+    def forward() -> None:
+        with suppress(OSError):
+            while True:
+                pipe.send_bytes(reports.get())
+        worker.stop()
+
+    status = 1
+    try:
+        cluster = Cluster.of(config)
+        for feed, feed_headers in headers.items():
+            cluster.learn(feed, feed_headers)
+        worker = Worker(config, cluster, headers, report, index, has_siblings=True)
+        threading.Thread(target=forward, name="reports", daemon=True).start()
+        worker.run()
+        status = 0
+    except Exception as error:
+        log.error("worker %d cannot go on: %s", index, error, exc_info=not isinstance(error, BridgeError))
+    finally:
+        logging.shutdown()
+        os._exit(status)

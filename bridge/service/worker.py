@@ -1,0 +1,173 @@
+"""A worker: one loop that carries the channels which the feeds' groups give it."""
+
+import concurrent.futures
+import gc
+import logging
+import pickle
+import signal
+import sys
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import suppress
+from functools import partial
+
+from bridge.config import Config
+from bridge.errors import BridgeError
+from bridge.kafka.cluster import Cluster, Headers
+from bridge.kafka.ownership import Membership
+from bridge.sequencing.steps import SECOND
+from bridge.service.channel import Channel, Surroundings
+from bridge.service.poller import Poller
+from bridge.service.status import WorkerStatus
+from bridge.service.takeover import owner_name
+
+log = logging.getLogger(__name__)
+
+STOP_TIMEOUT_S = 8
+_RELEASE_TIMEOUT_S = 5
+_SETTLED_S = 1.5  # A cooperative rebalance hands channels over in a second round.
+_BUSY_PERIOD_S = 0.001  # Under load, turns are this far apart, so that each has a batch to work on.
+
+
+class Worker:
+    """`report` is given a pickled `WorkerStatus` about once a second, on the loop."""
+
+    def __init__(
+        self,
+        config: Config,
+        cluster: Cluster,
+        headers: dict[str, Headers],
+        report: Callable[[bytes], None],
+        index: int = 0,
+        *,
+        has_siblings: bool = False,
+    ) -> None:
+        self._config, self._report, self._index, self._has_siblings = config, report, index, has_siblings
+        self._poller: Poller[Channel] = Poller()
+        self._channels: dict[tuple[str, int], Channel] = {}
+        self._calls: deque[Callable[[], None]] = deque()  # From the groups' threads.
+        self._assigned_at: dict[str, float] = {}
+        self._ready = False
+        self._stop_deadline: float | None = None
+        self._feeds = {}
+        for feed in config.feeds:
+            membership = Membership(
+                cluster.kafka, cluster.names(feed), partial(self._acquired, feed), partial(self._released, feed)
+            )
+            self._feeds[feed] = Surroundings(
+                config, feed, cluster, headers[feed], membership, self._poller, owner_name()
+            )
+
+    def stop(self) -> None:
+        self._call(self._begin_stop)
+
+    def run(self) -> None:
+        """Until SIGTERM or `stop`. Threads stuck in librdkafka may outlive it, so leave with `os._exit`."""
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, lambda *_: self.stop())
+        sys.setswitchinterval(0.001)  # A commit needs the GIL several times, and its channel waits meanwhile.
+        gc.freeze()
+        gc.set_threshold(100_000, 20, 100)  # Records are short-lived tuples, in no cycle.
+        for around in self._feeds.values():
+            around.membership.thread.start()
+        self._loop()
+        assert self._stop_deadline is not None
+        for around in self._feeds.values():
+            around.membership.leave()
+        for around in self._feeds.values():
+            around.membership.thread.join(
+                max(1, min(2, self._stop_deadline - time.monotonic())) / len(self._feeds) + 0.5
+            )
+
+    def _loop(self) -> None:
+        report_at = busy_at = 0.0
+        channels = self._channels.values()
+        while not self._has_stopped():
+            now_ns = time.time_ns()
+            wait_s = min((min([channel.due_ns for channel in channels], default=now_ns + SECOND) - now_ns) / 1e9, 0.1)
+            if wait_s > 0 and (pause_s := busy_at + _BUSY_PERIOD_S - time.monotonic()) > 0:
+                time.sleep(pause_s)
+                wait_s -= pause_s
+            active, ready = self._poller.wait(max(wait_s, 0))
+            now, now_ns = time.monotonic(), time.time_ns()
+            busy_at = now if ready else 0.0
+            while self._calls:
+                self._calls.popleft()()
+            if now >= report_at:
+                active.update(channels)  # Even if the clock has stepped back.
+                self._send_status(now_ns)
+                report_at = now + (1 if self._ready else 0.1)
+            active.update([channel for channel in channels if channel.due_ns <= now_ns])
+            for channel in active:
+                channel.turn(now_ns, ready)
+
+    def _has_stopped(self) -> bool:
+        if self._stop_deadline is None:
+            return False
+        if time.monotonic() > self._stop_deadline:
+            log.warning("stopping without a last commit; the next owner will redo what is not committed")
+            return True
+        return all(channel.stopped.done() for channel in self._channels.values())
+
+    def _begin_stop(self) -> None:
+        if self._stop_deadline is None:
+            self._stop_deadline = time.monotonic() + STOP_TIMEOUT_S - 3
+            for channel in self._channels.values():
+                channel.stop(time.time_ns(), gracefully=True)
+
+    def _call(self, function: Callable[[], None]) -> None:
+        self._calls.append(function)
+        self._poller.wake()
+
+    def _acquired(self, feed: str, numbers: list[int]) -> None:
+        def start() -> None:
+            self._assigned_at[feed] = time.monotonic()
+            for settings in self._config.feeds[feed].channels:
+                if settings.channel in numbers and self._stop_deadline is None:
+                    self._channels[feed, settings.channel] = Channel(self._feeds[feed], settings)
+
+        self._call(start)
+
+    def _released(self, feed: str, numbers: list[int], gracefully: bool) -> None:
+        """On the group's thread, which holds the rebalance until the last commits are made."""
+        stopping: Future[list[Channel]] = Future()
+
+        def stop() -> None:
+            channels = [self._channels[feed, number] for number in numbers if (feed, number) in self._channels]
+            for channel in channels:
+                channel.reporter.log.info("handing over" if gracefully else "no longer the owner")
+                channel.stop(time.time_ns(), gracefully=gracefully)
+            stopping.set_result(channels)
+
+        def remove() -> None:
+            for number in numbers:
+                if channel := self._channels.pop((feed, number), None):
+                    channel.stop(time.time_ns(), gracefully=False)
+
+        if self._stop_deadline is not None and all(channel.stopped.done() for channel in list(self._channels.values())):
+            return
+        self._call(stop)
+        if gracefully:
+            with suppress(TimeoutError):
+                stopped = [channel.stopped for channel in stopping.result(_RELEASE_TIMEOUT_S)]
+                concurrent.futures.wait(stopped, _RELEASE_TIMEOUT_S)
+        self._call(remove)
+
+    def _send_status(self, now_ns: int) -> None:
+        channels = list(self._channels.values())
+        for around in self._feeds.values():
+            if not around.membership.thread.is_alive():
+                raise BridgeError(f"the worker has lost its place in {around.feed}'s group")
+        for channel in channels:
+            if channel.is_running:
+                channel.reporter.refresh(now_ns)
+        if not self._ready and len(self._assigned_at) == len(self._feeds):
+            may_change = self._has_siblings or not channels
+            settled = not may_change or time.monotonic() - max(self._assigned_at.values()) > _SETTLED_S
+            self._ready = settled and all(channel.is_running for channel in channels)
+            if self._ready:
+                log.info("ready, with %d channels", len(channels))
+        statuses = [channel.reporter.status for channel in channels]
+        self._report(pickle.dumps(WorkerStatus(self._index, owner_name(), self._ready, statuses, now_ns)))

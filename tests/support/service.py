@@ -1,0 +1,211 @@
+"""A real `miax-bridge run` process, and Kafka read back by a plain consumer, to compare with what was sent."""
+
+import io
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+import urllib.error
+import urllib.request
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import fastavro
+from confluent_kafka import Consumer, KafkaError, TopicPartition
+from prometheus_client.parser import text_string_to_metric_families
+
+from bridge.feeds import FEEDS
+from bridge.feeds.codec import decode
+from bridge.simulator.exchange import Exchange
+from tests.support.exchange import free_port, write_config
+
+COMMAND = [sys.executable, "-m", "bridge"]
+
+
+def command(*arguments: object, timeout_s: float = 120, **options: Any) -> subprocess.CompletedProcess[str]:
+    return subprocess.run(
+        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=timeout_s, **options
+    )
+
+
+def wait_until(condition: Callable[[], Any], what: str, timeout_s: float = 60) -> Any:
+    deadline = time.monotonic() + timeout_s
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"waited {timeout_s} s for {what}"
+        time.sleep(0.05)
+    return result
+
+
+class Bridge:
+    """Each has an HTTP port and a process group of its own. Its log is printed when the `with` ends."""
+
+    def __init__(self, mapping: Mapping[str, Any], directory: Path, workers: int = 1) -> None:
+        self.port = free_port()
+        own = {**mapping, "http": {"listen": f"127.0.0.1:{self.port}"}}
+        self.config = write_config(own, directory, f"bridge-{self.port}.yaml")
+        self._log = directory / f"bridge-{self.port}.log"
+        with self._log.open("w") as log:
+            arguments = [*COMMAND, "run", "--config", str(self.config), "--workers", str(workers)]
+            self.process = subprocess.Popen(arguments, stderr=log, start_new_session=True)
+
+    def __enter__(self) -> "Bridge":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.kill()
+        print(self.log)
+
+    @property
+    def log(self) -> str:
+        return self._log.read_text()
+
+    def get(self, path: str) -> tuple[int, str]:
+        try:
+            with urllib.request.urlopen(f"http://127.0.0.1:{self.port}{path}", timeout=5) as response:
+                return response.status, response.read().decode()
+        except urllib.error.HTTPError as error:
+            return error.code, ""
+        except OSError:
+            return 0, ""
+
+    def ready(self) -> "Bridge":
+        wait_until(lambda: self.process.poll() is not None or self.get("/readyz")[0] == 200, "/readyz", 90)
+        assert self.process.poll() is None, self.log
+        return self
+
+    def metric(self, name: str, **labels: object) -> float:
+        """The sum of the samples of `miax_bridge_<name>` that have these labels."""
+        return sum(
+            sample.value
+            for family in text_string_to_metric_families(self.get("/metrics")[1])
+            for sample in family.samples
+            if sample.name == f"miax_bridge_{name}" and all(sample.labels.get(k) == str(v) for k, v in labels.items())
+        )
+
+    def signal(self, number: int) -> None:
+        os.killpg(self.process.pid, number)
+
+    def stop(self) -> int:
+        self.process.terminate()
+        return self.process.wait(30)
+
+    def kill(self) -> None:
+        if self.process.poll() is None:
+            self.signal(signal.SIGKILL)
+        self.process.wait()
+
+
+def read_topics(kafka: str, prefix: str, wanted: Callable[[str], bool] = lambda topic: True) -> list[dict[str, Any]]:
+    """Every committed record, in each partition's order, using only confluent-kafka, fastavro and the schemas topic."""
+    settings = {"bootstrap.servers": kafka, "group.id": "test", "enable.auto.commit": False, "fetch.wait.max.ms": 10}
+    consumer = Consumer(settings | {"enable.partition.eof": True, "fetch.queue.backoff.ms": 10, "log_level": 0})
+    topics = consumer.list_topics(timeout=30).topics
+    names = [name for name in topics if name == f"{prefix}.schemas" or (name.startswith(f"{prefix}.") and wanted(name))]
+    left = {(name, partition) for name in names for partition in topics[name].partitions}
+    for name in names:
+        consumer.list_topics(name, timeout=30)
+    consumer.assign([TopicPartition(name, partition, -2) for name, partition in left])
+    messages, deadline = [], time.monotonic() + 90
+    while left:
+        assert time.monotonic() < deadline, f"cannot read {left} to the end"
+        for message in consumer.consume(10_000, 0.02):
+            if not message.error():
+                messages.append(message)
+            elif message.error().code() == KafkaError._PARTITION_EOF:
+                left.discard((message.topic(), message.partition()))
+    consumer.close()
+    stored = [message for message in messages if message.topic() == f"{prefix}.schemas"]
+    schemas = {bytes.fromhex(m.key().decode()): fastavro.parse_schema(json.loads(m.value())) for m in stored}
+    return [
+        {
+            "topic": message.topic(),
+            "partition": message.partition(),
+            "key": message.key().decode(),
+            "value": (data := message.value())
+            and fastavro.schemaless_reader(io.BytesIO(data[10:]), schemas[data[2:10]]),
+        }
+        for message in messages
+        if message.topic() != f"{prefix}.schemas"
+    ]
+
+
+def last_values(records: list[dict[str, Any]]) -> dict[tuple[str, str], dict[str, Any]]:
+    """What compaction would leave of the `.latest` topics."""
+    newest = {(r["topic"], r["key"]): r["value"] for r in records if r["topic"].endswith(".latest")}
+    return {place: value for place, value in newest.items() if value}
+
+
+def wait_for_all(
+    kafka: str, prefix: str, exchange: Exchange, feeds: Mapping[str, list[int]], timeout_s: float = 90
+) -> None:
+    """Until each channel's checkpoint is at the last message sent, with nothing owed."""
+
+    def caught_up() -> bool:
+        records = read_topics(kafka, prefix, lambda topic: topic.endswith(".checkpoints"))
+        newest = {(record["topic"].split(".")[-2], int(record["key"])): record["value"] for record in records}
+        for feed, numbers in feeds.items():
+            for number in numbers:
+                at, sent = newest.get((feed, number)), exchange.channel(feed, number).sessions[-1].messages
+                if not at or at["sequence"] != len(sent) or at["state"] == "RECOVERING":
+                    return False
+                if at["anchor_sequence"] == len(sent) and at["anchor_message"] != sent[len(sent) - 1]:
+                    return False
+        return True
+
+    wait_until(caught_up, "the checkpoints to reach the last messages", timeout_s)
+
+
+def assert_carried(records: list[dict[str, Any]], feed: str, channel: int, sessions: list[Any]) -> list[dict[str, Any]]:
+    """Each message of `sessions` is there once, in order and with its own content, or else is declared missing.
+
+    Returns the channel's feed events.
+    """
+    by_topic = defaultdict(list)
+    for record in records:
+        *_, record_feed, name = record["topic"].split(".")
+        if record_feed == feed and name != "checkpoints" and record["value"]["channel"] == channel:
+            by_topic[name].append(record["value"])
+    events = by_topic.pop("feed-events")
+    started = [(event["trading_date"], event["session"]) for event in events if event["kind"] == "SESSION_STARTED"]
+    assert started == sorted(set(started))
+    assert len(started) == len(sessions)
+    sent = {place: session.messages for place, session in zip(started, sessions, strict=True)}
+    found = defaultdict(list)
+    for name, values in by_topic.items():
+        positions = [(value["trading_date"], value["session"], value["sequence"]) for value in values]
+        assert positions == sorted(set(positions)), f"{name} has a repeat, or is out of order"
+        for value in values if name != "prime-auctions" else ():
+            place = value["trading_date"], value["session"]
+            found[place].append(value["sequence"])
+            _assert_same(feed, value, sent[place][value["sequence"] - 1])
+    for event in events:
+        if event["kind"] in ("GAP_LOST", "HISTORY_SKIPPED"):
+            place = event["trading_date"], event["session"]
+            found[place] += range(event["first_sequence"], (event["last_sequence"] or len(sent[place])) + 1)
+    for place, messages in sent.items():
+        assert sorted(found[place]) == list(range(1, len(messages) + 1)), f"{feed} {channel} {place}"
+    return events
+
+
+def _assert_same(feed: str, value: dict[str, Any], raw: bytes) -> None:
+    if "message" in value:
+        assert value["message"] == raw
+        return
+    fields = decode(FEEDS[feed].by_type[raw[0]], raw)
+    if value["event_time_ns"] is not None:
+        assert value["event_time_ns"] % 10**9 == fields.get("nanoseconds", 0)
+    shared = fields.keys() - {"nanoseconds", "seconds", "legs"}
+    assert {name: value[name] for name in shared} == {name: fields[name] for name in shared}
+
+
+def assert_latest(records: list[dict[str, Any]], exchange: Exchange, feed: str) -> None:
+    held = {
+        (topic.split(".")[-2], key): value["sequence"]
+        for (topic, key), value in last_values(records).items()
+        if topic.split(".")[-3] == feed
+    }
+    assert held == exchange.expected_latest(feed)
