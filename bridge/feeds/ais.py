@@ -156,8 +156,8 @@ def _auction(kind: str, event_type: str, key_prefix: str, **own: Copy | Lookup) 
         replace(_ATTRIBUTABLE, type=Copy("attributable_id")),
         Field("origin", Copy("origin"), "Whose order it is; null on Emerald and before AIS 2.6.", nullable=True),
     )
-    fields = tuple(replace(field, type=own.get(field.name, field.type)) for field in fields)
-    return SecondRecord(_PRIME_AUCTIONS, ("event_type", event_type), fields, key_prefix)
+    filled = tuple(replace(field, type=own.get(field.name, field.type)) for field in fields)
+    return SecondRecord(_PRIME_AUCTIONS, ("event_type", event_type), filled, key_prefix)
 
 
 def _simple_event(ending: tuple[Field, ...]) -> Message:
