@@ -1,0 +1,27 @@
+"""`miax-bridge tail`."""
+
+import argparse
+import sys
+
+from bridge.cli import _reader
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    _reader.add_arguments(parser)
+    parser.add_argument(
+        "--uncommitted", action="store_true", help="do not wait for commits; each topic is in order, but not the mix"
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    _, client, topics = _reader.connect(arguments)
+    with client.read(
+        *map(".".join, topics),
+        channels=arguments.channel,
+        symbols=arguments.symbol,
+        start="now",
+        committed=not arguments.uncommitted,
+    ) as stream:
+        _reader.warn("waiting for new records; Ctrl-C stops")
+        _reader.pour(stream, _reader.sink(arguments.format, sys.stdout.buffer, topics, client.prefix), topics)
+    return 0

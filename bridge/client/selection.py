@@ -1,0 +1,72 @@
+"""Which topics, channels and symbols a reader asked for."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from bridge.errors import InputError
+from bridge.feeds import FEEDS
+from bridge.records.schemas import FEED_EVENTS, LATEST, topics_of
+
+Channel = tuple[str, int]  # A feed's name and a channel's number.
+
+_SYMBOL_FIELDS = ("symbol", "underlying_symbol", "security_symbol", "osi_symbol", "settlement_symbol")
+_ID_FIELDS = ("symbol_id", "product_id", "strategy_id")
+
+
+def event_topics(feed: str) -> list[str]:
+    return [name for name, spec in topics_of(FEEDS[feed]).items() if not spec.compacted]
+
+
+def folded(symbol: str | int) -> str:
+    """A symbol or id as it is compared: an OSI symbol's padding and the case do not count."""
+    return str(symbol).replace(" ", "").upper()
+
+
+def symbols_in(value: dict[str, Any]) -> set[str]:
+    return {folded(value[name]) for name in _SYMBOL_FIELDS + _ID_FIELDS if value.get(name) is not None}
+
+
+@dataclass(frozen=True)
+class Selection:
+    topics: dict[str, tuple[str, ...]]  # By feed, as they were asked for.
+    numbers: frozenset[int] | None = None
+    symbols: frozenset[str] | None = None
+
+    @classmethod
+    def of(
+        cls, names: Iterable[str], channels: Iterable[int] | None = None, symbols: Iterable[str | int] | None = None
+    ) -> "Selection":
+        topics: dict[str, tuple[str, ...]] = {}
+        for name in names:
+            feed, chosen = _parse(name)
+            topics[feed] = tuple(dict.fromkeys([*topics.get(feed, ()), *chosen]))
+        if not topics:
+            raise InputError("name a feed or a topic to read, such as options-ais or options-ais.series")
+        numbers = None if channels is None else frozenset([channels] if isinstance(channels, int) else channels)
+        most = max(FEEDS[feed].channels for feed in topics)
+        if numbers is not None and not (numbers and numbers <= set(range(1, most + 1))):
+            raise InputError(f"channels must be numbers from 1 to {most}, not {sorted(numbers, key=str)}")
+        symbols = [symbols] if isinstance(symbols, str | int) else symbols
+        return cls(topics, numbers, None if symbols is None else frozenset(map(folded, symbols)))
+
+    def channels(self) -> Iterator[Channel]:
+        for feed in self.topics:
+            numbers = range(1, FEEDS[feed].channels + 1)
+            yield from ((feed, number) for number in numbers if self.numbers is None or number in self.numbers)
+
+    def topics_read(self, feed: str) -> list[str]:
+        """Every reader reads the feed events."""
+        return list(dict.fromkeys([*self.topics[feed], FEED_EVENTS]))
+
+
+def _parse(name: str) -> tuple[str, list[str]]:
+    feed, dot, topic = name.partition(".")
+    if feed not in FEEDS:
+        raise InputError(f"{name!r} does not start with a feed's name, which is one of {', '.join(FEEDS)}")
+    known = event_topics(feed)
+    if topic.endswith(LATEST) and topic.removesuffix(LATEST) in known:
+        raise InputError(f"{name} is read through a snapshot of {name.removesuffix(LATEST)}")
+    if dot and topic not in known:
+        raise InputError(f"{feed} has no event topic {topic!r}; it has {', '.join(known)}")
+    return feed, [topic] if dot else known

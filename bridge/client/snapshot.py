@@ -1,0 +1,207 @@
+"""The last values at one position of each channel, and the events after it.
+
+The `.latest` topics cannot be read at one moment while the bridge writes. So a snapshot notes the checkpoints, reads
+the last values, which are then at least that new, and applies the events from those checkpoints to later ones.
+"""
+
+import time
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from bridge.client import export, trading
+from bridge.client.cursors import token_of
+from bridge.client.entries import Entry, place_of, session_start
+from bridge.client.last_values import LastValues, kept_in
+from bridge.client.seeking import Seeker
+from bridge.client.selection import Channel, Selection, folded, symbols_in
+from bridge.client.source import Source
+from bridge.client.stream import Stream
+from bridge.client.types import Bound, Notice, Record, Tradability
+from bridge.errors import InputError
+from bridge.records.schemas import LATEST
+
+if TYPE_CHECKING:
+    import pandas
+    import pyarrow
+
+_Index = dict[str, set[bytes]]  # Keys by symbol or id. A key stays after its value has changed or gone.
+
+
+class Snapshot:
+    """Made by `Client.snapshot`. Its methods take a topic as `series` or as `options-ais.series`."""
+
+    def __init__(self, source: Source, selection: Selection) -> None:
+        self._source = source
+        self._names = {feed: _with_last_values(feed, names) for feed, names in selection.topics.items()}
+        self._selection = replace(
+            selection, topics={feed: self._with_amendments(feed, names) for feed, names in selection.topics.items()}
+        )
+        self._indexes: dict[tuple[Channel, str], _Index] = {}
+        channels = list(selection.channels())
+        with Seeker(source, self._selection, channels) as seeker:
+            cursors = seeker.cursors("now", None, channels)
+        self._values = self._load(channels)
+        for channel, checkpoint in seeker.checkpoints.items():
+            self._values.start_session(channel, place_of(checkpoint.position, 0))
+        with _Follower(self, token_of(source.prefix, cursors), "now") as self._stream:
+            for _ in self._stream:
+                pass
+
+    @property
+    def token(self) -> str:
+        """For `Client.read(resume=...)`: the events after these values. `follow` also brings refreshed values."""
+        return self._stream.token
+
+    def follow(self, *, end: Bound | None = None) -> Stream:
+        """The events after these values. Each is applied to the snapshot as it is handed out.
+
+        What a refresh changed comes as records whose `source` is REFRESH, after its notice.
+        """
+        self._stream.close()
+        self._stream = _Follower(self, self.token, end)
+        return self._stream
+
+    def records(self, topic: str | None = None) -> Iterator[Record]:
+        """The last values of one topic or of all, by channel, topic and key."""
+        for _, name, table in self._tables(topic):
+            yield from (self._record(name, entry) for _, entry in sorted(table.items()))
+
+    def get(self, topic: str, key: str) -> Record | None:
+        """The last value of a key, such as `33554433@7`."""
+        found = ((name, table.get(key.encode())) for _, name, table in self._tables(topic))
+        return next((self._record(name, entry) for name, entry in found if entry), None)
+
+    def find(self, symbol: str | int, topic: str | None = None) -> list[Record]:
+        """The last values that have this ticker, underlying, option root, OSI symbol (padded or not) or id."""
+        wanted, found = folded(symbol), []
+        for channel, name, table in self._tables(topic):
+            keys = sorted(self._index(channel, name).get(wanted, set()) & table.keys())
+            found += [self._record(name, table[key]) for key in keys]
+        return [record for record in found if wanted in symbols_in(record.value)]
+
+    def can_trade(self, series: str | int | Record, *, time_ns: int | None = None) -> Tradability:
+        """Whether an option, given by OSI symbol, product id or record, can trade now or at `time_ns`."""
+        found = [series] if isinstance(series, Record) else self.find(series, "series")
+        if len(found) > 1:
+            raise InputError(f"{series!r} matches {len(found)} series: give an OSI symbol or a record from `find`")
+        if not found or not (option := self.get(f"{found[0].feed}.series", found[0].key)):
+            return Tradability(False, "the series is not defined in this session")
+        feed, channel = option.feed, option.channel
+        status = self.get(f"{feed}.underlying-status", f"{option.value['underlying_symbol']}@{channel}")
+        system = self.get(f"{feed}.system-state", str(channel))
+        time_ns = time.time_ns() if time_ns is None else time_ns
+        return trading.can_trade(
+            option.value, status.value if status else None, system.value if system else None, time_ns
+        )
+
+    def to_arrow(self, topic: str) -> "pyarrow.Table":
+        feeds = self._chosen(topic)
+        if len(feeds) > 1:
+            raise InputError(f"{topic} is in several of the snapshot's feeds: name one, as in {min(feeds)}.{topic}")
+        values = [entry[4] for _, _, table in self._tables(topic) for _, entry in sorted(table.items())]
+        [(feed, [name])] = feeds.items()
+        return export.table(export.Columns(self._source.readings, feed, name).batches(values))
+
+    def to_pandas(self, topic: str) -> "pandas.DataFrame":
+        return export.frame(self.to_arrow(topic))
+
+    def _with_amendments(self, feed: str, names: tuple[str, ...]) -> tuple[str, ...]:
+        amending = [name for name, (kept, _) in kept_in(feed).items() if kept in self._names[feed]]
+        return tuple(dict.fromkeys([*names, *amending]))
+
+    def _chosen(self, topic: str | None) -> dict[str, list[str]]:
+        if topic is None:
+            return self._names
+        feed, _, name = topic.removesuffix(LATEST).rpartition(".")
+        chosen = {its: [name] for its, names in self._names.items() if name in names and feed in ("", its)}
+        if not chosen:
+            held = ", ".join(f"{feed}.{name}" for feed, names in self._names.items() for name in names)
+            raise InputError(f"the snapshot has no last values of {topic}; it has {held}")
+        return chosen
+
+    def _tables(self, topic: str | None) -> Iterator[tuple[Channel, str, dict[bytes, Entry]]]:
+        chosen = self._chosen(topic)
+        return (found for found in self._values.tables() if found[1] in chosen.get(found[0][0], ()))
+
+    def _record(self, name: str, entry: Entry) -> Record:
+        record = self._source.record(entry)
+        record.topic = name
+        return record
+
+    def _index(self, channel: Channel, name: str) -> _Index:
+        if (channel, name) not in self._indexes:
+            self._indexes[channel, name] = {}
+            for entry in self._values.table(channel, name).values():
+                self._note_symbols(channel, name, entry)
+        return self._indexes[channel, name]
+
+    def _note_symbols(self, channel: Channel, name: str, entry: Entry) -> None:
+        if (index := self._indexes.get((channel, name))) is not None:
+            for symbol in symbols_in(self._source.readings.decode(entry[4])):
+                index.setdefault(symbol, set()).add(entry[3])
+
+    def _load(self, channels: Iterable[Channel]) -> LastValues:
+        source, values, wanted = self._source, LastValues(self._source.readings.decode), set(channels)
+        partitions = {source.partition(c, name + LATEST) for c in wanted for name in self._names[c[0]]}
+        with source.log_reader() as log:
+            for batch in log.read(log.spans(list(partitions))):
+                for run in source.split(batch):
+                    topic = run[0] if isinstance(run, tuple) else run.topic() or ""
+                    number = run[2] if isinstance(run, tuple) else _channel_of_tombstone(run.key())
+                    if (channel := (source.feed_of(topic), number)) not in wanted:
+                        continue
+                    table = values.table(channel, source.name_of(topic).removesuffix(LATEST))
+                    if isinstance(run, tuple):
+                        table.update({entry[3]: entry for entry in run[3]})
+                    else:
+                        table.pop(run.key() or b"", None)
+        return values
+
+    def _apply(self, item: Record | Notice, entry: Entry) -> list[Record]:
+        """Returns the values that a refresh has changed."""
+        channel = item.feed, item.channel
+        if isinstance(item, Record):
+            if name := self._values.apply(item, entry):
+                self._note_symbols(channel, name, entry)
+        elif item.kind == "SESSION_STARTED":
+            self._values.start_session(channel, entry[0])
+            self._indexes = {at: index for at, index in self._indexes.items() if at[0] != channel}
+        elif item.kind == "REFRESHED":
+            return self._refresh(channel, session_start(entry[0]))
+        return []
+
+    def _refresh(self, channel: Channel, session: int) -> list[Record]:
+        """A refresh's answers are in no event topic, so the channel's last values are read again."""
+        changed = []
+        for _, name, table in self._load([channel]).tables():
+            for entry in table.values():
+                record = self._record(name, entry)
+                is_answer = record.value["source"] == "REFRESH" and session_start(entry[0]) == session
+                if is_answer and self._values.offer(channel, name, entry):
+                    self._note_symbols(channel, name, entry)
+                    changed.append(record)
+        return sorted(changed, key=lambda record: record.position)
+
+
+class _Follower(Stream):
+    def __init__(self, snapshot: Snapshot, token: str, end: Bound | None) -> None:
+        super().__init__(snapshot._source, snapshot._selection, end=end, resume=token)
+        self._snapshot = snapshot
+
+    def _item(self, record: Record, entry: Entry) -> Record | Notice:
+        item = super()._item(record, entry)
+        self._made.extend(self._snapshot._apply(item, entry))
+        return item
+
+
+def _with_last_values(feed: str, names: tuple[str, ...]) -> list[str]:
+    having = list(dict.fromkeys(kept for kept, _ in kept_in(feed).values()))
+    if not set(having) & set(names):
+        raise InputError(f"{feed}.{names[0]} has no last values; those that have are {', '.join(having)}")
+    return [name for name in having if name in names]
+
+
+def _channel_of_tombstone(key: bytes | None) -> int:
+    number = (key or b"").rpartition(b"@")[2]
+    return int(number) if number.isdigit() else 0

@@ -1,0 +1,243 @@
+"""The iterator over records and notices."""
+
+import logging
+import time
+from collections import deque
+from collections.abc import Iterator
+from typing import Self
+
+from bridge.client.cursors import Cursor, Mark, cursors_of, token_of
+from bridge.client.entries import Entry
+from bridge.client.fetching import Fetcher
+from bridge.client.groups import Membership
+from bridge.client.seeking import Seeker
+from bridge.client.selection import Channel, Selection, symbols_in
+from bridge.client.source import Source
+from bridge.client.types import Bound, Notice, Record
+from bridge.errors import BridgeError, InputError
+from bridge.records.schemas import FEED_EVENTS
+
+_WAIT_S = 0.1
+_COMMIT_INTERVAL_S = 5.0
+
+
+class Stream:
+    """Made by `Client.read` and `Snapshot.follow`. Use it in a `with` block, or read it to its end."""
+
+    def __init__(
+        self,
+        source: Source,
+        selection: Selection,
+        start: Bound = "earliest",
+        end: Bound | None = None,
+        *,
+        resume: str | None = None,
+        group: str | None = None,
+        committed: bool = True,
+        interleave: bool = False,
+    ) -> None:
+        if resume is not None and group is not None:
+            raise InputError("give a resume token or a group, not both: a group keeps its own place")
+        self._source, self._selection, self._start, self._end = source, selection, start, end
+        self._committed, self._interleave = committed, interleave
+        self._event_topics = {source.topic(feed, FEED_EVENTS) for feed in selection.topics}
+        self._window: tuple[int | None, int | None] = None, None
+        self._ready: deque[Entry] = deque()
+        self._made: deque[Record | Notice] = deque()  # What stands for no entry, and comes before the next.
+        self._fetcher: Fetcher | None = None
+        self._membership: Membership | None = None
+        self._settled: dict[Channel, Cursor] = {}  # Where it stood when `_ready` was last empty.
+        self._handed: dict[tuple[int, str], Entry] = {}  # The last since then, by channel number and topic.
+        self._past_end: dict[tuple[int, str], Entry] = {}  # The first that was too late, likewise.
+        self._failure: BaseException | None = None
+        self._is_closed = False
+        self._commit_time = time.monotonic()
+        if group is not None:
+            self._membership = Membership(source, selection, group, self._let_go)
+        elif resume is None:
+            self._open(list(selection.channels()), {})
+        else:
+            cursors = cursors_of(source.prefix, resume)
+            self._open(_resumable(selection, cursors), cursors)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        self._close(commit=kind is None)
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> Record | Notice:
+        while not (self._made or self._ready):
+            if self.finished:
+                self.close()
+                raise StopIteration
+            self._fill(_WAIT_S)
+        if self._made:
+            return self._made.popleft()
+        entry = self._ready[0]
+        record = self._source.record(entry)
+        item = self._item(record, entry)
+        self._handed[record.value["channel"], entry[5]] = self._ready.popleft()
+        return item
+
+    def poll(self, timeout_s: float) -> Record | Notice | None:
+        """The next item, or None if there is none in that time or the stream has `finished`."""
+        deadline = time.monotonic() + timeout_s
+        while not (self._made or self._ready or self.finished):
+            self._fill(min(_WAIT_S, max(deadline - time.monotonic(), 0)))
+            if time.monotonic() >= deadline:
+                break
+        return next(self) if self._made or self._ready else None
+
+    @property
+    def finished(self) -> bool:
+        """Whether it is closed, or has handed out everything up to its end."""
+        if self._made or self._ready or self._failure:
+            return False
+        return self._fetcher.is_finished if self._fetcher else self._is_closed
+
+    @property
+    def token(self) -> str:
+        """Text for `Client.read(resume=...)`, which goes on after the last item handed out."""
+        return token_of(self._source.prefix, self._cursors())
+
+    def commit(self) -> None:
+        """Tell the group that every item handed out is dealt with. It is also done every 5 s, and on closing."""
+        if self._membership is None:
+            raise InputError("only an open stream with a group can commit; keep the token of any other")
+        if self._fetcher:
+            self._membership.commit(self._cursors())
+        self._commit_time = time.monotonic()
+
+    def close(self) -> None:
+        self._close(commit=True)
+
+    def _close(self, *, commit: bool) -> None:
+        self._let_go(commit)
+        if self._membership:
+            self._membership.close()
+        self._membership, self._is_closed = None, True
+
+    def _open(self, channels: list[Channel], known: dict[Channel, Cursor]) -> None:
+        with Seeker(self._source, self._selection, channels) as seeker:
+            self._window = start_ns, end_ns = seeker.window(self._start, self._end)
+            cursors = seeker.cursors(self._start, start_ns, (channel for channel in channels if channel not in known))
+            limits = None if self._end is None else seeker.limits(self._end, end_ns)
+        for channel in known.keys() & channels:
+            names = self._selection.topics_read(channel[0])
+            if missing := [name for name in names if name not in known[channel]]:
+                raise InputError(f"the stream that is resumed did not read {channel[0]}.{missing[0]}")
+            cursors[channel] = {name: known[channel][name] for name in names}
+        self._fetcher = Fetcher(
+            self._source,
+            {channel: cursors[channel] for channel in channels},
+            seeker,
+            limits,
+            committed=self._committed,
+            interleave=self._interleave,
+        )
+        self._past_end.clear()
+        self._settle()
+
+    def _settle(self) -> None:
+        if self._fetcher and not self._ready and not self._failure:
+            self._settled, self._handed = self._fetcher.cursors(), {}
+
+    def _cursors(self) -> dict[Channel, Cursor]:
+        self._settle()
+        cursors = {channel: dict(cursor) for channel, cursor in self._settled.items()}
+        marks = {at: Mark(entry[1] + 1, entry[0]) for at, entry in self._handed.items()}
+        for (number, topic), mark in marks.items():
+            cursors[self._source.feed_of(topic), number][self._source.name_of(topic)] = mark
+        for (number, topic), entry in self._past_end.items():
+            cursor, name = cursors[self._source.feed_of(topic), number], self._source.name_of(topic)
+            cursor[name] = min(cursor[name], Mark(entry[1], entry[0] - 1))
+        return cursors
+
+    def _let_go(self, commit: bool) -> None:
+        if self._fetcher:
+            if commit and self._membership:
+                self._try_to_commit()
+            self._settled, self._handed, self._past_end = self._cursors(), {}, {}
+            self._fetcher.close()
+        self._fetcher = None
+        self._ready.clear()
+        self._made.clear()
+
+    def _try_to_commit(self) -> None:
+        """A commit that is missed means repeats for the next member, never a hole."""
+        try:
+            self.commit()
+        except BridgeError as error:
+            self._commit_time = time.monotonic()
+            logging.getLogger("bridge.client").warning("%s", error)
+
+    def _fill(self, timeout_s: float) -> None:
+        """A fetch that fails has used up messages, so the stream cannot go on. Its token stays good."""
+        if self._failure:
+            raise self._failure
+        if self._handed:
+            self._settle()
+        try:
+            if self._membership:
+                self._keep_membership(self._membership, 0 if self._fetcher else timeout_s)
+            if self._fetcher:
+                entries, notices = self._fetcher.fetch(timeout_s)
+                self._ready.extend(self._wanted(entries))
+                self._made.extend(notices)
+        except BaseException as error:
+            self._failure = error if isinstance(error, Exception) else BridgeError("the stream was interrupted")
+            self._close(commit=False)
+            raise
+
+    def _keep_membership(self, membership: Membership, timeout_s: float) -> None:
+        channels = membership.poll(timeout_s)
+        if channels is not None:
+            self._open(channels, membership.stored(channels))
+            self._try_to_commit()  # Or a start of "now" would be another now for the next member.
+        elif time.monotonic() - self._commit_time > _COMMIT_INTERVAL_S:
+            self._try_to_commit()
+
+    def _wanted(self, entries: list[Entry]) -> list[Entry]:
+        """A record with no event time is within the times if its place is."""
+        start_ns, end_ns = self._window
+        if start_ns is not None:
+            entries = [entry for entry in entries if entry[2] is None or entry[2] >= start_ns]
+        if end_ns is not None:
+            for entry in (entry for entry in entries if (entry[2] or 0) >= end_ns):
+                self._past_end.setdefault((self._source.readings.decode(entry[4])["channel"], entry[5]), entry)
+            entries = [entry for entry in entries if entry[2] is None or entry[2] < end_ns]
+        if (symbols := self._selection.symbols) is not None:
+            decode, events = self._source.readings.decode, self._event_topics
+            entries = [entry for entry in entries if entry[5] in events or symbols & symbols_in(decode(entry[4]))]
+        return entries
+
+    def _item(self, record: Record, entry: Entry) -> Record | Notice:
+        return notice_of(record) if record.topic == FEED_EVENTS else record
+
+    def _batches(self) -> Iterator[list[Entry]]:
+        """For the package's own bulk readers, which do not want an object a record."""
+        while not self.finished:
+            self._fill(_WAIT_S)
+            batch = list(self._ready)
+            self._ready.clear()
+            yield batch
+
+
+def notice_of(record: Record) -> Notice:
+    event = record.value
+    span = event["first_sequence"], event["last_sequence"]
+    return Notice(record.feed, record.channel, event["kind"], event["time_ns"], event["detail"], *span, record)
+
+
+def _resumable(selection: Selection, cursors: dict[Channel, Cursor]) -> list[Channel]:
+    """The channels that were asked for or, if none were, the token's."""
+    channels = [channel for channel in selection.channels() if selection.numbers or channel in cursors]
+    if missing := [channel for channel in channels if channel not in cursors]:
+        raise InputError(f"the stream that is resumed did not read {missing[0][0]} channel {missing[0][1]}")
+    if unread := selection.topics.keys() - {feed for feed, _ in cursors}:
+        raise InputError(f"the stream that is resumed did not read {min(unread)}")
+    return channels

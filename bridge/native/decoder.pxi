@@ -1,0 +1,279 @@
+# Avro values to Python objects or to Arrow's buffers, by a tree of shapes that bridge.client.decoding builds.
+# The bytes come from Kafka, where anyone may have written them: every read is checked against the value's end.
+
+from cpython.unicode cimport PyUnicode_DecodeASCII, PyUnicode_DecodeUTF8
+from libc.stdint cimport INT32_MAX, INT32_MIN
+
+from datetime import date as _date
+from decimal import Decimal as _Decimal
+
+cdef enum:
+    AS_INT, AS_LONG, AS_DATE, AS_BOOLEAN, AS_STRING, AS_BYTES, AS_DECIMAL, AS_ARRAY, AS_RECORD
+
+cdef enum:
+    ORDINAL_OF_1970 = 719163
+
+SHAPE_KINDS = ("int", "long", "date", "boolean", "string", "bytes", "decimal", "array", "record")
+
+
+cdef inline Reader read_counted(Reader* reader) except *:
+    cdef int64_t size = read_long(reader)
+    if size < 0 or size > reader.end - reader.at:
+        raise ValueError("a length runs past the value's end")
+    reader.at += size
+    return Reader(reader.at - size, reader.at)
+
+
+cdef inline int read_boolean(Reader* reader) except -1:
+    if reader.at >= reader.end:
+        raise ValueError("a stored value is cut")
+    reader.at += 1
+    return (reader.at - 1)[0] != 0
+
+
+cdef inline int read_presence(Reader* reader) except -1:
+    cdef int64_t branch = read_long(reader)
+    if branch != 0 and branch != 1:
+        raise ValueError("a union has no such branch")
+    return <int>branch
+
+
+cdef inline int64_t read_block(Reader* reader) except -1:
+    """The number of items in an array's next block. Each takes a byte at least, which bounds the loop."""
+    cdef int64_t count = read_long(reader)
+    if count < 0:
+        read_long(reader)
+    if count > reader.end - reader.at or count < reader.at - reader.end:
+        raise ValueError("an array runs past the value's end")
+    return -count if count < 0 else count
+
+
+cdef inline uint128_t sign_extended(Reader digits) noexcept:
+    cdef uint128_t number = 0
+    if digits.at < digits.end and digits.at[0] & 128:
+        number = ~number
+    while digits.at < digits.end:
+        number = number << 8 | digits.at[0]
+        digits.at += 1
+    return number
+
+
+@cython.final
+cdef class Shape:
+    """A type in a schema. `children` are a record's fields, of which it has one at least, or an array's one item.
+
+    A decimal has two digits of scale at most, and `wide` makes one from bytes that may hold more than 16 digits.
+    """
+
+    cdef int kind, scale
+    cdef bint nullable
+    cdef str name
+    cdef tuple children
+    cdef dict blank
+    cdef object wide, last_date
+    cdef int64_t last_day
+
+    def __cinit__(self, str kind, str name, bint nullable, children=(), int scale=0, wide=None):
+        self.kind, self.name, self.nullable = SHAPE_KINDS.index(kind), name, nullable
+        self.children, self.scale, self.wide = tuple(children), scale, wide
+        if not all([isinstance(child, Shape) for child in self.children]) or not 0 <= scale < 100:
+            raise ValueError("children must be shapes, and the scale from 0 to 99")
+        if self.kind >= AS_ARRAY and not self.children:
+            raise ValueError(f"{kind} {name} is empty")
+        self.blank = dict.fromkeys([(<Shape>child).name for child in self.children])
+
+    def decode(self, bytes value not None):
+        cdef Reader reader = read_body(value)
+        return self.read(&reader)
+
+    cdef object read(self, Reader* reader):
+        cdef Reader span
+        cdef dict record
+        if self.nullable and not read_presence(reader):
+            return None
+        if self.kind <= AS_LONG:
+            return read_long(reader)
+        if self.kind == AS_DATE:
+            return self.date_of(read_long(reader))
+        if self.kind == AS_BOOLEAN:
+            return <bint>read_boolean(reader)
+        if self.kind == AS_ARRAY:
+            return self.read_items(reader)
+        if self.kind == AS_RECORD:
+            record = self.blank.copy()
+            for child in self.children:
+                record[(<Shape>child).name] = (<Shape>child).read(reader)
+            return record
+        span = read_counted(reader)
+        if self.kind == AS_STRING:
+            return PyUnicode_DecodeUTF8(<const char*>span.at, span.end - span.at, NULL)
+        if self.kind == AS_BYTES:
+            return span.at[:span.end - span.at]
+        return self.decimal_of(span)
+
+    cdef list read_items(self, Reader* reader):
+        cdef list items = []
+        cdef int64_t left = read_block(reader)
+        while left:
+            items.append((<Shape>self.children[0]).read(reader))
+            left = left - 1 or read_block(reader)
+        return items
+
+    cdef object date_of(self, int64_t day):
+        if self.last_date is None or day != self.last_day:
+            self.last_date, self.last_day = _date.fromordinal(<object>day + ORDINAL_OF_1970), day
+        return self.last_date
+
+    cdef object decimal_of(self, Reader digits):
+        cdef char text[24]
+        cdef int at = 20
+        if digits.end - digits.at > 6:
+            return self.wide(digits.at[:digits.end - digits.at])
+        cdef int64_t number = <int64_t>sign_extended(digits), rest = -number if number < 0 else number
+        text[20], text[21], text[22], text[23] = b"E", b"-", 48 + self.scale // 10, 48 + self.scale % 10
+        while rest or at == 20:
+            at -= 1
+            text[at] = 48 + rest % 10
+            rest //= 10
+        if number < 0:
+            at -= 1
+            text[at] = b"-"
+        return _Decimal(PyUnicode_DecodeASCII(text + at, 24 - at, NULL))
+
+    def columns(self, list values not None, Py_ssize_t start, bytes header not None):
+        """The values from `start` on that have `header`, as (rows, validity, offsets, data, children) of Arrow."""
+        cdef Column column = Column(self)
+        cdef Py_ssize_t index, size = PyBytes_GET_SIZE(header)
+        cdef bytes value
+        cdef Reader reader
+        for index in range(max(start, 0), len(values)):
+            value = values[index]
+            if value is None or PyBytes_GET_SIZE(value) < size or memcmp(bytes_of(value), bytes_of(header), size):
+                break
+            reader = read_body(value)
+            column.add(&reader, True)
+        return column.take()
+
+
+cdef inline int add_bit(Buffer bits, Py_ssize_t index, bint bit) except -1:
+    if index & 7 == 0:
+        add_byte(bits, 0)
+    bits.data[index >> 3] |= bit << (index & 7)
+    return 0
+
+
+@cython.final
+cdef class Column:
+    cdef int kind
+    cdef bint nullable
+    cdef Py_ssize_t rows
+    cdef Buffer validity, offsets, data
+    cdef list children
+
+    def __cinit__(self, Shape shape not None):
+        self.kind, self.nullable = shape.kind, shape.nullable
+        self.validity, self.offsets, self.data = Buffer(), Buffer(), Buffer()
+        self.children = [Column(child) for child in shape.children]
+        self.add_offset(0)
+
+    cdef inline int add_offset(self, Py_ssize_t offset) except -1:
+        if offset > INT32_MAX:
+            raise ValueError("a column is over 2 GiB")
+        cdef int32_t narrow = <int32_t>offset
+        return self.offsets.add(<uint8_t*>&narrow, 4)
+
+    cdef int add(self, Reader* reader, bint present) except -1:
+        """Add a row. One that is not present reads nothing."""
+        cdef int64_t number
+        cdef int32_t narrow
+        cdef uint128_t unscaled
+        cdef Reader span = Reader(reader.at, reader.at)
+        if self.nullable:
+            present = present and read_presence(reader)
+            add_bit(self.validity, self.rows, present)
+        if self.kind <= AS_DATE:
+            number = read_long(reader) if present else 0
+            narrow = <int32_t>number
+            if self.kind == AS_LONG:
+                self.data.add(<uint8_t*>&number, 8)
+            elif INT32_MIN <= number <= INT32_MAX:
+                self.data.add(<uint8_t*>&narrow, 4)
+            else:
+                raise ValueError("an int is beyond 32 bits")
+        elif self.kind == AS_BOOLEAN:
+            add_bit(self.data, self.rows, present and read_boolean(reader))
+        elif self.kind == AS_RECORD:
+            for child in self.children:
+                (<Column>child).add(reader, present)
+        elif self.kind == AS_ARRAY:
+            number = read_block(reader) if present else 0
+            while number:
+                (<Column>self.children[0]).add(reader, True)
+                number = number - 1 or read_block(reader)
+            self.add_offset((<Column>self.children[0]).rows)
+        else:
+            if present:
+                span = read_counted(reader)
+            if self.kind != AS_DECIMAL:
+                self.data.add(span.at, span.end - span.at)
+                self.add_offset(self.data.size)
+            elif span.end - span.at <= 16:
+                unscaled = sign_extended(span)
+                self.data.add(<uint8_t*>&unscaled, 16)
+            else:
+                raise ValueError("a decimal is beyond 128 bits")
+        self.rows += 1
+        return 0
+
+    cdef tuple take(self):
+        validity = self.validity.take() if self.nullable else None
+        children = [(<Column>child).take() for child in self.children]
+        return self.rows, validity, self.offsets.take(), self.data.take(), children
+
+
+def split_runs(list messages not None, dict ranks not None, set headers not None):
+    """Kafka messages as bridge.client.entries.split_runs gives them.
+
+    `headers` are those whose schemas start with the common fields. What has another is left to the caller.
+    """
+    cdef list runs = [], entries = None
+    cdef bytes value, header = None
+    cdef Py_ssize_t size = 0
+    cdef int64_t channel, day, session, sequence, rank = 0
+    cdef int64_t run_channel = 0, run_day = 0, run_session = 0, run_sequence = 0
+    cdef Reader reader
+    topic = partition = base = None
+    for message in messages:
+        its_topic, its_partition = message.topic(), message.partition()
+        if its_topic != topic or its_partition != partition:
+            topic, partition, entries = its_topic, its_partition, None
+            rank = ranks.get(topic, -1)
+        value = message.value() if rank >= 0 and message.error() is None else None
+        if value is not None and (
+            header is None or PyBytes_GET_SIZE(value) < size or memcmp(bytes_of(value), bytes_of(header), size)
+        ):
+            header = value[:5] if value[:1] == b"\0" else value[:10]
+            size = PyBytes_GET_SIZE(header)
+            if header not in headers:
+                header = value = None
+        if value is not None:
+            reader = read_body(value)
+            channel = read_long(&reader)
+            day = read_long(&reader)
+            session = read_long(&reader)
+            sequence = read_long(&reader)
+        if value is None or not 0 <= sequence <= INT64_MAX >> 2:
+            runs.append(message)
+            entries = None
+            continue
+        if entries is None or channel != run_channel or day != run_day or session != run_session or (
+            sequence <= run_sequence
+        ):
+            entries, run_channel, run_day, run_session = [], channel, day, session
+            base = ((<object>day << 32) + <object>session) << 66
+            runs.append((topic, partition, channel, entries))
+        run_sequence = sequence
+        event_time_ns = <object>read_long(&reader) if read_presence(&reader) else None
+        place = base + <object>(sequence * 4 + rank)
+        entries.append((place, message.offset(), event_time_ns, message.key(), value, topic))
+    return runs
