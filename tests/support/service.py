@@ -9,8 +9,9 @@ import sys
 import time
 import urllib.error
 import urllib.request
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +45,7 @@ class Bridge:
     """Each has an HTTP port and a process group of its own. Its log is printed when the `with` ends."""
 
     def __init__(self, mapping: Mapping[str, Any], directory: Path, workers: int = 1) -> None:
-        self.port = free_port()
+        self.port, self._killed = free_port(), False
         own = {**mapping, "http": {"listen": f"127.0.0.1:{self.port}"}}
         self.config = write_config(own, directory, f"bridge-{self.port}.yaml")
         self._log = directory / f"bridge-{self.port}.log"
@@ -91,17 +92,24 @@ class Bridge:
 
     def stop(self) -> int:
         self.process.terminate()
-        return self.process.wait(30)
+        status = self.process.wait(30)
+        self.kill()
+        return status
 
     def kill(self) -> None:
-        if self.process.poll() is None:
-            self.signal(signal.SIGKILL)
+        if not self._killed:  # Workers may outlive the process that was started.
+            with suppress(ProcessLookupError):
+                self.signal(signal.SIGKILL)
+        self._killed = True
         self.process.wait()
 
 
-def read_topics(kafka: str, prefix: str, wanted: Callable[[str], bool] = lambda topic: True) -> list[dict[str, Any]]:
+def read_topics(
+    kafka: str, prefix: str, wanted: Callable[[str], bool] = lambda topic: True, *, committed: bool = True
+) -> list[dict[str, Any]]:
     """Every committed record, in each partition's order, using only confluent-kafka, fastavro and the schemas topic."""
     settings = {"bootstrap.servers": kafka, "group.id": "test", "enable.auto.commit": False, "fetch.wait.max.ms": 10}
+    settings["isolation.level"] = "read_committed" if committed else "read_uncommitted"
     consumer = Consumer(settings | {"enable.partition.eof": True, "fetch.queue.backoff.ms": 10, "log_level": 0})
     topics = consumer.list_topics(timeout=30).topics
     names = [name for name in topics if name == f"{prefix}.schemas" or (name.startswith(f"{prefix}.") and wanted(name))]
@@ -159,10 +167,12 @@ def wait_for_all(
     wait_until(caught_up, "the checkpoints to reach the last messages", timeout_s)
 
 
-def assert_carried(records: list[dict[str, Any]], feed: str, channel: int, sessions: list[Any]) -> list[dict[str, Any]]:
+def assert_carried(
+    records: list[dict[str, Any]], feed: str, channel: int, sessions: list[Any], *, may_repeat: bool = False
+) -> list[dict[str, Any]]:
     """Each message of `sessions` is there once, in order and with its own content, or else is declared missing.
 
-    Returns the channel's feed events.
+    With `may_repeat`, only a position's first copy counts. Returns the channel's feed events.
     """
     by_topic = defaultdict(list)
     for record in records:
@@ -171,23 +181,30 @@ def assert_carried(records: list[dict[str, Any]], feed: str, channel: int, sessi
             by_topic[name].append(record["value"])
     events = by_topic.pop("feed-events")
     started = [(event["trading_date"], event["session"]) for event in events if event["kind"] == "SESSION_STARTED"]
+    started = list(dict.fromkeys(started)) if may_repeat else started
     assert started == sorted(set(started))
     assert len(started) == len(sessions)
     sent = {place: session.messages for place, session in zip(started, sessions, strict=True)}
     found = defaultdict(list)
     for name, values in by_topic.items():
         positions = [(value["trading_date"], value["session"], value["sequence"]) for value in values]
-        assert positions == sorted(set(positions)), f"{name} has a repeat, or is out of order"
-        for value in values if name != "prime-auctions" else ():
-            place = value["trading_date"], value["session"]
-            found[place].append(value["sequence"])
-            _assert_same(feed, value, sent[place][value["sequence"] - 1])
+        positions = list(dict.fromkeys(positions)) if may_repeat else positions
+        in_order = positions == sorted(set(positions))
+        assert in_order, f"{name} has a repeat, or is out of order"
+        if name != "prime-auctions":
+            for day, session, sequence in positions:
+                found[day, session].append(sequence)
+            for value in values:
+                _assert_same(feed, value, sent[value["trading_date"], value["session"]][value["sequence"] - 1])
     for event in events:
         if event["kind"] in ("GAP_LOST", "HISTORY_SKIPPED"):
             place = event["trading_date"], event["session"]
             found[place] += range(event["first_sequence"], (event["last_sequence"] or len(sent[place])) + 1)
     for place, messages in sent.items():
-        assert sorted(found[place]) == list(range(1, len(messages) + 1)), f"{feed} {channel} {place}"
+        counts, expected = Counter(found[place]), Counter(range(1, len(messages) + 1))
+        missing, extra = list(expected - counts)[:10], list(counts - expected)[:10]
+        assert not missing, f"{feed} {channel} {place} lacks {missing}"
+        assert not extra, f"{feed} {channel} {place} has too many of {extra}"
     return events
 
 
@@ -204,8 +221,12 @@ def _assert_same(feed: str, value: dict[str, Any], raw: bytes) -> None:
 
 def assert_latest(records: list[dict[str, Any]], exchange: Exchange, feed: str) -> None:
     held = {
-        (topic.split(".")[-2], key): value["sequence"]
+        (topic.split(".")[-2], key): value
         for (topic, key), value in last_values(records).items()
         if topic.split(".")[-3] == feed
     }
-    assert held == exchange.expected_latest(feed)
+    found, expected = {(*key, value["sequence"]) for key, value in held.items()}, exchange.expected_latest(feed)
+    wrong = sorted(found ^ {(*key, sequence) for key, sequence in expected.items()})
+    assert not wrong, f"{len(wrong)} differences in the last values: {[(one, one in found) for one in wrong[:10]]}"
+    for value in held.values():
+        _assert_same(feed, value, exchange.channel(feed, value["channel"]).sessions[-1].messages[value["sequence"] - 1])

@@ -1,0 +1,47 @@
+"""`kill -9` at random moments. MIAX_BRIDGE_SOAK_KILLS=200 makes the long test a soak."""
+
+import os
+import random
+import time
+
+import pytest
+
+from tests.faults.rig import EMERALD, TOM, Rig, kinds
+from tests.support.exchange import lossy
+from tests.support.service import wait_until
+
+SOAK_KILLS = int(os.environ.get("MIAX_BRIDGE_SOAK_KILLS", "12"))
+
+
+def kill_owners(rig: Rig, kills: int) -> None:
+    """Two instances run. Most kills hit one that is committing; every fifth comes during the takeover before it."""
+    chance = random.Random(kills)
+    bridges = {bridge.process.pid: bridge for bridge in (rig.start(), rig.start())}
+    rig.exchange.play(rate=150)
+    for count in range(1, kills + 1):
+        if count % 5:
+            channel = chance.choice(list(rig.exchange))
+            rig.flowing(channel, by=bridges.__contains__)
+            time.sleep(chance.uniform(0, 0.25))
+            victim = rig.owner(channel)
+        else:
+            time.sleep(chance.uniform(0.7, 1.7))
+            victim = next(iter(bridges))
+        assert bridges[victim].process.poll() is None, "it had died by itself"
+        bridges.pop(victim).kill()
+        heir = rig.start()
+        bridges[heir.process.pid] = heir
+    wait_until(lambda: set(rig.owners()) <= bridges.keys(), "living owners")
+
+
+@pytest.mark.timeout(180 + 15 * SOAK_KILLS)
+@pytest.mark.parametrize("kills", [3, pytest.param(SOAK_KILLS, marks=pytest.mark.slow)], ids=["few", "soak"])
+def test_kills_at_random_moments_lose_and_repeat_nothing(make_rig, kills):
+    rig = make_rig({TOM: [1], EMERALD: [1]}, lossy(0.02, test_every=2000), settings={"session_timeout_ms": 1200})
+    rig.running().stop()
+    kill_owners(rig, kills)
+    assert "GAP_FILLED" in kinds(rig.judge())
+    owners, aborted = {value["owner"] for _, value in rig.history}, rig.aborted()
+    assert len(owners) > kills * 0.8
+    assert aborted, "no kill came in the middle of a transaction"
+    print(f"{kills} kills, {len(owners)} owners, {rig.exchange.counts.sent} messages, {aborted} records aborted")
