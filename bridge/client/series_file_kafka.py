@@ -1,0 +1,98 @@
+"""The Series Update file and Kafka: importing it, and setting it beside `series.latest`."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from datetime import date
+from typing import Any
+
+from confluent_kafka import KafkaError, KafkaException, Message, Producer
+
+from bridge.client.series_file_columns import NAMES, Row, row_of
+from bridge.errors import BridgeError
+from bridge.kafka import clients
+from bridge.kafka.cluster import Cluster
+from bridge.kafka.restore import last_checkpoints
+from bridge.records.framing import Codec
+from bridge.records.schemas import LATEST
+from bridge.records.series_file import SERIES_FILE_ROW, TOPIC
+
+_DELIVERY_TIMEOUT_MS = 60_000
+_COMPARED = NAMES[2:]
+
+
+def import_rows(cluster: Cluster, feed: str, trading_date: date, rows: Iterable[Row]) -> int:
+    """Returns the count of products. Every row is read before any is written, so a bad file writes nothing."""
+    codec, topic = Codec(SERIES_FILE_ROW), cluster.names(feed).topic(TOPIC)
+    bodies = {row["product_id"]: codec.encode(b"", row | {"trading_date": trading_date}) for row in rows}
+    header = cluster.prepare_table(topic, SERIES_FILE_ROW)
+    try:
+        _produce(cluster, topic, ((f"{product}@{trading_date}", header + body) for product, body in bodies.items()))
+    except KafkaException as error:
+        raise BridgeError(f"cannot write to {topic} ({clients.describe(error)}): import the file again") from None
+    return len(bodies)
+
+
+def _produce(cluster: Cluster, topic: str, records: Iterable[tuple[str, bytes]]) -> None:
+    failures: list[KafkaError] = []
+
+    def note(error: KafkaError | None, _: Message) -> None:
+        if error and not failures:
+            failures.append(error)
+
+    defaults = {"compression.type": "lz4", "delivery.timeout.ms": _DELIVERY_TIMEOUT_MS}
+    producer = Producer(clients.properties(cluster.kafka, defaults, enable_idempotence=True))
+    producer.list_topics(topic, timeout=cluster.kafka.connect_timeout_ms / 1000)
+    for key, value in records:
+        while not failures:
+            try:
+                producer.produce(topic, value, key, on_delivery=note)
+                break
+            except BufferError:
+                producer.poll(0.1)
+    unsent = len(producer) if failures else producer.flush(_DELIVERY_TIMEOUT_MS / 1000)
+    if unsent or failures:
+        producer.purge()
+        raise KafkaException(failures[0] if failures else KafkaError(KafkaError._MSG_TIMED_OUT))
+
+
+def latest_rows(cluster: Cluster, feed: str, channels: list[int]) -> Iterator[Row]:
+    """The channels' series, by product id. Should two channels have the same id, the newer comes last."""
+    names = cluster.names(feed)
+    topic = names.topic("series" + LATEST)
+    if topic not in cluster.admin.list_topics(timeout=cluster.kafka.connect_timeout_ms / 1000).topics:
+        raise BridgeError(f"topic {topic} is missing or hidden from this login: check topics.prefix")
+    suffixes = {str(channel).encode() for channel in channels}
+    values: defaultdict[int, dict[bytes, bytes | None]] = defaultdict(dict)
+    with cluster.log_reader(feed) as log:
+        checkpoints = last_checkpoints(log, cluster.decoder, names, channels)
+        for batch in log.read(log.spans(sorted({(topic, names.partition(channel)) for channel in channels}))):
+            for message in batch:
+                product, _, channel = (message.key() or b"").partition(b"@")
+                if channel in suffixes and product.isdigit():
+                    values[int(product)][channel] = message.value()
+    for _, by_channel in sorted(values.items()):
+        records = [cluster.decoder.decode(value) for value in by_channel.values() if value]
+        for record in sorted(records, key=lambda one: one["receive_time_ns"]):
+            at = checkpoints.get(record["channel"])
+            if (
+                at is None or (record["trading_date"], record["session"]) >= at.position[:2]
+            ):  # Or it awaits a tombstone.
+                yield row_of(record)
+
+
+def differences(file_rows: Iterable[Row], kafka_rows: Iterable[Row]) -> Iterator[dict[str, Any]]:
+    """By product id. On each side, an id's last row counts."""
+    file, kafka = (
+        {row["product_id"]: tuple(row[name] for name in _COMPARED) for row in rows} for rows in (file_rows, kafka_rows)
+    )
+    for product in sorted(file.keys() | kafka.keys()):
+        if file.get(product) == kafka.get(product):
+            continue
+        left, right = (
+            dict(zip(_COMPARED, side[product], strict=True)) if product in side else None for side in (file, kafka)
+        )
+        if left and right:
+            changed = [name for name in _COMPARED if left[name] != right[name]]
+            left, right = {name: left[name] for name in changed}, {name: right[name] for name in changed}
+        kind = "only_in_kafka" if left is None else "only_in_file" if right is None else "changed"
+        yield {"product_id": product, "difference": kind, "file": left, "kafka": right}
