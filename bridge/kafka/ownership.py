@@ -5,6 +5,7 @@ The group only shares the work out. Safety rests on fencing, in `publisher`.
 
 import logging
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from queue import SimpleQueue
@@ -127,9 +128,14 @@ def _channels(partitions: list[TopicPartition]) -> list[int]:
 
 
 def has_members(admin: AdminClient, names: Names) -> bool:
-    try:
-        return bool(admin.describe_consumer_groups([names.group], request_timeout=30)[names.group].result().members)
-    except KafkaException as error:
-        if error.args[0].name() == "GROUP_ID_NOT_FOUND":
-            return False
-        raise BridgeError(f"cannot see who is in group {names.group}: {clients.describe(error)}") from None
+    deadline = time.monotonic() + 30
+    while True:
+        try:
+            return bool(admin.describe_consumer_groups([names.group], request_timeout=30)[names.group].result().members)
+        except KafkaException as error:
+            cause = error.args[0].name()
+            if cause == "GROUP_ID_NOT_FOUND":
+                return False
+            if "COORDINATOR" not in cause or time.monotonic() > deadline:  # A new cluster has none for a moment.
+                raise BridgeError(f"cannot see who is in group {names.group}: {cause}") from None
+            time.sleep(0.1)
