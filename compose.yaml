@@ -33,7 +33,7 @@ services:
     command: [simulate, --config, /etc/miax-bridge/config/bridge.yaml, --rate, "200", --loss, "0.02", --delay-ms, "2"]
     ports: ["127.0.0.1:9464:9464"]
 
-  # It waits for Kafka by itself.
+  # It waits for Kafka, for up to connect_timeout_ms.
   bridge:
     <<: *bridge
     network_mode: service:simulator
@@ -43,7 +43,7 @@ services:
 configs:
   bridge:
     content: |
-      kafka: {bootstrap_servers: "kafka:19092"}
+      kafka: {bootstrap_servers: "kafka:19092", connect_timeout_ms: 90000}
       http: {listen: "0.0.0.0:9464"}
       feeds:
         options-ais:

@@ -9,7 +9,7 @@ env:
   - {name: MIAX_USER, value: DEMO1}
   - {name: MIAX_COMPUTER, value: DEMO0001}
 config:
-  kafka: {bootstrap_servers: "127.0.0.1:9092"}
+  kafka: {bootstrap_servers: "127.0.0.1:9092", connect_timeout_ms: 90000} # The broker starts with the bridge.
   feeds:
     options-ais:
       interface: lo

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from bridge.config import Config
-from bridge.service.doctor import host, kafka, lines, servers
+from bridge.service.doctor import host, kafka, lines, registry, servers
 from bridge.service.doctor.finding import Finding
 
 
@@ -18,4 +18,4 @@ def examine(config: Config, listen_s: float) -> Iterator[Finding]:
     yield from host.clock(heard)
     yield from servers.logins(config)
     yield from kafka.cluster(config)
-    yield from kafka.registry(config)
+    yield registry.check(config)

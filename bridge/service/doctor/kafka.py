@@ -1,4 +1,4 @@
-"""The broker, the topics, the login's rights and the Schema Registry."""
+"""The broker, the topics and the login's rights."""
 
 from collections.abc import Iterator
 
@@ -168,20 +168,3 @@ class _Checks:
     @staticmethod
     def _denied(right: str, resource: str, scope: str) -> Finding:
         return Finding("FAIL", "access", f"no {right} right on {resource}: allow {right} on the {scope}")
-
-
-def registry(config: Config) -> Iterator[Finding]:
-    if config.schema_registry is None:
-        yield Finding("ok", "registry", f"none is configured, so schemas are kept in {config.topics.prefix}.schemas")
-        return
-    from confluent_kafka.schema_registry import SchemaRegistryClient
-
-    settings = {"timeout": 5, "max.retries": 0, **config.schema_registry.properties, "url": config.schema_registry.url}
-    try:
-        with SchemaRegistryClient(settings) as client:
-            subjects = client.get_subjects()
-    except Exception as error:  # The client passes on whatever its HTTP library, TLS or a bad setting raises.
-        yield Finding("FAIL", "registry", f"{error}: check schema_registry.url and schema_registry.properties")
-    else:
-        own = sum(subject.startswith(f"{config.topics.prefix}.") for subject in subjects)
-        yield Finding("ok", "registry", f"answers, and has {own} subject(s) under {config.topics.prefix}")

@@ -1,0 +1,28 @@
+"""The Schema Registry, reached as the bridge reaches it, but only read."""
+
+from bridge.config import Config
+from bridge.errors import BridgeError
+from bridge.kafka.registry import Registry
+from bridge.service.doctor.finding import Finding
+
+_TIMEOUT_MS = 5000
+
+
+class _Listing(Registry):
+    def subjects(self) -> list[str]:
+        try:
+            return [str(subject) for subject in self._client.get_subjects()]
+        except Exception as error:  # The client lets its HTTP library's errors through.
+            raise self._failure("list subjects", error) from None
+
+
+def check(config: Config) -> Finding:
+    prefix = config.topics.prefix
+    if config.schema_registry is None:
+        return Finding("ok", "registry", f"none is configured, so schemas are kept in {prefix}.schemas")
+    try:
+        subjects = _Listing(config.schema_registry, _TIMEOUT_MS).subjects()
+    except BridgeError as error:
+        return Finding("FAIL", "registry", str(error))
+    own = sum(subject.startswith(f"{prefix}.") for subject in subjects)
+    return Finding("ok", "registry", f"answers, and has {own} subject(s) under {prefix}")
