@@ -1,0 +1,48 @@
+"""librdkafka's mock cluster, for a machine with no Kafka. Run as a module, this is the bridge, fitted to it.
+
+The mock has no request to create or describe a topic. It makes one, of four partitions, when first asked about it.
+"""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from unittest.mock import patch
+
+from confluent_kafka import Producer
+from confluent_kafka.admin import AdminClient
+
+from bridge.config import TopicSettings, load_config
+from bridge.errors import BridgeError
+from bridge.kafka.topics import Wanted
+
+_TIMEOUT_S = 30
+
+
+@contextmanager
+def mock_cluster() -> Iterator[str]:
+    """Its address. It lives on a thread of this process, for as long as the client that made it."""
+    host = Producer({"test.mock.num.brokers": 1, "log_level": 0})
+    (broker,) = host.list_topics(timeout=_TIMEOUT_S).brokers.values()
+    yield f"{broker.host}:{broker.port}"
+
+
+def _make_topics(admin: AdminClient, wanted: list[Wanted], settings: TopicSettings) -> None:
+    for topic in wanted:
+        admin.list_topics(topic.name, timeout=_TIMEOUT_S)
+
+
+def _run_bridge(config_path: str) -> int:
+    from bridge.service.supervisor import serve
+
+    try:
+        with patch("bridge.kafka.cluster.ensure_topics", _make_topics):
+            serve(load_config(config_path), workers=1)
+    except BridgeError as error:
+        print(error, file=sys.stderr, flush=True)
+        return 1
+    return 0
+
+
+if __name__ == "__main__":
+    os._exit(_run_bridge(sys.argv[1]))  # As in `run`: a thread may be stuck in librdkafka.

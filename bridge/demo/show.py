@@ -1,0 +1,124 @@
+"""The demo from start to verdict."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack
+from typing import Any
+
+from confluent_kafka import KafkaException
+
+from bridge import native
+from bridge.config import parse_config
+from bridge.demo import mock
+from bridge.demo.display import View, display
+from bridge.demo.ledger import Ledger
+from bridge.demo.process import BridgeProcess, start_bridge
+from bridge.demo.reader import Reader
+from bridge.devkafka import KAFKA_VERSION, KafkaUnavailable, start_kafka
+from bridge.devkafka.settings import HOST, free_ports
+from bridge.errors import BridgeError
+from bridge.feeds import FEEDS
+from bridge.kafka.clients import describe
+from bridge.simulator.channel import Scenario
+from bridge.simulator.exchange import Exchange
+from bridge.simulator.line import Conditions
+
+_CHANNELS = (1, 2)
+_RATE = 400  # Messages a second, on each channel.
+_LOSS = 0.08
+_PATIENCE_S = 30  # With no progress for this long, what Kafka lacks is missing.
+_LOGIN = {"username": "DEMO", "computer_id": "DEMO", "application_protocol": "SIM1.0"}
+
+
+def show(seconds: int, *, gap_fill: bool) -> bool:
+    """Whether Kafka holds exactly what was sent."""
+    try:
+        with ExitStack() as stack:
+            return _show(stack, seconds, gap_fill)
+    except KafkaException as error:
+        raise BridgeError(f"cannot read Kafka: {describe(error)}") from None
+
+
+def _show(stack: ExitStack, seconds: int, gap_fill: bool) -> bool:
+    servers, on_mock = _start_broker(stack)
+    settings = _settings(servers, gap_fill)
+    config = parse_config(settings)
+    a, b = (Conditions(loss=_LOSS, reorder=0.01, duplicate=0.005, delay_ms=delay_ms) for delay_ms in (0, 2))
+    exchange = stack.enter_context(Exchange(config, Scenario(a=a, b=b)))
+    _say(f"Starting the bridge, on the {native.PATH} path.")
+    bridge = stack.enter_context(start_bridge(settings, on_mock=on_mock))
+    bridge.wait_until_ready(config.http.listen)
+    _say(f"Its page is at http://{config.http.listen}/ while the demo runs.")
+    _say(
+        f"Sending {len(exchange.channels)} channels for {seconds} s. Lines A and B each lose {_LOSS:.0%} of datagrams."
+    )
+    reader = Reader(config)
+    with display() as update:
+        exchange.play(_RATE, _RATE * seconds)
+        _follow(exchange, bridge, reader, update)
+        exchange.pause()
+        bridge.stop()
+        reader.read_again()
+        update(View.of(exchange, reader.ledgers))
+    faults = list(_faults(exchange, reader.ledgers))
+    broker = "the mock cluster" if on_mock else "Apache Kafka"
+    if faults:
+        print(f"FAILED: {broker} does not hold what was sent.", *faults, sep="\n  ")
+    else:
+        print(f"OK: all {exchange.counts.sent:,} messages were read back from {broker}, once and in order.")
+    return not faults
+
+
+def _start_broker(stack: ExitStack) -> tuple[str, bool]:
+    """Its address, and whether it is the mock."""
+    _say(f"Starting Apache Kafka {KAFKA_VERSION}.")
+    try:
+        return stack.enter_context(start_kafka()).bootstrap_servers, False
+    except KafkaUnavailable as error:
+        _say(f"{error}.\nUsing librdkafka's mock cluster instead: it is not Kafka, and neither fences nor compacts.")
+        return stack.enter_context(mock.mock_cluster()), True
+
+
+def _settings(servers: str, gap_fill: bool) -> dict[str, Any]:
+    """The groups are administratively scoped, and the exchange sends to them on loopback with a TTL of 0."""
+    ports = free_ports()
+
+    def channel(number: int) -> dict[str, Any]:
+        lines = {"a": f"239.255.1.{number}:{next(ports)}", "b": f"239.255.2.{number}:{next(ports)}"}
+        return {"channel": number, **lines, "retransmission": [f"{HOST}:{next(ports)}"] if gap_fill else []}
+
+    return {
+        "kafka": {"bootstrap_servers": servers},
+        "topics": {"partitions": len(_CHANNELS)},
+        "http": {"listen": f"{HOST}:{next(ports)}"},
+        "log": {"format": "text"},
+        "feeds": {name: {"login": dict(_LOGIN), "channels": list(map(channel, _CHANNELS))} for name in FEEDS},
+    }
+
+
+def _follow(exchange: Exchange, bridge: BridgeProcess, reader: Reader, update: Callable[[View], None]) -> None:
+    """Until the exchange is done and Kafka accounts for all that it sent, or Kafka stops growing."""
+    accounted, progress_time = 0, time.monotonic()
+    with reader.following() as consumer:
+        while time.monotonic() - progress_time < _PATIENCE_S:
+            reader.enter(consumer.consume(10_000, 0.2))
+            bridge.check()
+            exchange.check()
+            update(View.of(exchange, reader.ledgers))
+            if (count := sum(one.messages + one.declared_lost for one in reader.ledgers.values())) > accounted:
+                accounted, progress_time = count, time.monotonic()
+            if not any(channel.playing for channel in exchange) and accounted >= exchange.counts.sent:
+                return
+
+
+def _faults(exchange: Exchange, ledgers: Mapping[str, Ledger]) -> Iterator[str]:
+    for feed, ledger in ledgers.items():
+        sent = {channel.number: channel.counts.sent for channel in exchange if channel.feed == feed}
+        if found := list(ledger.faults(sent, exchange.expected_latest(feed))):
+            yield f"{feed}: {', '.join(found)}"
+    yield from (f"a retransmission server saw a protocol fault: {fault}" for fault in exchange.faults[:3])
+
+
+def _say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
