@@ -4,12 +4,14 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 COMPILED := .venv/.compiled
+JAVA_EXAMPLE := examples/java/target/dependency
+APICURIO := .tools/apicurio
 
-.PHONY: setup demo test lint faults bench
+.PHONY: setup demo test test-apicurio lint faults bench
 .DEFAULT_GOAL := setup
 
 # With no Java there may be no broker to fetch. The demo manages without one, and the tests say what is missing.
-setup: $(COMPILED)
+setup: $(COMPILED) $(JAVA_EXAMPLE)
 	@$(BIN)/miax-bridge dev-kafka --download-only || \
 		echo "No Kafka yet: 'make demo' works without it, but 'make test' needs Java 17+ and Maven, or Docker." >&2
 
@@ -18,6 +20,9 @@ demo: setup
 
 test: setup
 	$(BIN)/pytest $(ARGS)
+
+test-apicurio: setup $(APICURIO)
+	$(BIN)/pytest -m slow tests/registry $(ARGS)
 
 faults: setup
 	$(BIN)/pytest -m slow tests/faults $(ARGS)
@@ -50,3 +55,13 @@ $(COMPILED): setup.py $(wildcard bridge/native/*.pyx bridge/native/*.pxi) | $(IN
 		$(BIN)/python setup.py --quiet build_ext --inplace; \
 	fi
 	@touch $@
+
+# Only its test needs these, so a failure stops nothing else.
+$(JAVA_EXAMPLE): examples/java/pom.xml
+	@rm -rf $@
+	@! command -v mvn >/dev/null || mvn --batch-mode --quiet --file $< dependency:copy-dependencies || rm -rf $@
+
+$(APICURIO):
+	mvn --batch-mode --quiet dependency:copy -DoutputDirectory=$@ \
+		-Dartifact=io.apicurio:apicurio-registry-app:2.3.1.Final:tar.gz:all
+	tar -xzf $@/*.tar.gz -C $@ && rm $@/*.tar.gz
