@@ -1,13 +1,19 @@
 """Who runs which channel: holding a partition of a feed's `checkpoints` topic, in its consumer group.
 
 The group only shares the work out. Safety rests on fencing, in `publisher`.
+
+The assignor knows nothing of which channels are configured, and moves partitions in runs: were channel c's token
+partition c - 1, channels 1 to 4 of 24 would stay on one worker however many there were. So neighbouring channels
+have tokens far apart. The order must never change, nor depend on the configuration, or two instances could each
+hold a token for one channel.
 """
 
 import logging
 import threading
-import time
 from collections.abc import Callable
 from concurrent.futures import Future
+from itertools import count
+from math import gcd
 from queue import SimpleQueue
 
 from confluent_kafka import OFFSET_END, Consumer, KafkaException, TopicPartition
@@ -26,6 +32,12 @@ class NotConfirmedError(BridgeError):
     pass
 
 
+def token_of(channel: int, channels: int) -> int:
+    """The partition whose holder runs `channel`, in a feed of that many."""
+    stride = next(stride for stride in count(19) if gcd(stride, channels) == 1)
+    return (channel - 1) * stride % channels
+
+
 class Membership:
     """A worker's place in one feed's group. The callbacks run on its own thread.
 
@@ -40,6 +52,7 @@ class Membership:
         released: Callable[[list[int], bool], None],
     ) -> None:
         self._kafka, self._names, self._acquired, self._released = kafka, names, acquired, released
+        self._tokens = {one: token_of(one, names.feed.channels) for one in range(1, names.feed.channels + 1)}
         self._held: set[int] = set()
         self._questions: SimpleQueue[tuple[int, Future[None]]] = SimpleQueue()
         self._leaving = threading.Event()
@@ -83,8 +96,8 @@ class Membership:
         consumer.subscribe(
             [self._names.topic(CHECKPOINTS)],
             on_assign=self._assigned,
-            on_revoke=lambda _, partitions: self._give_up(_channels(partitions), gracefully=True),
-            on_lost=lambda _, partitions: self._give_up(_channels(partitions), gracefully=False),
+            on_revoke=lambda _, partitions: self._give_up(self._channels(partitions), gracefully=True),
+            on_lost=lambda _, partitions: self._give_up(self._channels(partitions), gracefully=False),
         )
         while not self._leaving.is_set():
             message = consumer.poll(0.05)
@@ -98,8 +111,8 @@ class Membership:
     def _assigned(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
         consumer.incremental_assign([TopicPartition(at.topic, at.partition, OFFSET_END) for at in partitions])
         consumer.pause(partitions)  # They are tokens, and nothing is read from them here.
-        self._held.update(_channels(partitions))
-        self._acquired(_channels(partitions))
+        self._held.update(self._channels(partitions))
+        self._acquired(self._channels(partitions))
 
     def _give_up(self, channels: list[int], *, gracefully: bool) -> None:
         self._held.difference_update(channels)
@@ -108,7 +121,8 @@ class Membership:
     def _answer(self, consumer: Consumer, questions: list[tuple[int, Future[None]]]) -> None:
         """The coordinator accepts an offset only from a member of the current generation."""
         topic, refusal = self._names.topic(CHECKPOINTS), ""
-        offsets = [TopicPartition(topic, channel - 1, 0) for channel in {c for c, _ in questions} & self._held]
+        asked = {channel for channel, _ in questions} & self._held
+        offsets = [TopicPartition(topic, self._tokens[channel], 0) for channel in asked]
         try:
             committed = consumer.commit(offsets=offsets, asynchronous=False) if offsets else []
             refusal = next((at.error.str() for at in committed or [] if at.error), "")
@@ -122,20 +136,17 @@ class Membership:
             else:
                 answer.set_result(None)
 
-
-def _channels(partitions: list[TopicPartition]) -> list[int]:
-    return [at.partition + 1 for at in partitions]
+    def _channels(self, partitions: list[TopicPartition]) -> list[int]:
+        held = {at.partition for at in partitions}
+        return [channel for channel, token in self._tokens.items() if token in held]
 
 
 def has_members(admin: AdminClient, names: Names) -> bool:
-    deadline = time.monotonic() + 30
-    while True:
-        try:
-            return bool(admin.describe_consumer_groups([names.group], request_timeout=30)[names.group].result().members)
-        except KafkaException as error:
-            cause = error.args[0].name()
-            if cause == "GROUP_ID_NOT_FOUND":
-                return False
-            if "COORDINATOR" not in cause or time.monotonic() > deadline:  # A new cluster has none for a moment.
-                raise BridgeError(f"cannot see who is in group {names.group}: {cause}") from None
-            time.sleep(0.1)
+    """By listing groups: describing one waits for its coordinator, which a new cluster does not have."""
+    try:
+        listed = admin.list_consumer_groups(request_timeout=30).result()
+        if listed.errors:
+            raise listed.errors[0]
+    except KafkaException as error:
+        raise BridgeError(f"cannot see who is in group {names.group}: {clients.describe(error)}") from None
+    return any(group.group_id == names.group and group.state.name not in ("EMPTY", "DEAD") for group in listed.valid)
