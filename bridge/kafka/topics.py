@@ -1,6 +1,7 @@
 """Creating a feed's topics, or checking them where the bridge may not."""
 
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 
 from confluent_kafka import KafkaError, KafkaException
@@ -14,6 +15,7 @@ from bridge.records.names import Names, schemas_topic
 from bridge.records.schemas import CHECKPOINTS, topics_of
 
 _TIMEOUT_S = 60
+_SPREAD_S = 3
 
 # The open segment is never compacted, so it must be closed often.
 _COMPACTED = {"cleanup.policy": "compact", "segment.ms": "600000", "max.compaction.lag.ms": "3600000"}
@@ -48,7 +50,7 @@ def ensure_topics(admin: AdminClient, wanted: list[Wanted], settings: TopicSetti
         if missing and settings.create:
             _create(admin, missing, settings, settings.replication or min(3, len(cluster.brokers)))
             _await_leaders(admin, missing)
-        found = problems(admin, wanted)
+        found = _settled_problems(admin, wanted) if missing and settings.create else problems(admin, wanted)
     except KafkaException as error:
         raise BridgeError(f"cannot check the topics under {settings.prefix}: {describe(error)}") from None
     if found:
@@ -80,6 +82,17 @@ def problems(admin: AdminClient, wanted: list[Wanted]) -> list[str]:
             needed = "compact" if present[resource.name].compacted else "delete"
             found.append(f"topic {resource.name} has cleanup.policy={policy}, which loses records: set it to {needed}")
     return found
+
+
+def _settled_problems(admin: AdminClient, wanted: list[Wanted]) -> list[str]:
+    """Brokers learn of a new topic one by one, and each request may go to any of them."""
+    deadline = time.monotonic() + _SPREAD_S
+    while time.monotonic() < deadline:
+        with suppress(KafkaException):
+            if not problems(admin, wanted):
+                return []
+        time.sleep(0.2)
+    return problems(admin, wanted)
 
 
 def _create(admin: AdminClient, topics: list[Wanted], settings: TopicSettings, replication: int) -> None:

@@ -8,8 +8,8 @@ import signal
 import threading
 import time
 from contextlib import suppress
-from dataclasses import dataclass
-from multiprocessing.connection import Connection, wait
+from dataclasses import dataclass, replace
+from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 from queue import Full, Queue
 
@@ -26,7 +26,7 @@ from bridge.service.worker import STOP_TIMEOUT_S, Worker
 log = logging.getLogger(__name__)
 
 _HUNG_AFTER_S = 60
-_TICK_S = 0.25
+_TICK_S = 0.1
 
 
 def serve(config: Config, workers: int) -> None:
@@ -81,22 +81,41 @@ class _InProcess:
 class _Slot:
     index: int
     process: BaseProcess | None = None
-    pipe: Connection | None = None
+    listener: threading.Thread | None = None
     status: WorkerStatus | None = None
     silent_s: float = 0  # Counted in ticks, so that time spent frozen along with the worker is not held against it.
     deaths: int = 0  # Since it was last ready.
     start_at: float = 0
+
+    def listen(self, pipe: Connection) -> None:
+        """On a thread of its own, since a worker can freeze in the middle of a report."""
+        with pipe, suppress(EOFError, OSError):
+            while True:
+                status = pickle.loads(pipe.recv_bytes())
+                self.status, self.silent_s = status, 0
+                if status.ready:
+                    self.deaths = 0
+
+    def back_off(self) -> None:
+        self.start_at = time.monotonic() + min(0.1 * 2 ** min(self.deaths, 8), 5)
+        self.deaths += 1
 
 
 class _Supervisor:
     def __init__(self, config: Config, workers: int) -> None:
         self._config = config
         self._slots = [_Slot(index) for index in range(workers)]
+        self._expired_after_s = config.require_kafka().session_timeout_ms / 1000 + 1
         self._restarts = 0
         self._stopping = False
 
     def status(self) -> ServiceStatus:
-        statuses = [status for slot in self._slots if (status := slot.status)]
+        """What a long-silent worker last said of its channels is no longer true."""
+        statuses = [
+            status if slot.silent_s < self._expired_after_s else replace(status, channels=[])
+            for slot in self._slots
+            if (status := slot.status)
+        ]
         return ServiceStatus(statuses, len(self._slots), self._restarts)
 
     def run(self, cluster: Cluster, headers: dict[str, Headers]) -> None:
@@ -106,12 +125,11 @@ class _Supervisor:
             for slot in self._slots:
                 if slot.process is None and time.monotonic() >= slot.start_at:
                     self._start(slot, headers)
-            started = time.monotonic()
-            ready = wait([slot.pipe for slot in self._slots if slot.pipe], _TICK_S)
+            time.sleep(_TICK_S)
             for slot in self._slots:
-                slot.silent_s += min(time.monotonic() - started, _TICK_S)
-                if slot.pipe and (slot.pipe in ready or slot.silent_s > _HUNG_AFTER_S):
-                    self._hear(slot, slot.pipe, is_hung=slot.pipe not in ready)
+                slot.silent_s += _TICK_S
+                if slot.process and (not slot.process.is_alive() or slot.silent_s > _HUNG_AFTER_S):
+                    self._bury(slot, slot.process)
         processes = [slot.process for slot in self._slots if slot.process]
         for process in processes:
             process.terminate()
@@ -122,31 +140,31 @@ class _Supervisor:
 
     def _start(self, slot: _Slot, headers: dict[str, Headers]) -> None:
         context = multiprocessing.get_context("spawn")  # Kafka clients do not survive a fork.
-        slot.pipe, theirs = context.Pipe(duplex=False)
-        slot.process = context.Process(target=_work, args=(self._config, headers, slot.index, theirs), daemon=True)
-        slot.silent_s = 0
-        slot.process.start()
-        theirs.close()
+        try:
+            ours, theirs = context.Pipe(duplex=False)
+            with theirs:
+                process = context.Process(target=_work, args=(self._config, headers, slot.index, theirs), daemon=True)
+                process.start()
+        except OSError as error:  # The other workers go on.
+            log.error("cannot start worker %d: %s", slot.index, error)
+            slot.back_off()
+            return
+        slot.process, slot.silent_s = process, 0
+        slot.listener = threading.Thread(target=slot.listen, args=(ours,), name=f"worker {slot.index}", daemon=True)
+        slot.listener.start()
 
-    def _hear(self, slot: _Slot, pipe: Connection, *, is_hung: bool) -> None:
-        assert slot.process is not None
-        if not is_hung:
-            with suppress(EOFError, OSError):
-                slot.status, slot.silent_s = pickle.loads(pipe.recv_bytes()), 0
-                slot.deaths *= not (slot.status and slot.status.ready)
-                return
-            slot.process.join(1)
-        slot.process.kill()
-        slot.process.join()
-        if not self._stopping:
-            cause = "hung" if is_hung else f"ended with status {slot.process.exitcode}"
-            log.error("worker %d %s; starting another", slot.index, cause)
-        slot.process.close()
-        pipe.close()
-        slot.process = slot.pipe = slot.status = None
-        slot.start_at = time.monotonic() + min(0.1 * 2 ** min(slot.deaths, 8), 5)
-        slot.deaths += 1
+    def _bury(self, slot: _Slot, process: BaseProcess) -> None:
+        assert slot.listener is not None
+        cause = "hung" if process.is_alive() else f"ended with status {process.exitcode}"
+        process.kill()
+        process.join()
+        process.close()
+        slot.listener.join()
+        slot.process = slot.status = None
+        slot.back_off()
         self._restarts += 1
+        if not self._stopping:
+            log.error("worker %d %s; starting another", slot.index, cause)
 
 
 def _work(config: Config, headers: dict[str, Headers], index: int, pipe: Connection) -> None:
