@@ -40,8 +40,8 @@ class Copy:
         self._commit_time, self._failure = time.monotonic(), ""
         self.count = self._committed_count = 0
         defaults = {"compression.type": "lz4", "message.timeout.ms": _DELIVERY_TIMEOUT_S * 1000}
-        fixed = {"enable_idempotence": True, "delivery_report_only_error": True, "on_delivery": self._note_failure}
-        self._producer = Producer(clients.properties(cluster.kafka, defaults, **fixed))
+        settings = clients.properties(cluster.kafka, defaults, enable_idempotence=True)
+        self._producer = Producer(settings | {"on_delivery": self._note_failure})
 
     def write(self, record: Record) -> None:
         if record.schema not in self._codecs:

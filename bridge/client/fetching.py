@@ -20,6 +20,7 @@ from bridge.records.checkpoint import Checkpoint
 from bridge.records.schemas import CHECKPOINTS, FEED_EVENTS
 
 BATCH = 5000
+_HANDFUL = 500  # Messages that are freed this soon stay in the cache, and cause no full garbage collection.
 SOFT_LIMIT = 200_000  # Entries held, beyond which the lanes that are ahead are set aside.
 HARD_LIMIT = 3_000_000
 
@@ -51,7 +52,9 @@ class Fetcher:
         self._set_aside: dict[Lane, int] = {}  # With what each held then.
         self._waited_s = 0.0  # Since the last message, and not counting the reader's own time.
         self._consumer = source.consumer(committed=committed)
+        source.find_leaders(self._consumer, {topic for topic, _ in self._lanes})
         if self._following:
+            source.find_leaders(self._consumer, {source.topic(feed, CHECKPOINTS) for feed, _ in cursors})
             watched = seeker.checkpoint_offsets.items()
             self._consumer.incremental_assign(
                 [TopicPartition(*source.partition(c, CHECKPOINTS), o) for c, o in watched]
@@ -71,16 +74,9 @@ class Fetcher:
 
     def fetch(self, timeout_s: float) -> tuple[list[Entry], list[Notice]]:
         """The entries whose turn has come, and changes in the channels' health."""
-        began = time.monotonic()
-        messages = self._consume(0 if self._stirred else timeout_s)
-        self._waited_s = 0 if messages else self._waited_s + time.monotonic() - began
-        for run in self._source.split(messages):
-            if isinstance(run, tuple):
-                self._add(run)
-            else:
-                self._note(run)
+        arrived = self._consume(0 if self._stirred else timeout_s)
         entries = self._release()
-        if messages or entries:
+        if arrived or entries:
             self._choose_lanes()
         if not self._following:
             self._require_progress()
@@ -91,12 +87,27 @@ class Fetcher:
                 self._stirred.update(wanting)
         return entries, self._health.changes(c for c, merge in self._merges.items() if not merge.in_history)
 
-    def _consume(self, timeout_s: float) -> list[Message]:
-        """`consume` alone would wait out its timeout for a full batch."""
-        if messages := self._consumer.consume(BATCH, 0):
-            return messages
+    def _consume(self, timeout_s: float) -> bool:
+        """Take in what has arrived. `consume` alone would wait out its timeout for a full batch."""
+        began = time.monotonic()
         first = self._consumer.poll(timeout_s)
-        return [] if first is None else [first, *self._consumer.consume(BATCH, 0)]
+        if first is None:
+            self._waited_s += time.monotonic() - began
+            return False
+        self._waited_s, messages = 0, [first]
+        for _ in range(BATCH // _HANDFUL):
+            self._take_in(messages)
+            if not (messages := self._consumer.consume(_HANDFUL, 0)):
+                break
+        self._take_in(messages)
+        return True
+
+    def _take_in(self, messages: list[Message]) -> None:
+        for run in self._source.split(messages):
+            if isinstance(run, tuple):
+                self._add(run)
+            else:
+                self._note(run)
 
     def _merge(self, channel: Channel, cursor: Cursor, limit: int) -> Merge:
         tracks = {}

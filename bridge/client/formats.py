@@ -76,8 +76,9 @@ class Table:
         self._names_feeds = len({feed for feed, _ in topics}) > 1
         self._columns = [name for name in _columns(topics) if name not in _COMMON]
         own = ["topic", "key", "fields"] if self._is_mixed else self._columns
-        self._rows = [["time (US Eastern)", "channel", "sequence", *own]]
-        self._widths = [0] * len(self._rows[0])
+        self._heading = [["time (US Eastern)", "channel", "sequence", *own]]  # Until it is printed.
+        self._rows: list[list[str]] = []
+        self._widths = [0] * len(self._heading[0])
 
     def write(self, record: Record) -> None:
         value = record.value
@@ -92,6 +93,8 @@ class Table:
             self.flush()
 
     def flush(self) -> None:
+        if self._rows:
+            self._rows, self._heading = self._heading + self._rows, []
         self._widths = [max([width, *(len(row[at]) for row in self._rows)]) for at, width in enumerate(self._widths)]
         for row in self._rows:
             self._out.write("  ".join(map(str.ljust, row, self._widths)).rstrip().encode() + b"\n")

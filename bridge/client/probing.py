@@ -61,11 +61,15 @@ class Prober:
     def __init__(self, source: Source) -> None:
         self._source = source
         self._consumer = source.consumer(fetch_bytes=1 << 16)
+        self._topics: set[str] = set()
 
     def close(self) -> None:
         self._consumer.close()
 
     def run(self, searches: Mapping[Target, Search[_T]]) -> dict[Target, _T]:
+        topics = {topic for (topic, _), _ in searches}
+        self._source.find_leaders(self._consumer, topics - self._topics)
+        self._topics |= topics
         results: dict[Target, _T] = {}
         asked: dict[Target, range] = {}
         answers: dict[Target, Any] = dict.fromkeys(searches)
@@ -97,7 +101,8 @@ class Prober:
                 if found or offset >= stop:
                     answers[target] = found, offset
                     answered.add(partition)
-            self._consumer.incremental_unassign([TopicPartition(*partition) for partition in answered])
+            if answered:
+                self._consumer.incremental_unassign([TopicPartition(*partition) for partition in answered])
             waiting = {partition: target for partition, target in waiting.items() if partition not in answered}
             if waiting and time.monotonic() - progress_time > self._source.stall_timeout_s:
                 raise BridgeError(f"cannot seek in {min(waiting)[0]}: the broker has stopped answering")

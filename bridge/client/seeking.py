@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from datetime import date, datetime
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import TypeVar
 
 from bridge.client import probing
@@ -36,6 +36,7 @@ class Seeker:
     def __init__(self, source: Source, selection: Selection, channels: Iterable[Channel]) -> None:
         self._source, self._selection, self._channels = source, selection, list(channels)
         self._closing = ExitStack()
+        self._retention_ms = cache(source.retention_ms)
         self._spans = self._committed_spans(
             source.partition(channel, name)
             for channel in self._channels
@@ -76,8 +77,10 @@ class Seeker:
         if start == "earliest":
             return {channel: self._cursor(channel, lambda span: span.start, BEGINNING) for channel in channels}
         places = self._places(start, start_ns, channels, is_start=True)
-        cursors = {c: self._cursor(c, lambda span: span.stop, self._now(c)) for c in channels if places[c] == NEVER}
-        return cursors | self._seek({c: place for c, place in places.items() if place != NEVER}, start_ns)
+        past = {channel: place for channel, place in places.items() if place < self._now(channel, AFTER_ALL)}
+        ahead = {c: self._now(c) if place == NEVER else place for c, place in places.items() if c not in past}
+        cursors = {channel: self._cursor(channel, lambda span: span.stop, place) for channel, place in ahead.items()}
+        return cursors | self._seek(past, start_ns)
 
     def limits(self, end: Bound, end_ns: int | None) -> Places:
         """The last place to read on each channel."""
@@ -128,7 +131,7 @@ class Seeker:
         named = [(feed, name) for feed, names in asked.topics.items() for name in names]
         if len(named) > 1 or list(self._selection.topics) != [named[0][0]]:
             raise InputError("an offset belongs to one topic: read just one, or name one of the same feed with it")
-        targets = {self._target(channel, named[0][1]): channel for channel in channels}
+        targets = {self._target(channel, named[0][1]): channel for channel in channels if channel in self.checkpoints}
         spans = self._committed_spans(partition for partition, _ in targets)
         if not 0 <= bound.offset <= (most := max((span.stop for span in spans.values()), default=bound.offset)):
             raise InputError(f"offset {bound.offset} is not in {'.'.join(named[0])}, which ends at {most}")
@@ -136,7 +139,7 @@ class Seeker:
             if bound.offset < span.start:
                 raise RetentionError(f"{topic} partition {partition} now starts at offset {span.start}")
         found = self._run({t: probing.first_entry(range(bound.offset, spans[t[0]].stop)) for t in targets})
-        return {targets[target]: entry[0] - 1 if entry else NEVER for target, entry in found.items()}
+        return dict.fromkeys(channels, NEVER) | {targets[t]: entry[0] - 1 for t, entry in found.items() if entry}
 
     def _seek(self, places: Places, start_ns: int | None) -> dict[Channel, Cursor]:
         places = self._widened_to_losses(places)
@@ -179,7 +182,7 @@ class Seeker:
         """Nothing says what the deleted records were. They cannot matter if age alone deleted them, long before."""
         if start_ns is None:
             start_ns = nanoseconds(str(position_of(place + 3).trading_date))
-        kept_ms = self._source.retention_ms(partition[0])
+        kept_ms = self._retention_ms(partition[0])
         if kept_ms is None or not checkpoint.origin_time_ns < time.time_ns() - kept_ms * 10**6 < start_ns:
             raise RetentionError(
                 f"{partition[0]} partition {partition[1]} has lost its oldest records to retention, and those that are "

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 from confluent_kafka import Consumer, IsolationLevel, KafkaError, KafkaException, Message, TopicPartition
@@ -134,6 +135,12 @@ class Source:
                 isolation_level="read_committed" if committed else "read_uncommitted",
             )
         )
+
+    def find_leaders(self, consumer: Consumer, topics: Iterable[str]) -> None:
+        """Or librdkafka looks for them on a timer, up to a second later."""
+        with suppress(KafkaException):
+            for topic in topics:
+                consumer.list_topics(topic, timeout=self._request_timeout_s)
 
     def retention_ms(self, topic: str) -> int | None:
         """How long the topic keeps records, if their age is known to be the only thing that deletes them."""

@@ -1,0 +1,119 @@
+"""Channels written by the real translator under a test's control: what is committed, aborted or left open, and when."""
+
+import time
+from collections.abc import Iterable
+from itertools import islice
+from pathlib import Path
+
+from confluent_kafka import Producer
+
+from bridge.client import Client, Notice, Record, Snapshot, Stream
+from bridge.config import KafkaSettings, RegistrySettings, TopicSettings
+from bridge.kafka.cluster import Cluster
+from bridge.records.state import Record as Produced
+from bridge.wire.batch import LINE_A, pack_entry
+from tests.support.exchange import config_mapping, write_config
+from tests.support.publishing import OPENING_NS, Writer
+
+TOM, AIS = "pearl-equities-tom", "options-ais"
+SECOND_NS = 10**9
+
+Line = tuple[str, str, dict]  # A record's topic, key and value.
+
+
+class Channel(Writer):
+    def __init__(self, stage: "Stage", number: int, instruments: int) -> None:
+        super().__init__(stage.cluster, stage.headers, stage.feed, number, instruments)
+        self.clock_ns = OPENING_NS
+        self.committed: list[Line] = []  # Events, in order.
+        self._producer = Producer(
+            {"bootstrap.servers": stage.kafka, "transactional.id": self.names.transactional_id(number), "linger.ms": 0}
+            | {"batch.num.messages": 200, "retry.backoff.ms": 10}
+        )
+        self._producer.init_transactions(60)
+        self.start_session()
+
+    def start_session(self) -> "Channel":
+        super().start_session()
+        self.at.state = "LIVE"
+        return self
+
+    def trade(self, count: int, step_ns: int = 10**7, source: int = LINE_A, delay_ns: int = 0) -> "Channel":
+        messages = self.market.take(count, self.clock_ns, step_ns)
+        self.clock_ns += count * step_ns
+        first, received = self.at.sequence + 1, self.clock_ns + delay_ns
+        self.translator.translate(b"".join(pack_entry(first + n, received, source, m) for n, m in enumerate(messages)))
+        self.translator.advance(first + count - 1, received, messages[-1])
+        return self
+
+    def begin(self, records: Iterable[Produced]) -> None:
+        """Send records, and leave their transaction open."""
+        self._producer.begin_transaction()
+        for record in records:
+            self._producer.produce(*record)
+        assert self._producer.flush(60) == 0
+
+    def abort(self) -> None:
+        self._producer.abort_transaction(60)
+
+    def write(self, records: list[Produced] | None = None) -> "Channel":
+        """Commit one transaction. By default it holds everything since the last."""
+        *data, checkpoint = self.commit() if records is None else records
+        self.begin(data)
+        self._producer.produce(*checkpoint)
+        self._producer.commit_transaction(60)
+        start = len(self.names.topic(""))
+        events = (record for record in data if not record[0].endswith(".latest"))
+        self.committed += [(record[0][start:], record[2].decode(), self.decode(record)) for record in events]
+        return self
+
+    def last_values(self) -> dict[tuple[str, str], dict]:
+        tables = self.translator.state.latest.items()
+        return {(name, k.decode()): self.cluster.decoder.decode(v) for name, t in tables for k, v in t.values.items()}
+
+
+class Stage:
+    def __init__(self, kafka: str, prefix: str, feed: str, partitions: int = 2, registry: str | None = None) -> None:
+        self.kafka, self.prefix, self.feed = kafka, prefix, feed
+        topics = TopicSettings(prefix=prefix, partitions=partitions)
+        self.cluster = Cluster(
+            KafkaSettings(bootstrap_servers=kafka), topics, registry and RegistrySettings(url=registry)
+        )
+        self.headers = self.cluster.prepare(feed)
+        self.client = Client(kafka, prefix=prefix, registry=registry)
+        self._numbers = iter(range(1, self.cluster.names(feed).feed.channels + 1))
+
+    def channel(self, instruments: int = 12) -> Channel:
+        """The next that is unused. Making topics is slow, so tests share a stage and keep to their own channels."""
+        return Channel(self, next(self._numbers), instruments)
+
+    def config(self, directory: Path) -> str:
+        mapping = config_mapping({self.feed: [1]}, kafka=self.kafka, prefix=self.prefix)
+        mapping["topics"]["partitions"] = self.cluster.topics.partitions
+        return str(write_config(mapping, directory))
+
+    def read(self, channel: Channel, *names: str, **options: object) -> Stream:
+        topics = [f"{self.feed}.{name}" for name in names] or [self.feed]
+        return self.client.read(*topics, channels=[channel.channel], **options)
+
+
+def lines(items: Iterable[Record | Notice], channel: Channel | None = None) -> list[Line]:
+    records = (item if isinstance(item, Record) else item.record for item in items)
+    return [(r.topic, r.key, r.value) for r in records if r and (channel is None or r.channel == channel.channel)]
+
+
+def arriving(stream: Stream, timeout_s: float = 60) -> Iterable[Record | Notice]:
+    deadline = time.monotonic() + timeout_s
+    while time.monotonic() < deadline:
+        if item := stream.poll(0.1):
+            yield item
+    raise TimeoutError("the stream has brought nothing more")
+
+
+def take(stream: Stream, count: int) -> list[Line]:
+    """The next records and feed events."""
+    return list(islice((line for item in arriving(stream) for line in lines([item])), count))
+
+
+def values_of(snapshot: Snapshot) -> dict[tuple[str, str], dict]:
+    return {(record.topic, record.key): record.value for record in snapshot.records()}

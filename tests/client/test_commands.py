@@ -1,0 +1,162 @@
+"""`tail`, `replay` and `latest`."""
+
+import csv
+import io
+import subprocess
+import sys
+import time
+from decimal import Decimal
+
+import orjson
+import pyarrow.parquet
+import pytest
+
+from bridge.cli.main import main
+from bridge.client import Client, Record
+from bridge.client.formats import Csv, Table
+from bridge.records.text import json_line
+from tests.client.stage import AIS, TOM, lines, values_of
+from tests.support.exchange import config_mapping, write_config
+
+COMMAND = [sys.executable, "-m", "bridge"]
+
+
+@pytest.fixture
+def call(capfd):
+    def run(*arguments, status=0):
+        assert main(list(map(str, arguments))) == status
+        return capfd.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def replay(call, history, tmp_path):
+    return lambda *arguments, **options: call("replay", "--config", history[0].config(tmp_path), *arguments, **options)
+
+
+def as_json(stage, expected):
+    return b"".join(json_line(f"{stage.prefix}.{stage.feed}.{topic}", *rest) for topic, *rest in expected).decode()
+
+
+def test_latest_and_replay_print_what_decode_prints_of_an_ingested_capture(call, kafka, prefix, tmp_path):
+    mapping = config_mapping({TOM: [1, 2], "emerald-ais": [3]}, kafka=kafka, prefix=prefix)
+    mapping["topics"]["partitions"] = 1
+    config, capture = ["--config", write_config(mapping, tmp_path)], tmp_path / "day.pcap"
+    story = ["--messages", 1500, "--rate", 500, "--test-every", 600, "--start", "2024-03-04T09:30"]
+    call("simulate", *config, "--capture", capture, *story)
+    call("ingest", capture, *config)
+    latest = call("latest", *config).out.splitlines()
+    assert sorted(latest) == sorted(call("decode", capture, *config, "--latest").out.splitlines()) != []
+
+    def by_channel(text):
+        records = map(orjson.loads, text.splitlines())
+        return sorted(records, key=lambda record: record["value"]["channel"])
+
+    decoded = by_channel(call("decode", capture, *config).out)
+    assert by_channel(call("replay", *config).out) == decoded
+    start_ns = 1_709_562_601 * 10**9
+    second = [record for record in decoded if 0 <= (record["value"].get("event_time_ns") or 0) - start_ns < 10**9]
+    assert by_channel(call("replay", *config, "--from", "09:30:01", "--to", "09:30:02").out) == second != []
+
+    symbol = next(record["value"]["symbol"] for record in decoded if record["topic"].endswith(".quotes"))
+    [quote] = call("latest", *config, "--topic", "quotes", "--symbol", symbol, "--channel", "1,2").out.splitlines()
+    assert quote in latest
+    assert f'"{symbol}"' in quote
+
+
+def test_replay_filters_and_tells_of_a_loss_that_the_filter_hides(replay, history):
+    stage, [channel, *_] = history
+    symbol = next(value["underlying_symbol"] for topic, _, value in channel.committed if topic == "series")
+    out, err = replay("--channel", 1, "--symbol", symbol, "--from-position", "2027-01-14/1/4000", "--to", "09:31")
+    expected = [line for line in channel.committed if line[2].get("underlying_symbol") == symbol]
+    assert out == as_json(stage, (line for line in expected if 4000 <= line[2]["sequence"] <= 6040))
+    assert err == "miax-bridge: options-ais channel 1: GAP_LOST 4051 to 4090 (planted)\n"
+
+
+def test_replay_is_never_ahead_of_the_pace(replay):
+    began = time.monotonic()
+    out = replay("--topic", "system-time", "--from", "09:30:10", "--to", "09:30:31", "--speed", 10).out
+    assert time.monotonic() - began >= 2
+    times = [orjson.loads(line)["value"]["event_time_ns"] for line in out.splitlines()]
+    assert (len(times), times) == (63, sorted(times))
+
+
+def test_replay_as_csv_table_and_parquet(replay, history, tmp_path):
+    name = "complex-liquidity-events"
+    prices = [value["price"] for topic, _, value in history[1][1].committed if topic == name]
+    replay("--channel", 2, "--topic", name, "--format", "csv", "--output", tmp_path / "out.csv")
+    with (tmp_path / "out.csv").open(newline="") as file:
+        assert [Decimal(row["price"]) for row in csv.DictReader(file)] == prices
+    heading, first, *_ = replay("--channel", 2, "--topic", name, "--format", "table").out.splitlines()
+    assert first.startswith("2027-01-14 09:30:0")
+    assert first[heading.index("price") :].split()[0] == str(prices[0])
+    replay("--channel", 2, "--topic", f"{name},series,undecoded", "--format", "parquet", "--output", tmp_path / "all")
+    complex_events, _ = sorted((tmp_path / "all").iterdir())
+    assert pyarrow.parquet.read_table(complex_events)["price"].to_pylist() == prices
+
+
+@pytest.mark.parametrize("text", ["=1+1", "+SUM(A1)", "-2", "@x", "\t=1"])
+def test_feed_text_is_never_a_formula_and_prices_stay_numbers(text):
+    out = io.BytesIO()
+    value = {"underlying_symbol": text, "price": Decimal("-1.2500")}
+    name = "complex-liquidity-events"
+    Csv(out, [(AIS, name)], "miax").write(Record(AIS, name, f"{text}@1", value))
+    [row] = csv.DictReader(io.StringIO(out.getvalue().decode()))
+    assert (row["key"], row["underlying_symbol"], row["price"]) == (f"'{text}@1", f"'{text}", "-1.2500")
+
+
+def test_a_table_shows_control_characters_as_escapes(history):
+    topic, key, value = next(line for line in history[1][0].committed if line[0] == "series")
+    table = Table(out := io.BytesIO(), [(AIS, topic), (AIS, "strategies")])
+    table.write(Record(AIS, topic, key, value | {"underlying_symbol": "\x1b[2J"}))
+    table.flush()
+    assert rb"underlying_symbol=\x1b[2J" in out.getvalue()
+
+
+def test_replay_into_another_prefix_can_be_read_as_the_first(replay, history, prefix):
+    stage, channels = history
+    replay("--channel", "1,2", "--into", prefix)
+    copy = Client(stage.kafka, prefix=prefix)
+    items = list(copy.read(AIS, end="now"))
+    assert [lines(items, channel) for channel in channels] == [channels[0].committed, channels[1].committed, []]
+    assert values_of(copy.snapshot(AIS)) == channels[0].last_values() | channels[1].last_values()
+    assert "already holds" in replay("--into", stage.prefix, status=2).err
+
+
+def test_tail_prints_new_records_and_ends_quietly_when_its_pipe_closes(tom, tmp_path):
+    channel = tom.channel().trade(100).write()
+    seen, arguments = len(channel.committed), ["--config", tom.config(tmp_path), "--channel", str(channel.channel)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([*COMMAND, "tail", *arguments], **pipes) as tail:
+        try:
+            assert "waiting" in tail.stderr.readline()
+            channel.trade(20).write()
+            assert "".join(tail.stdout.readline() for _ in range(20)) == as_json(tom, channel.committed[seen:])
+            tail.stdout.close()
+            assert tail.wait(60) == 0
+            assert all("BRIDGE_SILENT" in line for line in tail.stderr)
+        finally:
+            tail.kill()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        (["--from", "noon"], 2, "not a time"),
+        (["--from-position", "1/2"], 2, "not a position"),
+        (["--from-offset", 0], 2, "belongs to one topic"),
+        (["--topic", "quotes"], 2, "there is no topic 'quotes'"),
+        (["--feed", "nasdaq"], 2, "there is no feed"),
+        (["--feed", TOM], 1, "there are no topics for pearl-equities-tom"),
+        (["--channel", 0], 2, "from 1 to 24"),
+        (["--format", "parquet"], 2, "needs --output"),
+        (["--format", "parquet", "--output", "all.parquet"], 2, "holds one topic"),
+        (["--output", "no/such/folder"], 2, "cannot write no/such/folder"),
+        (["--into", "a b"], 2, "--into"),
+    ],
+)
+def test_a_wrong_call_gets_one_line(replay, arguments, status, message):
+    out, err = replay(*arguments, status=status)
+    assert (out, err.count("\n")) == ("", 1)
+    assert message in err
