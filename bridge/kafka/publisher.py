@@ -29,6 +29,13 @@ TUNING = {
 }
 _UNPAUSED_FLUSH_S = 0.05
 
+# confluent-kafka calls the logger after it has set a fatal error, which Python then wraps in a SystemError.
+_ERRORS = (KafkaException, SystemError)
+
+
+def _describe(error: Exception) -> str:
+    return clients.describe(error.__cause__ if isinstance(error.__cause__, KafkaException) else error)
+
 
 class PublishError(BridgeError):
     pass
@@ -64,8 +71,8 @@ class Publisher:
     def send(self, records: list[Record]) -> None:
         try:
             self.backlog = self._produce(self.backlog + records if self.backlog else records)
-        except KafkaException as error:
-            raise PublishError(f"{self._name} cannot publish: {clients.describe(error)}") from None
+        except _ERRORS as error:
+            raise PublishError(f"{self._name} cannot publish: {_describe(error)}") from None
 
     def seal(self, last_values: list[Record]) -> list[Record]:
         """On the sending thread, before `commit`: returns what that has left to send."""
@@ -98,7 +105,7 @@ class Publisher:
 
     def close(self, *, flush: bool = False) -> None:
         """It may block. A transaction left open is aborted by the next owner, or by its timeout."""
-        with suppress(KafkaException):
+        with suppress(*_ERRORS):
             if flush:
                 self._producer.flush(2)
             self._producer.purge(blocking=False)
@@ -131,5 +138,5 @@ class Publisher:
     def _failing(self, action: str) -> Iterator[None]:
         try:
             yield
-        except KafkaException as error:
-            raise PublishError(f"{self._name} cannot {action}: {clients.describe(error)}") from None
+        except _ERRORS as error:
+            raise PublishError(f"{self._name} cannot {action}: {_describe(error)}") from None

@@ -1,0 +1,55 @@
+"""Runs the benchmarks on a throwaway Apache Kafka, and prints a Markdown table."""
+
+import argparse
+import os
+import platform
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+
+import confluent_kafka
+
+from benchmarks import client, latency, live, throughput
+from benchmarks.harness import Bench, Row
+from bridge import native
+from bridge.devkafka import start_kafka
+
+
+def reading(bench: Bench) -> Iterator[Row]:
+    rates = client.measure(bench.kafka, bench.sized(1_000_000), bench.runs)
+    yield Row(
+        f"Reading {rates.records:,} quotes: a consumer with `AvroDeserializer`", f"{rates.plain_consumer:,.0f} a second"
+    )
+    for name, rate, target in (("records", rates.client_records, 2), ("into Arrow", rates.client_arrow, 10)):
+        ratio = rate / rates.plain_consumer
+        yield Row(f"... `bridge.client`, {name}", f"{rate:,.0f} a second; {ratio:.1f}x", f"{target}x", ratio >= target)
+
+
+PARTS = {
+    part.__name__: part
+    for part in (throughput.quotes, throughput.download, live.cpu, live.rate, latency.latency, reading, live.channels)
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="make bench ARGS=", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--scale", type=float, default=1, help="of every count and duration; the targets are for 1")
+    parser.add_argument("--kafka", help="a broker to use instead")
+    arguments = parser.parse_args()
+    model = Path("/proc/cpuinfo").read_text().partition("model name")[2].partition("\n")[0].strip("\t :")
+    print(f"{os.cpu_count()} cores, {model}; Python {platform.python_version()}, {native.PATH} path; ", end="")
+    print(f"librdkafka {confluent_kafka.libversion()[0]}; median (least to most) of {arguments.runs}\n")
+    print("| Work | Result | Target |\n|---|---|---|")
+    with ExitStack() as stack:
+        kafka = arguments.kafka or stack.enter_context(start_kafka()).bootstrap_servers
+        bench = Bench(kafka, Path(stack.enter_context(tempfile.TemporaryDirectory())), arguments.runs, arguments.scale)
+        for name in arguments.only:
+            for row in PARTS[name](bench):
+                print(row, flush=True)
+
+
+if __name__ == "__main__":
+    main()

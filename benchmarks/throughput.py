@@ -1,0 +1,114 @@
+"""Bulk work: `ingest` beside its baselines, a late join, the morning's download, and how they scale."""
+
+import os
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from benchmarks import baselines, traffic
+from benchmarks.harness import OPTIONS, TOM, Bench, Row, await_sequence, median, memory_bytes, spread, start
+from bridge.config import parse_config
+from bridge.service.ingest import Ingest
+from bridge.service.offline import open_captures
+from bridge.simulator.exchange import Exchange
+
+_GROUP = ("239.255.0.1", 20001)
+
+
+def _ingest(mapping: Mapping[str, Any], capture: Path) -> tuple[float, int]:
+    """Seconds from the first byte to the last commit, with the channel taken over beforehand; and peak memory."""
+    config = parse_config(mapping)
+    reader, sources = open_captures([str(capture)], config, print)
+    ingest = Ingest(config, sources)
+    ingest.open_channel(0)
+    began = time.perf_counter()
+    ingest.run(reader)
+    return time.perf_counter() - began, memory_bytes(os.getpid(), "VmHWM")
+
+
+def _on_capture(bench: Bench, feed: str, function: Any, *arguments: Any) -> Any:
+    with bench.mapping({feed: [1]}, lines="a") as mapping:
+        mapping["feeds"][feed]["channels"][0]["a"] = "{}:{}".format(*_GROUP)
+        return start(function, mapping, *arguments).result()
+
+
+def _capture(bench: Bench, name: str, messages: Sequence[bytes]) -> Path:
+    traffic.write_capture(bench.directory / name, messages, _GROUP)
+    return bench.directory / name
+
+
+def _late_join(bench: Bench, feed: str, messages: Sequence[bytes]) -> tuple[float, int, float, int]:
+    """Seconds from the first heartbeat until a reader sees the last commit, and the memory that added; the same for a restart."""
+    with bench.mapping({feed: [1]}, servers=1) as mapping, Exchange(parse_config(mapping)) as exchange:
+        channel = exchange.channel(feed, 1)
+        channel.a.up = channel.b.up = False
+        channel.drop_next(len(messages))
+        channel.send_raw(messages)
+        with bench.bridge(mapping) as bridge:
+            empty_bytes = memory_bytes(bridge.ready().process.pid)
+            channel.a.up = channel.b.up = True
+            (at,) = await_sequence(mapping, len(messages))
+            seconds = (time.time_ns() - at.session_time_ns) / 1e9
+            time.sleep(2)
+            added_bytes = memory_bytes(bridge.process.pid) - empty_bytes
+            assert bridge.metric("messages_filled_total") == len(messages)
+            bridge.stop()
+        began = time.perf_counter()
+        with bench.bridge(mapping) as bridge:
+            reloaded_bytes = memory_bytes(bridge.ready().process.pid) - empty_bytes
+            return seconds, added_bytes, time.perf_counter() - began, reloaded_bytes
+
+
+def quotes(bench: Bench) -> Iterator[Row]:
+    count = bench.sized(2_000_000)
+    messages = traffic.quotes(count)
+    capture, tenth = _capture(bench, "quotes", messages), _capture(bench, "tenth", messages[: len(messages) // 10])
+    _on_capture(bench, TOM, _ingest, capture)  # The broker's JIT has its warm-up.
+    runs, bare, usual, small = [], [], [], []
+    for _ in range(bench.runs):  # In turn, so that the machine's moods touch all alike.
+        runs.append(_on_capture(bench, TOM, _ingest, capture))
+        bare.append(_on_capture(bench, TOM, baselines.bare_produce, capture))
+        usual.append(_on_capture(bench, TOM, baselines.usual_ingest, capture, count // 10))
+        small.append(_on_capture(bench, TOM, _ingest, tenth))
+    rates = [len(messages) / seconds for seconds, _ in runs]
+    yield Row(f"`ingest`, {count:,} quotes, exactly-once", f"{spread(rates)} a second")
+    ratio = median(rates) / median(usual)
+    yield Row("... the usual stack", f"{spread(usual)} a second; `ingest` is {ratio:.1f}x", "10x", ratio >= 10)
+    ratio = median(rates) / median(bare)
+    yield Row("... bare produce", f"{spread(bare)} a second; `ingest` is {ratio:.2f}x", "0.6x", ratio >= 0.6)
+    yield _scaling("Ten times the messages", small, runs, memory_limit=1.5)
+
+    joins = [len(messages) / _late_join(bench, TOM, messages)[0] for _ in range(bench.runs)]
+    ratio = median(joins) / median(rates)
+    result = f"{spread(joins)} a second; {ratio:.2f}x `ingest`"
+    yield Row(f"Late join by gap fill, {count:,} quotes", result, "0.5x", ratio >= 0.5)
+
+
+def download(bench: Bench) -> Iterator[Row]:
+    count = bench.sized(1_000_000)
+    messages = traffic.series(count)
+    capture, tenth = _capture(bench, "series", messages), _capture(bench, "tenth", messages[: count // 10])
+    runs = [_on_capture(bench, OPTIONS, _ingest, capture) for _ in range(bench.runs)]
+    small = [_on_capture(bench, OPTIONS, _ingest, tenth) for _ in range(bench.runs)]
+    seconds, added, restarts, reloaded = zip(
+        *(_late_join(bench, OPTIONS, messages) for _ in range(bench.runs)), strict=True
+    )
+    for way, times in (("`ingest`", [each for each, _ in runs]), ("`run`, by gap fill", seconds)):
+        rates = [count / each for each in times]
+        work = f"{count:,} series with their `.latest`: {way}"
+        yield Row(work, f"{spread(rates)} a second", "200,000", median(rates) >= 200_000)
+    for when, sizes in (("after the download", added), ("after a restart", reloaded)):
+        each = [size / count for size in sizes]
+        yield Row(f"... memory {when}", f"{spread(each)} bytes a series", "500", median(each) <= 500)
+    yield Row("... a restart, from launch to ready", f"{spread(restarts, '.1f')} s", "10 s", median(restarts) <= 10)
+    yield _scaling("Ten times the instruments", small, runs, memory_limit=10)
+
+
+def _scaling(work: str, small: list[tuple[float, int]], large: list[tuple[float, int]], memory_limit: float) -> Row:
+    (short_s, little), (long_s, much) = (
+        [median(column) for column in zip(*runs, strict=True)] for runs in (small, large)
+    )
+    result = f"{long_s / short_s:.1f}x the time; peak memory from {little / 2**20:.0f} to {much / 2**20:.0f} MiB"
+    met = long_s / short_s <= 10 and much / little <= memory_limit
+    return Row(work, result, f"10x the time, {memory_limit:g}x the memory", met)
