@@ -22,7 +22,7 @@ def kept_in(feed: str) -> dict[str, tuple[str, Amends | None]]:
 
 
 class LastValues:
-    """Values stay encoded, which takes a fifth of the memory."""
+    """Values stay encoded, since a million dictionaries would take gigabytes."""
 
     def __init__(self, decode: Callable[[bytes], dict[str, Any]]) -> None:
         self._decode = decode

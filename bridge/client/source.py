@@ -143,13 +143,13 @@ class Source:
                 consumer.list_topics(topic, timeout=self._request_timeout_s)
 
     def retention_ms(self, topic: str) -> int | None:
-        """How long the topic keeps records, if their age is known to be the only thing that deletes them."""
+        """How long the topic keeps records, if their age is the only thing that deletes them."""
         resource = ConfigResource(ResourceType.TOPIC, topic)
         try:
             answers = self.cluster.admin.describe_configs([resource], request_timeout=self._request_timeout_s)
             settings = answers[resource].result()
-        except KafkaException:
-            return None
+        except KafkaException:  # A reader's login need not have DescribeConfigs.
+            return self.cluster.topics.retention_ms if self.cluster.topics.retention_ms > 0 else None
         age_ms, size = (int(settings[name].value) if name in settings else 0 for name in _RETENTION)
         return age_ms if age_ms > 0 and size < 0 else None
 

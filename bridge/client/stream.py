@@ -51,7 +51,7 @@ class Stream:
         self._past_end: dict[tuple[int, str], Entry] = {}  # The first that was too late, likewise.
         self._failure: BaseException | None = None
         self._is_closed = False
-        self._commit_time = time.monotonic()
+        self._commit_time = self._group_time = time.monotonic()
         if group is not None:
             self._membership = Membership(source, selection, group, self._let_go)
         elif resume is None:
@@ -70,27 +70,25 @@ class Stream:
         return self
 
     def __next__(self) -> Record | Notice:
+        if self._membership:
+            self._stay_in_group()
         while not (self._made or self._ready):
             if self.finished:
                 self.close()
                 raise StopIteration
             self._fill(_WAIT_S)
-        if self._made:
-            return self._made.popleft()
-        entry = self._ready[0]
-        record = self._source.record(entry)
-        item = self._item(record, entry)
-        self._handed[record.value["channel"], entry[5]] = self._ready.popleft()
-        return item
+        return self._take()
 
     def poll(self, timeout_s: float) -> Record | Notice | None:
         """The next item, or None if there is none in that time or the stream has `finished`."""
         deadline = time.monotonic() + timeout_s
+        if self._membership:
+            self._stay_in_group()
         while not (self._made or self._ready or self.finished):
             self._fill(min(_WAIT_S, max(deadline - time.monotonic(), 0)))
             if time.monotonic() >= deadline:
                 break
-        return next(self) if self._made or self._ready else None
+        return self._take() if self._made or self._ready else None
 
     @property
     def finished(self) -> bool:
@@ -114,6 +112,20 @@ class Stream:
 
     def close(self) -> None:
         self._close(commit=True)
+
+    def _take(self) -> Record | Notice:
+        if self._made:
+            return self._made.popleft()
+        entry = self._ready[0]
+        record = self._source.record(entry)
+        item = self._item(record, entry)
+        self._handed[record.value["channel"], entry[5]] = self._ready.popleft()
+        return item
+
+    def _stay_in_group(self) -> None:
+        """A slow reader may take longer over one batch than a rebalance waits for it."""
+        if self._ready and time.monotonic() - self._group_time > _WAIT_S:
+            self._fill(0)
 
     def _close(self, *, commit: bool) -> None:
         self._let_go(commit)
@@ -184,7 +196,7 @@ class Stream:
         try:
             if self._membership:
                 self._keep_membership(self._membership, 0 if self._fetcher else timeout_s)
-            if self._fetcher:
+            if self._fetcher and not self._ready:
                 entries, notices = self._fetcher.fetch(timeout_s)
                 self._ready.extend(self._wanted(entries))
                 self._made.extend(notices)
@@ -194,7 +206,7 @@ class Stream:
             raise
 
     def _keep_membership(self, membership: Membership, timeout_s: float) -> None:
-        channels = membership.poll(timeout_s)
+        channels, self._group_time = membership.poll(timeout_s), time.monotonic()
         if channels is not None:
             self._open(channels, membership.stored(channels))
             self._try_to_commit()  # Or a start of "now" would be another now for the next member.

@@ -2,14 +2,28 @@
 
 import time
 from itertools import islice
+from types import SimpleNamespace
 
 import pytest
-from confluent_kafka import TopicPartition
+from confluent_kafka import OFFSET_END, TopicPartition
 
-from bridge.client import BridgeError, Client, InputError, Notice, Offset, Position, RetentionError, fetching, health
+from bridge.client import (
+    BridgeError,
+    Client,
+    InputError,
+    Notice,
+    Offset,
+    Position,
+    RetentionError,
+    fetching,
+    health,
+    seeking,
+)
 from tests.client.stage import AIS, TOM, Stage, arriving, lines, take
-from tests.support.publishing import publish
+from tests.support.publishing import OPENING_NS, publish
 from tests.support.registry import StandInRegistry
+
+DAY_NS = 86_400 * 10**9
 
 
 @pytest.mark.parametrize("interleave", [False, True])
@@ -140,6 +154,23 @@ def test_a_group_shares_channels_and_goes_on_where_it_stopped(tom, prefix):
         assert sorted(lines(items, channel), key=channel.committed.index) == channel.committed
 
 
+def test_a_slow_member_lets_another_join_in_the_middle_of_a_batch(history, prefix):
+    stage, channels = history
+    options = {"channels": [1, 2], "group": prefix, "end": "now"}
+    with stage.client.read(AIS, **options) as slow:
+        items = [next(slow)]
+        while len(slow._ready) < 1000:
+            items.append(next(slow))
+        with stage.client.read(AIS, **options) as other:
+            batch = len(items) + len(slow._ready)
+            while not (first := other.poll(0.05)):
+                items.append(next(slow))
+            assert len(items) < batch
+            items += [first, *slow, *other]
+    for channel in channels[:2]:
+        assert {repr(line) for line in lines(items, channel)} == set(map(repr, channel.committed))
+
+
 @pytest.fixture(scope="module")
 def registered(kafka):
     with StandInRegistry() as registry:
@@ -172,6 +203,22 @@ def test_falling_behind_retention_is_an_error(registered):
             list(registered.read(channel, "quotes", end="now", **where))
     late = Position(*first.position[:2], 990)
     assert lines(registered.read(channel, start=late, end="now")) == channel.committed[-11:]
+
+
+def test_what_age_alone_deleted_long_before_the_start_is_no_error(registered, monkeypatch):
+    channel = registered.channel().trade(200)
+    channel.at.origin_time_ns -= 30 * DAY_NS
+    trades = TopicPartition(channel.names.topic("trades"), channel.names.partition(channel.channel), OFFSET_END)
+    channel.write()
+    [deletion] = registered.cluster.admin.delete_records([trades]).values()
+    deletion.result()
+    seen, start = len(channel.committed), Position(channel.at.trading_date, 1, 201)
+    channel.trade(200).write()
+    monkeypatch.setattr(seeking, "time", SimpleNamespace(time_ns=lambda: OPENING_NS + DAY_NS))
+    assert lines(registered.read(channel, start=start, end="now")) == channel.committed[seen:]
+    monkeypatch.setattr(seeking, "time", SimpleNamespace(time_ns=lambda: OPENING_NS + 8 * DAY_NS))
+    with pytest.raises(RetentionError):
+        registered.read(channel, start=start, end="now")
 
 
 def test_a_foreign_record_stops_the_stream_and_leaves_its_token_good(kafka, prefix):
