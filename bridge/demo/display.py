@@ -15,12 +15,12 @@ from rich.text import Text
 from bridge.demo.ledger import Ledger
 from bridge.simulator.exchange import Exchange
 
-_HEADINGS = ("sent", "lost on A", "lost on B", "lost on both", "filled", "in Kafka")
+_HEADINGS = ("sent", "lost on A", "lost on B", "on both", "filled", "in Kafka")
 
 # The topics whose newest record is shown, and the fields that fit a line.
 _SHOWN = {
     ("options-ais", "series"): "osi_symbol strike_price active",
-    ("options-ais", "prime-auctions"): "kind underlying_symbol agency_side quantity start_price",
+    ("options-ais", "prime-auctions"): "underlying_symbol agency_side quantity start_price",
     ("emerald-ais", "simple-liquidity-events"): "osi_symbol event_type price",
     ("pearl-equities-tom", "quotes"): "symbol bid_price offer_price bid_size",
     ("pearl-equities-tom", "trades"): "symbol price size source",

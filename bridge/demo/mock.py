@@ -1,6 +1,7 @@
 """librdkafka's mock cluster, for a machine with no Kafka. Run as a module, this is the bridge, fitted to it.
 
 The mock has no request to create or describe a topic. It makes one, of four partitions, when first asked about it.
+So the tokens by which channels are owned must be among the first four partitions.
 """
 
 import os
@@ -36,7 +37,10 @@ def _run_bridge(config_path: str) -> int:
     from bridge.service.supervisor import serve
 
     try:
-        with patch("bridge.kafka.cluster.ensure_topics", _make_topics):
+        with (
+            patch("bridge.kafka.cluster.ensure_topics", _make_topics),
+            patch("bridge.kafka.ownership.token_of", lambda channel, channels: channel - 1),
+        ):
             serve(load_config(config_path), workers=1)
     except BridgeError as error:
         print(error, file=sys.stderr, flush=True)
