@@ -91,7 +91,7 @@ def scan_capture(
     cdef uint64_t ticks, base_ns = 0, packet_ns
     cdef const uint8_t* at
     cdef uint8_t* to
-    cdef CaptureLink link
+    cdef CaptureLink link = CaptureLink(0, 0, 1, 0, 0)
     cdef CapturePacket packet = CapturePacket(NULL, 0, 0)
     cdef CaptureVerdict verdict
     cdef Buffer chunk = Buffer()
