@@ -41,6 +41,7 @@ class LogReader:
 
     def spans(self, partitions: Sequence[Partition]) -> dict[Partition, range]:
         """Each partition's offsets, from its first to its true end."""
+        self._find_leaders(partitions, time.monotonic() + self._request_timeout_s)
         starts = self._offsets(partitions, OffsetSpec.earliest())
         ends = self._offsets(partitions, OffsetSpec.latest())
         return {partition: range(starts[partition], ends[partition]) for partition in partitions}
@@ -60,7 +61,14 @@ class LogReader:
                     cause = clients.describe(error)
                     raise BridgeError(f"cannot find the offsets of {partitions[0][0]}: {cause}") from None
                 time.sleep(0.1)
+                self._find_leaders(partitions, deadline)
         return {}
+
+    def _find_leaders(self, partitions: Sequence[Partition], deadline: float) -> None:
+        """An admin client goes on using the leaders and epochs that it has cached, however often they are refused."""
+        with suppress(KafkaException):
+            for topic in {topic for topic, _ in partitions}:
+                self._admin.list_topics(topic, timeout=max(0.1, deadline - time.monotonic()))
 
     def read(self, spans: Mapping[Partition, range]) -> Iterator[list[Message]]:
         """The committed records in each span, in batches. A batch may run past its span's end."""
@@ -73,13 +81,16 @@ class LogReader:
         progress_time = time.monotonic()
         try:
             while ends:
-                batch = self._consumer.consume(5000, 0.02)
+                unfinished, batch = set(ends), self._consumer.consume(5000, 0.02)
                 records = [message for message in batch if not message.error()]
                 if len(records) < len(batch):
                     self._note_errors([message for message in batch if message.error()], ends)
+                # Traffic on a partition that is done with must not hide that another is stuck.
+                progressed = any((message.topic(), message.partition()) in unfinished for message in records)
                 if records:
                     self._note_positions(ends)
                     yield records
+                if progressed:
                     progress_time = time.monotonic()
                 elif ends and time.monotonic() - progress_time > self._stall_timeout_s:
                     topic, partition = next(iter(ends))
