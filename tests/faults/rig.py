@@ -13,6 +13,7 @@ from confluent_kafka import OFFSET_BEGINNING, Consumer, TopicPartition
 from confluent_kafka.admin import AdminClient
 
 from bridge.config import parse_config
+from bridge.feeds import FEEDS
 from bridge.simulator.channel import Scenario
 from bridge.simulator.exchange import Exchange
 from bridge.simulator.live import LiveChannel
@@ -65,8 +66,8 @@ class Rig:
     def topic(self, name: str) -> str:
         return f"{self.prefix}.{self.channel.feed}.{name}"
 
-    def start(self, workers: int = 1) -> Bridge:
-        return self._cleanup.enter_context(Bridge(self.mapping, self.directory, workers))
+    def start(self, workers: int = 1, prelude: str = "") -> Bridge:
+        return self._cleanup.enter_context(Bridge(self.mapping, self.directory, workers, prelude))
 
     def running(self, messages: int = 300, workers: int = 1) -> Bridge:
         """A ready bridge that has committed this many more messages on each channel."""
@@ -128,7 +129,7 @@ class Rig:
 
     def records(self, *names: str, committed: bool = True) -> list[Value]:
         def wanted(topic: str) -> bool:
-            return topic.split(".", 2)[2] in names if names else not topic.endswith(".checkpoints")
+            return topic.partition(".")[2] in names if names else not topic.endswith(".checkpoints")
 
         return read_topics(self.kafka, self.prefix, wanted, committed=committed)
 
@@ -147,13 +148,33 @@ class Rig:
             sessions = [*(earlier or []), *channel.sessions]
             events.append(assert_carried(self.judged, channel.feed, channel.number, sessions, may_repeat=may_repeat))
             assert may_lose or not declared(events[-1])
-        for feed in self.feeds:
-            assert_latest(self.judged, self.exchange, feed)
+            if not declared(events[-1]) and not earlier:
+                self._assert_context(channel)
+        for feed in self.feeds:  # What a refresh does not offer may have been lost; `verify` checks the rest of it.
+            assert_latest(self.judged, self.exchange, feed, FEEDS[feed].refresh_kinds.values() if may_lose else ())
         assert self.exchange.faults == []
         self.verify()
         for log in self.directory.glob("bridge-*.log"):
             assert "Traceback" not in log.read_text()
         return events[0]
+
+    def _assert_context(self, channel: LiveChannel) -> None:
+        """What a restart must remember: the time, the definitions, and whether a test is on."""
+        place = f"{self.prefix}.{channel.feed}."
+        stream = [
+            (record["topic"].removeprefix(place), record["value"])
+            for record in self.judged
+            if record["topic"].startswith(place) and not record["topic"].endswith((".latest", ".feed-events"))
+            if record["value"]["channel"] == channel.number and not record["topic"].endswith(".undecoded")
+        ]
+        in_test = False
+        for name, value in sorted(stream, key=lambda item: (item[1]["session"], item[1]["sequence"])):
+            assert value["event_time_ns"], value
+            if name == "system-state":
+                in_test = value["status"] == "START_OF_TEST_SESSION"
+            elif name != "system-time":
+                assert (name == "test-session") == in_test, (name, value)
+                assert value.get("symbol", value.get("underlying_symbol", "none wanted")), (name, value)
 
     def verify(self) -> None:
         result = command("verify", "--config", self.config)

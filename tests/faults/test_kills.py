@@ -45,3 +45,32 @@ def test_kills_at_random_moments_lose_and_repeat_nothing(make_rig, kills):
     assert len(owners) > kills * 0.8
     assert aborted, "no kill came in the middle of a transaction"
     print(f"{kills} kills, {len(owners)} owners, {rig.exchange.counts.sent} messages, {aborted} records aborted")
+
+
+CRASH = """
+import os, confluent_kafka
+
+class Producer(confluent_kafka.Producer):
+    commits = 0
+
+    def commit_transaction(self, *arguments):
+        Producer.commits += 1
+        self.flush(10)
+        if Producer.commits == {commit} and {before}:
+            os.kill(os.getpid(), 9)
+        super().commit_transaction(*arguments)
+        if Producer.commits == {commit}:
+            os.kill(os.getpid(), 9)
+
+confluent_kafka.Producer = Producer
+"""
+
+
+def test_a_crash_on_either_side_of_a_commit_leaves_data_and_checkpoint_together(make_rig):
+    rig = make_rig(settings={"session_timeout_ms": 1200})
+    rig.exchange.play(rate=500)
+    for commit, before in ((7, False), (8, False), (7, True)):
+        assert rig.start(prelude=CRASH.format(commit=commit, before=before)).process.wait(90) == -9
+    rig.start().ready()
+    rig.judge()
+    assert rig.aborted()

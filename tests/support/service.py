@@ -10,7 +10,7 @@ import time
 import urllib.error
 import urllib.request
 from collections import Counter, defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -42,15 +42,30 @@ def wait_until(condition: Callable[[], Any], what: str, timeout_s: float = 60) -
 
 
 class Bridge:
-    """Each has an HTTP port and a process group of its own. Its log is printed when the `with` ends."""
+    """Each has an HTTP port and a process group of its own. Its log is printed when the `with` ends.
 
-    def __init__(self, mapping: Mapping[str, Any], directory: Path, workers: int = 1) -> None:
+    `prelude` is Python that the process runs first, to plant a fault that cannot be timed from outside.
+    """
+
+    def __init__(self, mapping: Mapping[str, Any], directory: Path, workers: int = 1, prelude: str = "") -> None:
         self.port, self._killed = free_port(), False
         own = {**mapping, "http": {"listen": f"127.0.0.1:{self.port}"}}
         self.config = write_config(own, directory, f"bridge-{self.port}.yaml")
         self._log = directory / f"bridge-{self.port}.log"
         with self._log.open("w") as log:
-            arguments = [*COMMAND, "run", "--config", str(self.config), "--workers", str(workers)]
+            planted = [
+                sys.executable,
+                "-c",
+                f"{prelude}\nimport runpy; runpy.run_module('bridge', run_name='__main__')",
+            ]
+            arguments = [
+                *(planted if prelude else COMMAND),
+                "run",
+                "--config",
+                str(self.config),
+                "--workers",
+                str(workers),
+            ]
             self.process = subprocess.Popen(arguments, stderr=log, start_new_session=True)
 
     def __enter__(self) -> "Bridge":
@@ -58,7 +73,7 @@ class Bridge:
 
     def __exit__(self, *exception: object) -> None:
         self.kill()
-        print(self.log)
+        print(self.log, file=sys.stderr)
 
     @property
     def log(self) -> str:
@@ -86,6 +101,9 @@ class Bridge:
             for sample in family.samples
             if sample.name == f"miax_bridge_{name}" and all(sample.labels.get(k) == str(v) for k, v in labels.items())
         )
+
+    def logged(self, text: str, timeout_s: float = 60) -> None:
+        wait_until(lambda: text in self.log, f"{text!r} in the log", timeout_s)
 
     def signal(self, number: int) -> None:
         os.killpg(self.process.pid, number)
@@ -219,7 +237,8 @@ def _assert_same(feed: str, value: dict[str, Any], raw: bytes) -> None:
     assert {name: value[name] for name in shared} == {name: fields[name] for name in shared}
 
 
-def assert_latest(records: list[dict[str, Any]], exchange: Exchange, feed: str) -> None:
+def assert_latest(records: list[dict[str, Any]], exchange: Exchange, feed: str, only: Container[str] = ()) -> None:
+    """Each `.latest` topic, or `only` some, holds what the messages sent add up to."""
     held = {
         (topic.split(".")[-2], key): value
         for (topic, key), value in last_values(records).items()
@@ -227,6 +246,7 @@ def assert_latest(records: list[dict[str, Any]], exchange: Exchange, feed: str) 
     }
     found, expected = {(*key, value["sequence"]) for key, value in held.items()}, exchange.expected_latest(feed)
     wrong = sorted(found ^ {(*key, sequence) for key, sequence in expected.items()})
+    wrong = [one for one in wrong if not only or one[0] in only]
     assert not wrong, f"{len(wrong)} differences in the last values: {[(one, one in found) for one in wrong[:10]]}"
     for value in held.values():
         _assert_same(feed, value, exchange.channel(feed, value["channel"]).sessions[-1].messages[value["sequence"] - 1])

@@ -1,0 +1,102 @@
+"""Last values fetched in place of history."""
+
+import pytest
+
+from bridge.feeds import FEEDS
+from tests.faults.rig import EMERALD, OPTIONS, TOM, Rig, declared, kinds
+from tests.support.service import last_values, wait_until
+
+EVERY_FEED = {feed: [1] for feed in FEEDS}
+
+
+def assert_refreshed(rig: Rig, first: int, last: int) -> None:
+    """Every kind that each feed offers brought a value from that range, and only to `.latest`."""
+    refreshed = [record for record in rig.judged if record["value"] and record["value"].get("source") == "REFRESH"]
+    assert {record["topic"] for record in refreshed if first <= record["value"]["sequence"] <= last} == {
+        f"{rig.prefix}.{feed}.{name}.latest" for feed in rig.feeds for name in FEEDS[feed].refresh_kinds.values()
+    }
+    assert all(record["topic"].endswith(".latest") for record in refreshed)
+    assert all(record["value"]["event_time_ns"] is None for record in refreshed)
+
+
+def test_a_late_join_refreshes_every_kind_on_every_feed(make_rig):
+    rig = make_rig({OPTIONS: [1], EMERALD: [1], TOM: [1]}, late_join="refresh")
+    rig.exchange.send(1000)
+    rig.start().ready()
+    rig.catch_up()
+    rig.exchange.send(300)
+    events = rig.judge(may_lose=True)
+    assert kinds(events) == ["SESSION_STARTED", "HISTORY_SKIPPED", "REFRESHED"]
+    assert declared(events) == [(1, 1000)]
+    assert_refreshed(rig, 1, 1000)
+    assert all(value["osi_symbol"] for value in rig.values("simple-liquidity-events"))
+
+
+@pytest.mark.slow
+def test_a_declared_loss_is_followed_by_a_refresh_even_across_a_kill(make_rig):
+    rig = make_rig(EVERY_FEED, recovery_timeout_ms=1000)
+    bridge = rig.running(10)
+    for channel in rig.exchange:
+        channel.set_servers(up=False)
+        channel.a.up = channel.b.up = False
+        channel.send(1000)
+        channel.start_test()  # So that a system state is lost too.
+        channel.end_test()
+        channel.a.up = channel.b.up = True
+    wait_until(lambda: all(rig.at(channel)["refresh_due"] for channel in rig.exchange), "the losses")
+    bridge.kill()
+    for channel in rig.exchange:
+        channel.set_servers(up=True)
+    rig.start().ready()
+    events = rig.judge(may_lose=True)
+    assert kinds(events) == ["SESSION_STARTED", "GAP_LOST", "REFRESHED"]
+    assert declared(events) == [(11, rig.channel.counts.sent)]
+    assert_refreshed(rig, 11, 1100)
+
+
+@pytest.mark.slow
+def test_a_refresh_under_live_traffic_never_replaces_a_newer_value(make_rig):
+    rig = make_rig(recovery_timeout_ms=1000)
+    rig.running()
+    rig.channel.set_servers(up=False)
+    rig.channel.drop_next(300)
+    rig.exchange.play(rate=500)
+    wait_until(lambda: rig.at()["refresh_due"], "the loss")
+    rig.channel.set_servers(up=True, stall_after=10)
+    wait_until(lambda: rig.channel.primary.refreshes + rig.channel.backup.refreshes > 1, "a stalled refresh")
+    rig.flowing()
+    rig.exchange.pause()
+    rig.channel.set_servers(stall_after=None)
+    events = rig.judge(may_lose=True)
+    assert declared(events) == [(301, 600)]
+    assert "REFRESHED" in kinds(events)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("feed", "events", "symbol"),
+    [(TOM, "quotes", "symbol"), *((feed, "simple-liquidity-events", "osi_symbol") for feed in (OPTIONS, EMERALD))],
+    ids=[TOM, OPTIONS, EMERALD],
+)
+def test_a_refresh_during_a_test_session_keeps_the_test_out_of_production(make_rig, feed, events, symbol):
+    rig = make_rig({feed: [1]}, late_join="refresh")
+    rig.channel.send(500)
+    rig.channel.start_test()
+    began = rig.channel.counts.sent
+    rig.channel.send(100)
+    rig.start().ready()
+    rig.catch_up()
+    rig.channel.send(100)
+    rig.catch_up()
+    held = last_values(rig.records())
+    assert held[rig.topic("system-state.latest"), "1"]["status"] == "START_OF_TEST_SESSION"
+    assert max(value["sequence"] for value in held.values()) == began
+    rig.channel.end_test()
+    rig.catch_up()
+    rig.channel.send(500)
+    assert declared(rig.judge(may_lose=True)) == [(1, began + 100)]
+    tested = [value[symbol] for value in rig.values("test-session") if symbol in value]
+    assert tested
+    assert all(tested)
+    assert min(value["sequence"] for value in rig.values(events)) > began + 200
+    assert all(value[symbol] and value[symbol] not in tested for value in rig.values(events))
