@@ -20,6 +20,8 @@ _EXAMPLES = "09:31, 09:31:00.25, 2027-01-15T09:31 or 2027-01-15T14:31Z"
 def nanoseconds(time: str | datetime, day: date = date(1970, 1, 1)) -> int:
     """US Eastern unless a zone is given. `day` is the date of a time that has none."""
     if isinstance(time, datetime):
+        if not 1900 <= time.year <= 2261:
+            raise InputError(f"{time} is not a time from 1900 to 2261")
         extra_ns: int = getattr(time, "nanosecond", 0)  # A pandas timestamp has them.
         moment = datetime.combine(time.date(), time.time(), time.tzinfo or EASTERN)
         return (moment - _EPOCH) // timedelta(microseconds=1) * 1000 + extra_ns

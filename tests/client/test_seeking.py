@@ -97,7 +97,9 @@ def test_times_are_us_eastern_unless_they_have_a_zone(written, after_opening_ns)
     assert nanoseconds(written, DAY) == OPENING_NS + after_opening_ns
 
 
-@pytest.mark.parametrize("written", ["", "noon", "25:00", "2027-02-30", "09:30 Mars/Base", "09:30 Europe", "9", "1e9"])
+@pytest.mark.parametrize(
+    "written", ["", "noon", "25:00", "2027-02-30", "09:30 Mars/Base", "09:30 Europe", "9", "9999-12-31"]
+)
 def test_what_is_no_time_is_refused(written):
     with pytest.raises(InputError):
         nanoseconds(written, DAY)
