@@ -1,5 +1,6 @@
 """A Schema Registry, through confluent-kafka's client, with its failures as one clear line."""
 
+import logging
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
@@ -22,6 +23,10 @@ _NUMBERS = (
     "cache.latest.ttl.sec",
 )
 _FORBIDDEN, _CONFLICT, _UNPROCESSABLE = 403, 409, 422
+
+for _library in ("httpx", "httpx2"):  # Each logs every request as information.
+    if not logging.getLogger(_library).level:
+        logging.getLogger(_library).setLevel(logging.WARNING)
 
 
 class RegistryDownError(BridgeError):

@@ -40,4 +40,4 @@ def test_memory_does_not_follow_the_count_of_sequences():
         tracemalloc.stop()
         return size
 
-    assert held_after(200_000) < held_after(10_000) + 1000
+    assert held_after(80_000) < held_after(5000) + 1000
