@@ -1,13 +1,14 @@
-# `make setup` does every download. After it, everything here works offline.
+# `make setup` does every download. After it, everything here but `fuzz` and `packaging` works offline.
 
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 COMPILED := .venv/.compiled
+FUZZER := .venv/.fuzzer
 JAVA_EXAMPLE := examples/java/target/dependency
 APICURIO := .tools/apicurio
 
-.PHONY: setup demo test test-apicurio lint faults bench
+.PHONY: setup demo test test-apicurio lint faults bench fuzz packaging
 .DEFAULT_GOAL := setup
 
 # With no Java there may be no broker to fetch. The demo manages without one, and the tests say what is missing.
@@ -30,6 +31,12 @@ faults: setup
 bench: setup
 	$(BIN)/python -m benchmarks $(ARGS)
 
+fuzz: $(FUZZER) $(COMPILED)
+	$(BIN)/python -m tests.fuzz $(ARGS)
+
+packaging: setup
+	$(BIN)/pytest -m slow tests/packaging $(ARGS)
+
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -45,6 +52,11 @@ $(INSTALLED): pyproject.toml | $(BIN)/pip
 	@echo "Installing into .venv"
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
 	@touch $@ $(COMPILED)
+
+# Not in `make setup`: atheris has wheels for few platforms, and building it takes Clang.
+$(FUZZER): | $(INSTALLED)
+	$(BIN)/pip install --quiet --disable-pip-version-check 'atheris>=3'
+	@touch $@
 
 # An install has just built it, unless a source is newer. The old module goes first: the build is optional, so a
 # failed one would leave it in use.
