@@ -39,7 +39,7 @@ def _capture(bench: Bench, name: str, messages: Sequence[bytes]) -> Path:
 
 
 def _late_join(bench: Bench, feed: str, messages: Sequence[bytes]) -> tuple[float, int, float, int]:
-    """Seconds from the first heartbeat until a reader sees the last commit, and the memory that added; the same for a restart."""
+    """Seconds from the first heartbeat until a reader sees it all, and the memory added; the same for a restart."""
     with bench.mapping({feed: [1]}, servers=1) as mapping, Exchange(parse_config(mapping)) as exchange:
         channel = exchange.channel(feed, 1)
         channel.a.up = channel.b.up = False

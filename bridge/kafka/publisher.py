@@ -28,6 +28,7 @@ TUNING = {
     "socket.nagle.disable": True,
 }
 _UNPAUSED_FLUSH_S = 0.05
+_SLICE = 2000  # Records produced before other threads and channels have their turn.
 
 # confluent-kafka calls the logger after it has set a fatal error, which Python then wraps in a SystemError.
 _ERRORS = (KafkaException, SystemError)
@@ -76,8 +77,11 @@ class Publisher:
 
     def seal(self, last_values: list[Record]) -> list[Record]:
         """On the sending thread, before `commit`: returns what that has left to send."""
-        self.paused = self.transactional or bool(self.backlog)
+        if not self.transactional and len(last_values) <= _SLICE:
+            self.send(last_values)  # Here, so that sending can go on: a tombstone must not overtake them.
+            last_values = []
         records, self.backlog = self.backlog + last_values, []
+        self.paused = self.transactional or bool(records)
         return records
 
     def commit(self, records: list[Record], checkpoint: Record) -> None:
@@ -123,8 +127,8 @@ class Publisher:
         return []
 
     def _produce_all(self, records: list[Record], deadline: float) -> None:
-        for start in range(0, len(records), 2000):  # Other threads get the GIL between slices.
-            part = records[start : start + 2000]
+        for start in range(0, len(records), _SLICE):
+            part = records[start : start + _SLICE]
             while part := self._produce(part):
                 self._producer.poll(min(0.005, self._left_s(deadline)))
 
