@@ -60,10 +60,11 @@ class Channel:
         self._around, self._settings = around, settings
         self._interval_ns = around.cluster.kafka.commit_interval_ms * MILLISECOND
         self._max_records = around.cluster.kafka.max_transaction_records
+        self._max_away_ns = max(around.cluster.kafka.session_timeout_ms * MILLISECOND - SECOND, 2 * SECOND)
         self._thread = ThreadPoolExecutor(1, f"{around.feed} {settings.channel}")
         self._job: Future[Any] | None = None  # The takeover while `_running` is None, and a commit after.
         self._running: _Running | None = None
-        self._sealed_ns = self._retry_ns = self._stop_by_ns = self._failures = 0
+        self._sealed_ns = self._turned_ns = self._retry_ns = self._stop_by_ns = self._failures = 0
         self._abandoned = False
 
     @property
@@ -81,7 +82,11 @@ class Channel:
         """`now_ns` was read before the sockets were polled, and `ready` are those that can be served."""
         if self._abandoned:
             return
+        away_ns, self._turned_ns = now_ns - self._turned_ns, now_ns
         try:
+            if away_ns > self._max_away_ns and self._running and not self._running.publisher.transactional:
+                # Nothing fences it, so it must not publish what waited in its sockets over its heir's last values.
+                raise BridgeError(f"the process stood still for {away_ns / 1e9:.0f} s, so the channel may have moved")
             if self._job and self._job.done():
                 self._job_done(self._job)
             if self._running:
