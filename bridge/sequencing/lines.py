@@ -1,308 +1,314 @@
 """Which session each line is in. A number does not prove a session: the exchange can restart under the same one.
 
-A piece that goes on from its line's high mark belongs to the line's session. Any other (a start of session,
-another number, a sequence that falls back) is a *doubt*, and is kept aside until one of these shows a restart:
-
-- another number, or another day: a second piece that agrees;
-- a start of session: the line going on from it;
-- a fall: two pieces whose bytes differ from the session's, or a second spent below the high mark.
-
-The line then moves to the session that the other line has begun already, or else to a new one. If instead it
-goes on from its high mark, the doubts were strays or late copies.
+- A piece that goes on from its line's high mark belongs to the line's session. Any other is kept aside as a doubt.
+- A doubt of another number, or another day, is a restart once a second piece agrees. For the same number, see `Doubt`.
+- If instead the line goes on from its high mark, its doubts were strays or late copies.
+- At a restart the line moves to the session that the other line has begun, or else to a new one. A line that is
+  behind begins none while the other is heard: its packets may be of a session that is over.
+- A line that was silent joins the current session.
 """
 
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import date
 
-from bridge.sequencing.session import HEAD, Piece, Session, weight
-from bridge.sequencing.steps import NEAR, SECOND, SILENCE_NS
-from bridge.wire import mach
-from bridge.wire.batch import Run, pack_entry
+from bridge.sequencing.doubt import Doubt
+from bridge.sequencing.pending import HEAD, Pending
+from bridge.sequencing.pieces import NEAR, Piece
+from bridge.sequencing.session import Counts, Session
+from bridge.sequencing.steps import SECOND, SILENCE_NS
 
 LONG_SILENCE_NS = 600 * SECOND  # After this, the session on the lines may be another day's.
+_REORDERING_NS = SECOND // 10
 _MAX_DOUBTED_NUMBERS = 4
+_MAX_KNOWN_SESSIONS = 64
 
 
-def pieces(line: int, time_ns: int, packets: list[mach.Packet]) -> Iterator[Piece]:
-    index = 0
-    while index < len(packets):
-        kind, number, first, _ = packets[index]
-        packed: list[bytes] = []
-        while index < len(packets) and packets[index][:3] == (mach.MESSAGE, number, first + len(packed)):
-            packed.append(pack_entry(first + len(packed), time_ns, line, packets[index].message))
-            index += 1
-        index += not packed
-        if number == 0:
-            continue
-        if packed and first:
-            yield Piece(line, time_ns, kind, number, first, first + len(packed) - 1, Run.of(first, packed))
-        elif kind in (mach.HEARTBEAT, mach.END_OF_SESSION):
-            yield Piece(line, time_ns, kind, number, first + 1, first)
-        elif kind == mach.START_OF_SESSION:
-            yield Piece(line, time_ns, kind, number, 1, 0)
-
-
-@dataclass
-class Doubt:
-    """A line's pieces, of one session number, that do not fit its session."""
-
-    pieces: list[Piece] = field(default_factory=list)
-    size_bytes: int = 0
-    start: int | None = None  # The place of the last start of session among them.
-    differing: int = 0
-
-
-@dataclass
+@dataclass(eq=False)
 class Line:
     index: int
+    counts: Counts
     session: Session | None = None
-    former: Session | None = None
-    moved_ns: int = 0
-    saw_start: bool = False
-    doubts: dict[int, Doubt] = field(default_factory=dict)
+    former: Session | None = None  # The one that it has just left.
+    entered_ns: int = 0  # When it entered its session, or brought that session's first message.
+    doubts: dict[int, Doubt] = field(default_factory=dict)  # By session number.
     heard_ns: int = 0  # Its last packet of any kind.
     steady_ns: int = 0  # Its last piece that went on from its high mark.
     datagrams: int = 0
     damaged: int = 0
-    strays: int = 0
+
+    @property
+    def strays(self) -> int:
+        return self.counts.strays[self.index]
 
     def is_live(self, now_ns: int) -> bool:
         return bool(self.heard_ns) and now_ns - self.heard_ns <= SILENCE_NS
 
+    def step_back(self, by_ns: int) -> None:
+        self.heard_ns, self.steady_ns = max(0, self.heard_ns - by_ns), max(0, self.steady_ns - by_ns)
+        self.entered_ns -= by_ns
+        for doubt in self.doubts.values():
+            for piece in doubt.pieces:
+                piece.time_ns -= by_ns
+
+    def drop_doubt(self, number: int) -> None:
+        self.counts.strays[self.index] += len(self.doubts.pop(number).pieces)
+
+
+@dataclass(frozen=True)
+class Rules:
+    date_of: Callable[[int], date]
+    wait_ns: int
+    buffer_bytes: int
+    has_servers: bool  # A server can prove a session, so the date need not.
+
 
 class Lines:
-    """`sessions` are the open ones, oldest first. `offer` hands a piece to one of them."""
+    """`sessions` are the open ones, oldest first."""
 
-    def __init__(
-        self,
-        offer: Callable[[Session, Piece], None],
-        date_of: Callable[[int], date],
-        *,
-        can_compare: bool,
-        limit_bytes: int,
-    ) -> None:
-        self.lines = (Line(0), Line(1))
+    def __init__(self, rules: Rules, counts: Counts, has_room: Callable[[], bool]) -> None:
+        self.lines = (Line(0, counts), Line(1, counts))
         self.sessions: list[Session] = []
-        self._offer, self._date_of = offer, date_of
-        self._can_compare = can_compare  # A server can prove a session, so the date need not.
-        self._limit_bytes = limit_bytes
+        self._known: deque[Session] = deque()  # With the last closed ones, which a lagging line may still be in.
+        self._rules, self._counts, self._has_room = rules, counts, has_room
 
     def follow(self, piece: Piece) -> None:
         line = self.lines[piece.line]
-        if self.sessions and line.session is not self.sessions[-1]:
-            self._catch_up(line, piece)
+        if self._known:
+            self._place(line, piece)
         session = line.session
         if line.former and self._is_straggler(line, line.former, piece):
             self._give(line.former, piece)
-        elif session and self._goes_on(session, piece):
+        elif session and self._goes_on(line, session, piece):
+            if self._rules.has_servers and piece.time_ns - session.heard_ns > LONG_SILENCE_NS:
+                session.need_proof()
             line.steady_ns = piece.time_ns
-            if piece.type == mach.START_OF_SESSION:
-                line.saw_start = session.saw_start = True
-            if line.doubts and piece.first <= session.top + NEAR:
-                self._dismiss_doubts(line, session)
+            session.saw_start |= piece.is_start
+            if not session.high[line.index]:
+                line.entered_ns = piece.time_ns
+            if line.doubts and piece.first <= session.pending.top + NEAR:
+                self._dismiss_doubts(line, session, piece.time_ns)
             self._give(session, piece)
         else:
             self._doubt(line, piece)
 
-    def begin(self, number: int, time_ns: int) -> Session:
-        session = Session(number, time_ns)
-        if self.sessions:
-            self.sessions[-1].successor = session
+    def begin(self, number: int, time_ns: int, pending: Pending | None = None) -> Session:
+        session = Session(number, time_ns, pending or Pending(), self._counts, self._rules.wait_ns)
+        if self._known:
+            self._known[-1].successor = session
         self.sessions.append(session)
+        self._known.append(session)
+        if len(self._known) > _MAX_KNOWN_SESSIONS:
+            forgotten = self._known.popleft()
+            for line in self.lines:
+                line.session = None if line.session is forgotten else line.session
+                line.former = None
+        return session
+
+    def replace(self, old: Session, number: int, now_ns: int) -> Session:
+        """The session changed unseen, so what the lines sent of late was the new one's. It is fetched again."""
+        session = self.begin(number, now_ns)
+        session.joined_late, old.proven = True, False
+        for line in self.lines:
+            line.session = line.former = None
+            if number == old.number and line.steady_ns > now_ns - SILENCE_NS and not line.doubts:
+                line.session, session.high[line.index] = session, old.high[line.index]
+            line.doubts.clear()
         return session
 
     def settle(self) -> None:
         """No more packets will come, so doubts that a little more time would have confirmed count as confirmed."""
         for line in self.lines:
-            for number, doubt in list(line.doubts.items()):
-                first, last, session = doubt.pieces[0], doubt.pieces[-1], line.session
-                if session is None:
-                    confirmed = not self.sessions
-                else:
-                    fell_far = first.first <= HEAD and last.last + HEAD < session.high[line.index]
-                    continued = doubt.start is not None and last.run is not None and last.first == 1
-                    confirmed = len(doubt.pieces) > 1 and (continued or (fell_far and not session.head))
-                if confirmed:
-                    self._restart(line, number, last.time_ns)
+            for number, doubt in reversed(line.doubts.items()):
+                own = line.session
+                if not self._known or (own and own.number == number and doubt.would_last(own.high[line.index])):
+                    self._restart(line, number, doubt.pieces[-1].time_ns)
                     break
 
     def _give(self, session: Session, piece: Piece) -> None:
         if not session.closed:
-            self._offer(session, piece)
+            session.offer(piece, room=self._has_room())
 
-    def _goes_on(self, session: Session, piece: Piece) -> bool:
+    # Lines that are new, behind or back from a silence.
+
+    def _place(self, line: Line, piece: Piece) -> None:
+        own, newest = line.session, self._known[-1]
+        was_silent = piece.time_ns - line.steady_ns > SILENCE_NS
+        if own is newest:
+            if was_silent:
+                own.high[line.index] = max(own.high)
+            return
+        if own and own.successor and piece.time_ns - own.successor.start_ns > SILENCE_NS:
+            is_lagging = not was_silent and (piece.number != own.number or piece.last <= own.pending.top)
+            line.session = own = own if is_lagging else None
+        later = self._later_sessions(own, piece.number, piece.time_ns)
+        matching = [session for session in later if session.pending.compare(piece.run)]
+        if own is None and later:
+            self._join(line, (matching or later)[0 if piece.is_start else -1], piece.time_ns)
+        elif own and later and own.number != piece.number:
+            self._move([line], (matching or later)[0], piece.time_ns)
+        elif own and matching and not own.pending.compare(piece.run):
+            self._move([line], matching[0], piece.time_ns)
+
+    def _later_sessions(self, own: Session | None, number: int, now_ns: int) -> list[Session]:
+        """Those of this number that a line may move to."""
+        known = list(self._known)
+        if own:
+            known = known[known.index(own) + 1 :]
+        else:
+            known = [one for one in known if not one.successor or now_ns - one.successor.start_ns <= SILENCE_NS]
+            known = [one for one in known if one.proven or not one.closed]
+        return [session for session in known if session.number == number]
+
+    def _join(self, line: Line, session: Session, now_ns: int) -> None:
+        """It takes the other line's high mark, so that a restart shows as a fall, unless it may lag from the start."""
+        line.session, line.former, line.entered_ns, line.steady_ns = session, None, now_ns, now_ns
+        line.doubts.clear()
+        is_young = now_ns - session.start_ns <= SILENCE_NS
+        session.high[line.index] = 0 if is_young else max(session.high)
+
+    def _is_straggler(self, line: Line, former: Session, piece: Piece) -> bool:
+        """Whether the piece is of the session that its line has just left."""
+        if line.session is None or piece.time_ns - line.entered_ns > SECOND:
+            line.former = None
+            return False
+        if piece.number != former.number or piece.is_start or former.pending.compare(piece.run) is False:
+            return False
+        if former.number != line.session.number:
+            return piece.number not in line.doubts or piece.time_ns - former.start_ns <= _REORDERING_NS
+        return abs(piece.first - former.high[line.index]) <= HEAD < piece.first - line.session.pending.top
+
+    # Pieces that go on.
+
+    def _goes_on(self, line: Line, session: Session, piece: Piece) -> bool:
         if piece.number != session.number:
             return False
-        if self._can_compare and piece.time_ns - session.heard_ns > LONG_SILENCE_NS:
-            session.need_proof()
-        if self._is_another_day(session, piece):
+        high = session.high[line.index]
+        if piece.last < high + bool(piece.run) or self._is_another_day(session, piece):
             return False
-        high = session.high[piece.line]
-        if piece.run and piece.first <= high:  # Partly a copy, if the line repacks what it sent; or a restart.
-            return piece.last > high and session.compare(piece.run) is not False and not self._started(piece)
-        return piece.last >= high
-
-    def _started(self, piece: Piece) -> bool:
-        doubt = self.lines[piece.line].doubts.get(piece.number)
-        return doubt is not None and doubt.start is not None
+        same = session.pending.compare(piece.run, with_anchor=piece.first <= high)
+        doubt = line.doubts.get(piece.number)
+        if doubt and piece.first != high + 1 and doubt.is_continued_by(piece):
+            return bool(same) and piece.first > high
+        return same is not False
 
     def _is_another_day(self, session: Session, piece: Piece) -> bool:
         if session.proven and piece.time_ns - session.heard_ns <= LONG_SILENCE_NS:
             return False
-        if self._can_compare and session.anchor:
+        if self._rules.has_servers and session.pending.anchor:
             return False
-        return self._date_of(piece.time_ns) != self._date_of(session.heard_ns)
+        return self._rules.date_of(piece.time_ns) > self._rules.date_of(session.heard_ns)
 
-    def _is_straggler(self, line: Line, former: Session, piece: Piece) -> bool:
-        """Whether the piece is of the session that its line has just left."""
-        assert line.session is not None
-        if piece.time_ns - line.moved_ns > SECOND:
-            line.former = None
-            return False
-        if piece.number != former.number or piece.type == mach.START_OF_SESSION or self._started(piece):
-            return False
-        if former.number != line.session.number:
-            return True
-        distance = abs(piece.first - former.high[line.index])
-        return distance <= 64 and piece.first > line.session.top + 2 * distance + 64
-
-    def _catch_up(self, line: Line, piece: Piece) -> None:
-        """Move a line that is behind, or new, to the open session that its piece belongs to."""
-        own, newest = line.session, self.sessions[-1]
-        fitting = [session for session in self.sessions if session.number == piece.number and session is not own]
-        if not fitting:
-            if own is None:
-                self._join(line, newest, piece)
-            return
-        if own is None or piece.time_ns - line.steady_ns > SILENCE_NS:
-            nearest = min(fitting, key=lambda session: abs(session.top - piece.last))
-            self._join(line, fitting[0] if piece.type == mach.START_OF_SESSION else nearest, piece)
-        elif own.number != piece.number:
-            self._move(line, fitting[0], piece.time_ns)
-        elif piece.run and newest.compare(piece.run) and not own.compare(piece.run):
-            self._move(line, newest, piece.time_ns)
-        elif own.closed and piece.time_ns - newest.start_ns > SILENCE_NS:
-            self._join(line, fitting[-1], piece)
-
-    def _join(self, line: Line, session: Session, piece: Piece) -> None:
-        """A line that was silent has no high mark. It takes the session's if its piece might be a restart."""
-        line.session, line.former, line.saw_start = session, None, False
-        line.doubts.clear()
-        if piece.type == mach.START_OF_SESSION:
-            is_its_start = piece.time_ns - session.start_ns <= SILENCE_NS and (session.saw_start or session.top <= HEAD)
-            suspect = not (is_its_start and session.proven)
-        else:
-            suspect = piece.time_ns - session.heard_ns > SILENCE_NS or not session.proven
-        session.high[line.index] = session.top if suspect else 0
-
-    def _doubt(self, line: Line, piece: Piece) -> None:
-        session = line.session
-        if piece.number not in line.doubts and len(line.doubts) == _MAX_DOUBTED_NUMBERS:
-            line.strays += len(line.doubts.pop(next(iter(line.doubts))).pieces)
-        doubt = line.doubts.setdefault(piece.number, Doubt())
-        if doubt.size_bytes < self._limit_bytes:  # What does not fit is fetched again.
-            doubt.size_bytes += weight(piece.run) if piece.run else 200
-            doubt.pieces.append(piece)
-            if piece.type == mach.START_OF_SESSION:
-                doubt.start = len(doubt.pieces) - 1
-        if session is None or piece.number != session.number or self._is_another_day(session, piece):
-            confirmed = self._has_witness(line, piece)
-        else:
-            confirmed = self._has_restarted(line, session, doubt, piece)
-        if confirmed:
-            self._restart(line, piece.number, piece.time_ns)
-
-    def _has_witness(self, line: Line, piece: Piece) -> bool:
-        doubts = [other.doubts.get(piece.number) for other in self.lines if other.session is line.session]
-        earlier = [other for doubt in doubts if doubt for other in doubt.pieces[-8:] if other is not piece]
-        return any(piece.agrees_with(other) and piece.time_ns - other.time_ns <= LONG_SILENCE_NS for other in earlier)
-
-    def _has_restarted(self, line: Line, session: Session, doubt: Doubt, piece: Piece) -> bool:
-        """Weigh a piece that has the session's number, and is below its line's high mark."""
-        high, young = session.high[line.index], piece.time_ns - session.start_ns <= SECOND
-        same = session.compare(piece.run) if piece.run else None
-        doubt.differing += same is False
-        if piece.type == mach.START_OF_SESSION:
-            if young and not line.saw_start and high <= HEAD and not doubt.differing and session.next == 1:
-                line.saw_start = session.saw_start = True  # The session's own start, overtaken.
-                doubt.start = None
-            return bool(doubt.differing) and doubt.start is not None
-        if doubt.start is not None:
-            after = [other.first for other in doubt.pieces[doubt.start + 1 : doubt.start + 4]]
-            may_be_copy = young and same and len(set(after)) < 2  # The network doubled the start and what followed.
-            if doubt.differing or (after[:1] == [1] and not may_be_copy):
-                return True
-            if same is None and piece.last + HEAD < high and piece.first <= HEAD:
-                return True
-        elif doubt.differing >= 2:
-            return True
-        elif not doubt.differing:
-            self._give_late_copy(session, piece)
-        since_ns = doubt.pieces[0].time_ns
-        other = self.lines[1 - line.index]
-        other_goes_on = (
-            other.session is session and other.steady_ns > max(since_ns, piece.time_ns - 2 * SECOND) + SECOND // 2
-        )
-        return piece.time_ns - since_ns > SECOND and not other_goes_on
+    def _dismiss_doubts(self, line: Line, session: Session, now_ns: int) -> None:
+        for number, doubt in list(line.doubts.items()):
+            if number == session.number and doubt.differing is None:
+                del line.doubts[number]
+                if doubt.start is not None:
+                    self._counts.strays[line.index] += 1
+                    for piece in doubt.pieces[doubt.start :]:
+                        self._give_late_copy(session, piece)
+            elif number == session.number or now_ns - doubt.pieces[-1].time_ns > _REORDERING_NS:
+                line.drop_doubt(number)
 
     def _give_late_copy(self, session: Session, piece: Piece) -> None:
         """Reordering can close a young hole. An old one would more likely be closed by another session's data."""
-        hole = session.hole_at(piece.first) if piece.run else None
-        if hole and piece.time_ns - hole.opened_ns <= SECOND and session.high[piece.line] - piece.last <= NEAR:
+        hole = session.pending.hole_within(piece.first, piece.last) if piece.run else None
+        is_young = hole and piece.time_ns - hole.opened_ns <= max(self._rules.wait_ns, _REORDERING_NS)
+        if is_young and session.high[piece.line] - piece.last <= NEAR:
             self._give(session, piece)
 
-    def _dismiss_doubts(self, line: Line, session: Session) -> None:
-        for number, doubt in line.doubts.items():
-            if number != session.number or doubt.differing:
-                line.strays += len(doubt.pieces)
-            elif doubt.start is not None:
-                line.strays += 1
-                for piece in doubt.pieces[doubt.start :]:
-                    self._give_late_copy(session, piece)
-        line.doubts.clear()
+    # Pieces that do not.
+
+    def _doubt(self, line: Line, piece: Piece) -> None:
+        self._drop_old_doubts()
+        if piece.number not in line.doubts:
+            if len(line.doubts) == _MAX_DOUBTED_NUMBERS:
+                line.drop_doubt(next(iter(line.doubts)))
+            line.doubts[piece.number] = Doubt(self._rules.buffer_bytes // 8)
+        doubt, session = line.doubts[piece.number], line.session
+        if session and piece.number == session.number and not self._is_another_day(session, piece):
+            confirmed = self._weigh(line, session, doubt, piece)
+        else:
+            doubt.add(piece)
+            witnessed = any(other.doubts[piece.number].bears_out(piece) for other in self._doubters(line, piece.number))
+            confirmed = witnessed and not self._may_be_earlier(line, doubt, piece)
+        if confirmed:
+            self._restart(line, piece.number, piece.time_ns)
+
+    def _drop_old_doubts(self) -> None:
+        """A dead line never dismisses its own."""
+        heard_ns = self._known[-1].heard_ns if self._known else 0
+        for line in self.lines:
+            for number, doubt in list(line.doubts.items()):
+                if heard_ns - doubt.pieces[-1].time_ns > SILENCE_NS and heard_ns - line.heard_ns > SILENCE_NS:
+                    line.drop_doubt(number)
+
+    def _doubters(self, line: Line, number: int) -> list[Line]:
+        """The line, and the other if its doubt of this number can only be about the same session."""
+        other = self.lines[1 - line.index]
+        is_foreign = other.session is None or other.session.number != number
+        theirs, ours = other.doubts.get(number), line.doubts[number]
+        is_near = theirs and abs(theirs.pieces[-1].first - ours.pieces[-1].first) <= NEAR
+        return [line, other] if is_foreign and is_near else [line]
+
+    def _may_be_earlier(self, line: Line, doubt: Doubt, piece: Piece) -> bool:
+        """Just after a line enters a session, a lower number is more likely the one before, which we did not see."""
+        if line.session is None or (doubt.start is not None and line.steady_ns):
+            return False
+        is_lower = 0 < (line.session.number - piece.number) % 256 < 128
+        return is_lower and piece.time_ns - max(line.entered_ns, line.session.start_ns) <= SECOND
+
+    def _weigh(self, line: Line, session: Session, doubt: Doubt, piece: Piece) -> bool:
+        """Whether a piece with the session's own number confirms a restart."""
+        is_young = piece.time_ns - line.entered_ns <= _REORDERING_NS and session.proven
+        is_overtaken = is_young and not session.saw_start and session.pending.next == 1
+        may_lag = not line.steady_ns and piece.time_ns - session.sure_ns <= SECOND  # Behind the checkpoint.
+        if piece.is_start and (is_overtaken or may_lag):
+            session.saw_start |= is_overtaken
+            if not doubt.pieces:
+                del line.doubts[piece.number]
+            return False
+        piece.same = session.pending.compare(piece.run)
+        if piece.same is None and not session.proven and piece.time_ns - session.sure_ns > SECOND:
+            piece.same = False if not piece.is_start and piece.last < session.pending.next - 1 else None
+        doubt.add(piece)
+        if doubt.shows_restart(piece, may_be_copies=is_young and not session.ended):
+            return True
+        if not doubt.is_suspect:
+            self._give_late_copy(session, piece)
+        other = self.lines[1 - line.index]
+        lately_ns = max(doubt.fell_ns, piece.time_ns - 2 * SECOND) + SECOND // 2
+        return doubt.has_lasted(piece) and not (other.session is session and other.steady_ns > lately_ns)
 
     def _restart(self, line: Line, number: int, now_ns: int) -> None:
-        old = line.session
-        target = old.successor if old else None
-        while target and target.number != number:
-            target = target.successor
-        movers = [line]
-        if target is None:
-            if old is None or old.number != number:  # The other line's doubts are of the same session.
-                movers = [other for other in self.lines if other.session is old and number in other.doubts]
-            movers.sort(key=lambda mover: mover.doubts[number].pieces[0].time_ns)
-            doubts = [mover.doubts[number] for mover in movers]
-            first = self._of_new_session(doubts[0], old)[0]
-            target = self.begin(number, first.time_ns)
-            target.saw_start = any(doubt.start is not None for doubt in doubts)
-            was_away = old is None or not old.proven or first.time_ns - old.heard_ns > SILENCE_NS
-            target.joined_late = was_away and not target.saw_start and first.first > 1
-        self._move_together(movers, target, now_ns)
+        old, newest = line.session, self._known[-1] if self._known else None
+        runs = [piece.run for piece in self._pieces_of(line, number)[:8]]
+        for session in self._later_sessions(old, number, now_ns):
+            if not any(session.pending.compare(run) is False for run in runs):
+                self._move([line], session, now_ns)
+                return
+        if newest and old is not newest and now_ns - newest.heard_ns <= SECOND:
+            return
+        movers = self._doubters(line, number)
+        first = min((self._pieces_of(mover, number)[0] for mover in movers), key=lambda piece: piece.time_ns)
+        session = self.begin(number, first.time_ns)
+        was_away = newest is None or not newest.proven or first.time_ns - newest.heard_ns > SILENCE_NS
+        self._move(movers, session, now_ns)
+        session.joined_late = was_away and not session.saw_start and first.first > 1
 
-    def _of_new_session(self, doubt: Doubt, old: Session | None) -> list[Piece]:
-        """Without the late copies of the old session's packets that came before the restart."""
-        if old is None or old.number != doubt.pieces[0].number:
-            return doubt.pieces
-        for index, piece in enumerate(doubt.pieces):
-            if index == doubt.start or (piece.run and old.compare(piece.run) is False):
-                return doubt.pieces[index:]
-        falls = [i for i in range(1, len(doubt.pieces)) if doubt.pieces[i].last + HEAD < doubt.pieces[i - 1].last]
-        return doubt.pieces[falls[-1] if falls else 0 :]
+    def _pieces_of(self, line: Line, number: int) -> list[Piece]:
+        doubt = line.doubts.get(number)
+        return doubt.of_new_session(same_number=bool(line.session and line.session.number == number)) if doubt else []
 
-    def _move(self, line: Line, session: Session, now_ns: int) -> None:
-        self._move_together([line], session, now_ns)
-
-    def _move_together(self, lines: list[Line], session: Session, now_ns: int) -> None:
-        waiting: list[Piece] = []
+    def _move(self, lines: list[Line], session: Session, now_ns: int) -> None:
+        waiting = [piece for line in lines for piece in self._pieces_of(line, session.number)]
         for line in lines:
-            doubt = line.doubts.pop(session.number, None)
-            waiting += self._of_new_session(doubt, line.session) if doubt else []
-            line.strays += sum(len(other.pieces) for other in line.doubts.values())
-            line.doubts.clear()
+            line.doubts.pop(session.number, None)
+            if line.session:
+                line.doubts.pop(line.session.number, None)
             line.former, line.session = line.session, session
-            line.moved_ns = line.steady_ns = now_ns
-            line.saw_start = doubt is not None and doubt.start is not None
-            session.saw_start |= line.saw_start
+            line.entered_ns = line.steady_ns = now_ns
         for piece in sorted(waiting, key=lambda piece: piece.time_ns):
+            session.saw_start |= piece.is_start
             self._give(session, piece)

@@ -1,43 +1,32 @@
-"""Requests to a channel's retransmission servers: one connection at a time, one request a connection.
+"""What to ask of a channel's retransmission servers, one connection at a time, and when to give up.
 
-A fill starts at a message that is held already, and compares it: neither number nor date proves a session. Where
-that message is not next to the hole, a request for it alone goes first. A short answer that brought something is
-a success, and the rest is asked for at once. A failure backs off and turns to the other server.
+- A session's proof comes first, then its holes, then a refresh that is owed.
+- A hole is asked for when every live line has passed it, or after the wait. Holes near each other share a request.
+- A leap that no second piece bears out is asked about too: the server can be its witness.
+- Recovery gives up when it has made no progress for its set time, and every server has failed. Time spent waiting
+  for Kafka does not count.
+- Live messages wait for a refresh while it works, since it brings their symbols and says if they are a test's.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from bridge.sequencing.session import Hole, Session
-from bridge.sequencing.steps import MILLISECOND, NEVER, SECOND, Servers
+from bridge.sequencing.backoff import Backoff, doubling_ns
+from bridge.sequencing.lines import Line
+from bridge.sequencing.outbox import Alarm, Outbox
+from bridge.sequencing.pending import Hole
+from bridge.sequencing.pieces import NEAR
+from bridge.sequencing.request import OtherSessionError, RefusedError
+from bridge.sequencing.request import Request as Request
+from bridge.sequencing.session import Counts, Session
+from bridge.sequencing.steps import MILLISECOND, NEVER, SECOND, SILENCE_NS, Refreshed, Servers
 from bridge.wire import sesm
-from bridge.wire.batch import Entry, Run
+from bridge.wire.batch import Run
 
 _LOGIN_TIMEOUT_NS = 3 * SECOND
-_GOODBYE_TIMEOUT_NS = SECOND // 2
-_MAX_BACKOFF_NS = 2 * SECOND
 _MAX_REFRESH_BACKOFF_NS = 30 * SECOND
-_REFUSAL_BACKOFF_NS, _MAX_REFUSAL_BACKOFF_NS = 10 * SECOND, 300 * SECOND
-_MAX_REFRESH_BYTES = 1 << 30  # Ten times a million series.
-
-
-@dataclass(eq=False)
-class Request:
-    """A gap fill of `first` to `last` (None: to the server's end), or a refresh of one `kind`."""
-
-    session: Session
-    server: int
-    parser: sesm.Parser
-    started_ns: int
-    deadline_ns: int
-    first: int = 0
-    last: int | None = None
-    kind: str = ""
-    reference: Entry | None = None  # The message at `first`, until it has been compared.
-    is_probe: bool = False  # For the reference alone.
-    login: sesm.LoginResponse | None = None
-    received: int = 0  # The last sequence of a fill, or the bytes of a refresh.
-    succeeded: bool = False
+_BACKLOG_POLL_NS = 20 * MILLISECOND
+_MERGE_DISTANCE = 1000  # Fetching this many messages again costs less than another connection.
 
 
 @dataclass(frozen=True)
@@ -49,199 +38,242 @@ class Superseded:
     highest_sequence: int
 
 
+@dataclass
+class Refresh:
+    kinds: list[str]  # Those still to fetch.
+    patience: int  # Live messages wait until it has failed this often in a row.
+    failures: int = 0
+    not_before_ns: int = 0
+
+
+@dataclass(frozen=True)
+class Parts:
+    """What the sequencer's parts share."""
+
+    lines: Sequence[Line]
+    outbox: Outbox
+    alarm: Alarm
+    counts: Counts
+    has_room: Callable[[], bool]
+    wait_ns: int
+
+
 class Recovery:
-    def __init__(self, servers: Servers, emit: Callable[[sesm.RefreshAnswers], None]) -> None:
+    def __init__(self, servers: Servers, parts: Parts, *, compiled: bool) -> None:
         self.servers = servers
         self.request: Request | None = None
-        self.refresh_kinds: list[str] = []  # Those still to fetch.
-        self.refresh_failures = 0
+        self.refresh: Refresh | None = None
         self.superseded: Superseded | None = None
-        self.progress_ns = 0
+        self.progress_ns = self.requests_failed = 0
         self.error = ""
-        self.reachable = True  # The last login was accepted.
-        self.requests_failed = 0
-        self._emit = emit
-        self._server = 0
-        self._failures = 0
-        self._not_before_ns = self._refresh_not_before_ns = 0
-        self._refusals = [0] * len(servers.names)
-        self._barred_until_ns = [0] * len(servers.names)
-        self._vouched = False
+        self._parts, self._alarm, self._compiled = parts, parts.alarm, compiled
+        self._backoff = Backoff(len(servers.names))
+        self._stall_timeout_ns = min(servers.stall_timeout_ns, servers.recovery_timeout_ns)
+        self._reachable = True  # The last login was accepted.
+        self._probe: Request | None = None  # The last request, if it was a probe that succeeded.
+
+    # For the stream.
+
+    @property
+    def holds_live_messages(self) -> bool:
+        return self.refresh is not None and self.refresh.failures < self.refresh.patience
+
+    def skips_history(self, session: Session) -> bool:
+        return self.servers.refresh_on_late_join and session.lacks_history
+
+    def gives_up(self, hole: Hole) -> bool:
+        limit_ns = max(hole.opened_ns, self.progress_ns) + self.servers.recovery_timeout_ns
+        barred = {server for server, until_ns in enumerate(self._backoff.barred_until_ns) if until_ns > limit_ns}
+        if len(barred | hole.failed_at) < len(self.servers.names):
+            return False
+        is_hopeless = self._backoff.available_ns > limit_ns + SILENCE_NS
+        return is_hopeless or self._alarm.due(limit_ns)
+
+    def owe_refresh(self, *, at_join: bool = False) -> None:
+        """It starts again from system state, which says whether a test is on."""
+        if self.request and not self.request.succeeded:
+            self.request = None
+        elif self.request:
+            self.request.kind = ""
+            self.request.is_probe = True  # Nothing more is wanted of it but its goodbye.
+        kinds = list(self.servers.refresh_kinds)
+        if self.refresh and self.refresh.failures:
+            self.refresh.kinds = kinds
+        else:
+            self.refresh = Refresh(kinds, len(self.servers.names) if at_join else int(self._reachable))
 
     def forget_session(self) -> None:
-        self.request = self.superseded = None
-        self.refresh_kinds, self._vouched = [], False
+        self.request = self.superseded = self.refresh = self._probe = None
 
-    def owe_refresh(self) -> None:
-        if self.request and self.request.kind:
-            self.request = None
-        self.refresh_kinds = list(self.servers.refresh_kinds)
+    def step_back(self, by_ns: int) -> None:
+        self.progress_ns -= by_ns
+        self._backoff.step_back(by_ns)
+        if self.request:
+            self.request.deadline_ns -= by_ns
+        if self.refresh:
+            self.refresh.not_before_ns -= by_ns
+        self.superseded = None
 
-    def available_ns(self, *, for_refresh: bool = False) -> int:
-        """When the next request may start."""
-        return max(self._not_before_ns, min(self._barred_until_ns), self._refresh_not_before_ns * for_refresh)
+    # On each tick.
 
-    def hurry_refresh(self) -> None:
-        self.refresh_failures = self._refresh_not_before_ns = 0
+    def watch(self, session: Session) -> None:
+        """Before the stream moves: end what has timed out."""
+        request, now_ns = self.request, self._alarm.now_ns
+        if self._parts.outbox.is_backed_up or self.holds_live_messages:
+            self.progress_ns = now_ns
+        if request and self._parts.outbox.is_backed_up:
+            request.deadline_ns = max(request.deadline_ns, now_ns + self._stall_timeout_ns)
+        if request and now_ns >= request.deadline_ns:
+            self.close("it stalled" if request.login else "no answer", now_ns, stalled=True)
+        if (refresh := self.refresh) and not self.request:
+            if refresh.failures and session.end is not None:
+                self.refresh = None  # A session that is over is served no more.
+            elif self._backoff.available_ns > now_ns + SILENCE_NS:
+                refresh.patience = 0
 
-    def start_fill(self, session: Session, last: int | None, now_ns: int) -> None:
-        request = self._start(session, now_ns)
-        request.first, request.last = session.next, last
-        held = next((item.first_entry for item in session.pending if isinstance(item, Run)), None)
-        if session.anchor and session.anchor.sequence == session.next - 1:
-            request.reference, request.first = session.anchor, session.anchor.sequence
-        elif (reference := session.anchor or held) and not self._vouched:
+    def ask(self, session: Session) -> None:
+        """After the stream has moved: start what is due."""
+        pending, alarm = session.pending, self._alarm
+        if not (self.request or self.refresh or pending.items or session.leaps or session.proof):
+            return
+        if self._parts.outbox.is_backed_up:
+            alarm.due(alarm.now_ns + _BACKLOG_POLL_NS)
+        elif not (self.request or self.superseded or session.successor):
+            self._choose(session)
+        if self.request:
+            alarm.due(self.request.deadline_ns)
+
+    def _choose(self, session: Session) -> None:
+        available_ns = self._backoff.available_ns
+        if not session.proven:
+            if session.proof and self._alarm.due(available_ns):
+                self._start_fill(session, NEVER)
+        elif not self.holds_live_messages and (last := self._wanted_up_to(session)):
+            if self._alarm.due(available_ns):
+                self._start_fill(session, last)
+        elif self.refresh and self._alarm.due(max(available_ns, self.refresh.not_before_ns)):
+            self._start(session).kind = self.refresh.kinds[0]
+
+    def _wanted_up_to(self, session: Session) -> int:
+        """The end of the first hole, or of those near it; 0 if none is due."""
+        if self.skips_history(session):
+            return 0
+        alarm, wait_ns, pending = self._alarm, self._parts.wait_ns, session.pending
+        live = [line.index for line in self._parts.lines if line.is_live(alarm.now_ns)]
+        passed = min((session.high[index] for index in live), default=NEVER)
+        last = 0
+        for item in pending.items:
+            if last and item.first > last + _MERGE_DISTANCE:
+                break
+            if isinstance(item, Hole):
+                if passed < item.last and not alarm.due(item.opened_ns + wait_ns):
+                    break
+                self._parts.counts.count_gap(item)
+                last = item.last
+        for leap in () if pending.items else session.leaps:
+            is_fresh = alarm.now_ns - leap.time_ns < self.servers.recovery_timeout_ns
+            all_passed = live == [leap.line] or session.is_on_both_lines(leap)
+            is_believable = is_fresh and not leap.denials and leap.first <= pending.top + NEAR
+            if is_believable and (all_passed or alarm.due(leap.time_ns + wait_ns)):
+                return leap.first - 1
+        return last
+
+    def _start_fill(self, session: Session, last: int) -> None:
+        probe, pending, anchor = self._probe, session.pending, session.pending.anchor
+        request = self._start(session)
+        request.first, request.last = pending.next, last
+        held = next((item.first_entry for item in pending.items if isinstance(item, Run)), None)
+        if anchor and anchor.sequence == pending.next - 1:
+            request.reference, request.first = anchor, anchor.sequence
+        elif probe and probe.login and probe.server == request.server and probe.deadline_ns >= self._alarm.now_ns:
+            request.least_highest = probe.login.highest_sequence
+        elif reference := anchor or held:
             request.reference, request.is_probe = reference, True
             request.first = request.last = reference.sequence
 
-    def start_refresh(self, session: Session, now_ns: int) -> None:
-        self._start(session, now_ns).kind = self.refresh_kinds[0]
-
-    def _start(self, session: Session, now_ns: int) -> Request:
-        if self._barred_until_ns[self._server] > now_ns:
-            self._server, self._vouched = self._barred_until_ns.index(min(self._barred_until_ns)), False
-        deadline_ns = now_ns + min(_LOGIN_TIMEOUT_NS, self.servers.stall_timeout_ns)
-        self.request = Request(session, self._server, sesm.Parser(self.servers.dialect), now_ns, deadline_ns)
+    def _start(self, session: Session) -> Request:
+        now_ns, parts = self._alarm.now_ns, self._parts
+        self._probe, self.request = (
+            None,
+            Request(
+                session,
+                self._backoff.choose(now_ns),
+                sesm.Parser(self.servers.dialect, compiled=self._compiled),
+                parts.outbox,
+                parts.has_room,
+                self._stall_timeout_ns,
+                deadline_ns=now_ns + min(_LOGIN_TIMEOUT_NS, self._stall_timeout_ns),
+            ),
+        )
         return self.request
 
-    def excuse(self, now_ns: int) -> None:
-        """Time spent waiting for Kafka is not the server's fault."""
-        self.progress_ns = now_ns
-        if self.request:
-            self.request.deadline_ns = max(self.request.deadline_ns, now_ns + self.servers.stall_timeout_ns)
+    # The connection.
 
-    @property
-    def deadline_ns(self) -> int:
-        return self.request.deadline_ns if self.request else NEVER
-
-    def receive(self, data: bytes, now_ns: int, *, lines_disagree: bool) -> bytes:
-        """Returns what to send. `lines_disagree` says that the lines still carry the request's session."""
+    def receive(self, data: bytes, now_ns: int) -> bytes:
+        """Returns what to send."""
         request, reply = self.request, b""
         assert request is not None
         try:
             for event in request.parser.feed(data, now_ns):
-                if isinstance(event, sesm.Goodbye):
-                    self.close(event.text, now_ns)
-                elif request.login is None:
-                    if not isinstance(event, sesm.LoginResponse):
-                        raise sesm.ServerError("data came before the login response")
-                    reply = self._logged_in(request, event, now_ns, lines_disagree)
-                elif isinstance(event, Run) and not request.kind:
-                    self._filled(request, event, now_ns)
-                elif isinstance(event, sesm.RefreshAnswers | sesm.RefreshEnd) and request.kind:
-                    self._refreshed(request, event, now_ns)
-                if self.request is not request:
-                    break
+                reply += request.handle(event, now_ns)
         except sesm.ServerError as error:
-            self.close(str(error), now_ns)
+            reply = sesm.logout() if request.login and not request.received else b""
+            self._stopped(request, error, now_ns)
+        self.progress_ns = max(self.progress_ns, request.progress_ns)
+        if request.kind and request.succeeded and self.refresh and self.refresh.kinds[0] == request.kind:
+            self._refreshed(self.refresh, now_ns)
         return reply
 
-    def close(self, cause: str, now_ns: int) -> None:
+    def close(self, cause: str, now_ns: int, *, stalled: bool = False) -> None:
         """The connection is over. `cause` matters only if it brought nothing."""
         request, self.request = self.request, None
         assert request is not None
-        self._vouched = request.is_probe and request.succeeded
-        if request.succeeded:
-            if not request.is_probe:
-                self._failures, self.error = 0, ""
-            return
-        self.requests_failed += 1
-        self.reachable = request.login is not None
-        self.error = f"{self.servers.names[request.server]}: {cause}"
-        self._failures += 1
-        self._server = (request.server + 1) % len(self.servers.names)
-        backoff_ns = 25 * MILLISECOND << min(self._failures, 16)
-        self._not_before_ns = max(self._not_before_ns, now_ns + min(backoff_ns, _MAX_BACKOFF_NS))
-        if request.kind:
-            self.refresh_failures += 1
-            backoff_ns = 25 * MILLISECOND << min(self.refresh_failures, 16)
-            self._refresh_not_before_ns = now_ns + min(backoff_ns, _MAX_REFRESH_BACKOFF_NS)
-        answered = request.received and not request.is_probe  # It works, so holes not asked for may yet be filled.
-        for hole in request.session.pending:
-            if isinstance(hole, Hole) and (not answered or hole.first <= (request.last or NEVER)):
-                hole.tried = True
+        self._reachable = request.login is not None
+        if request.succeeded and request.is_probe:
+            self._probe = request
+        elif request.succeeded:
+            self._backoff.succeeded()
+            self.error = ""
+            for hole in request.session.pending.holes() if request.progress_ns else ():
+                hole.failed_at = frozenset()
+        else:
+            self.requests_failed += 1
+            self.error = f"{self.servers.names[request.server]}: {cause}"
+            self._backoff.failed(now_ns)
+            self._note_failure(request, now_ns, stalled)
 
-    def _logged_in(self, request: Request, login: sesm.LoginResponse, now_ns: int, lines_disagree: bool) -> bytes:
-        session = request.session
-        if login.status != sesm.ACCEPTED:
-            self._refused(request.server, login, now_ns)
-            return b""
-        request.login, self.reachable, self._refusals[request.server] = login, True, 0
-        request.deadline_ns = now_ns + self.servers.stall_timeout_ns
-        if login.session != session.number:
-            if login.session and not lines_disagree:
-                self._supersede(login, now_ns)
-            else:
-                self.close(f"it is in session {login.session}, and the lines in {session.number}", now_ns)
-            return sesm.logout()
-        if request.kind:
-            return sesm.refresh_request(request.kind)
-        if request.reference is None and not session.proven and not session.anchor:
-            self._prove(request, now_ns)  # Nothing of the session is out, so there is nothing to splice onto.
-            request.succeeded = True
-        if login.highest_sequence < request.first:  # That proves a new session only when a line agrees.
-            self.close(f"it has only {login.highest_sequence} messages, and {request.first} is needed", now_ns)
-            return sesm.logout()
-        request.last = min(request.last or NEVER, login.highest_sequence)
-        return sesm.retransmission_request(self.servers.dialect, request.first, request.last)
-
-    def _refused(self, server: int, login: sesm.LoginResponse, now_ns: int) -> None:
-        self._refusals[server] += 1
-        first_ns = _REFUSAL_BACKOFF_NS if login.is_misconfigured else SECOND // 4
-        limit_ns = _MAX_REFUSAL_BACKOFF_NS if login.is_misconfigured else 2 * _MAX_BACKOFF_NS
-        self._barred_until_ns[server] = now_ns + min(first_ns << min(self._refusals[server] - 1, 8), limit_ns)
-        self.close(login.refusal, now_ns)
-
-    def _supersede(self, login: sesm.LoginResponse, now_ns: int) -> None:
-        self.superseded, self.request = Superseded(now_ns, login.session, login.highest_sequence), None
-
-    def _prove(self, request: Request, now_ns: int) -> None:
-        assert request.login is not None
-        if not request.session.proven:
-            request.session.proven, self.progress_ns = True, now_ns
-            request.session.claim(request.login.highest_sequence, now_ns)
-            request.succeeded = True
-
-    def _filled(self, request: Request, run: Run, now_ns: int) -> None:
-        session = request.session
-        assert request.login is not None
-        assert request.last is not None
-        if run.first <= request.received or run.first < request.first or run.first > request.last:
-            raise sesm.ServerError(f"it sent {run.first}, asked for {request.first} to {request.last}")
-        if reference := request.reference:
-            if run.first != reference.sequence:
-                raise sesm.ServerError(f"its answer starts at {run.first}, not {reference.sequence}")
-            if run.first_entry.message != reference.message:
-                if reference is not session.anchor and reference.sequence >= session.next:
-                    raise sesm.ServerError(f"its message {run.first} is not the one on the lines")
-                self._supersede(request.login, now_ns)
+    def _stopped(self, request: Request, error: sesm.ServerError, now_ns: int) -> None:
+        if isinstance(error, RefusedError):
+            self._backoff.refused(now_ns, misconfigured=error.is_misconfigured)
+        if isinstance(error, OtherSessionError) and (login := request.login):
+            lines_disagree = any(now_ns - line.steady_ns <= SILENCE_NS for line in self._parts.lines)
+            if login.session == request.session.number or not lines_disagree:
+                self.superseded, self.request = Superseded(now_ns, login.session, login.highest_sequence), None
                 return
-            request.reference = None
-            if session.anchor or request.is_probe:
-                self._prove(request, now_ns)
-        request.received = run.last
-        request.deadline_ns = now_ns + (
-            self.servers.stall_timeout_ns if run.last < request.last else _GOODBYE_TIMEOUT_NS
-        )
-        hole = session.hole_at(session.next)
-        wanted = hole.first if hole else session.top + 1
-        if request.is_probe or request.last < session.next:
-            request.succeeded |= request.is_probe or (hole is None and not session.leaps)
-        elif run.first <= wanted <= run.last or request.last < wanted:
-            request.succeeded, self.progress_ns = True, now_ns
-        if not request.is_probe:
-            session.offer_fill(run if run.last <= request.last else run.cut(run.first, request.last))
+        self.close(str(error), now_ns)
 
-    def _refreshed(self, request: Request, event: sesm.RefreshAnswers | sesm.RefreshEnd, now_ns: int) -> None:
-        if request.succeeded:
-            return
-        if isinstance(event, sesm.RefreshEnd):
-            self.refresh_kinds.pop(0)
-            self.hurry_refresh()
-            request.succeeded, request.deadline_ns = True, now_ns + _GOODBYE_TIMEOUT_NS
-            return
-        request.received += len(event.entries)
-        if request.received > _MAX_REFRESH_BYTES:
-            raise sesm.ServerError(f"its refresh goes on past {_MAX_REFRESH_BYTES} bytes")
-        request.deadline_ns = now_ns + self.servers.stall_timeout_ns
-        self._emit(event)
+    def _note_failure(self, request: Request, now_ns: int, stalled: bool) -> None:
+        session, login = request.session, request.login
+        if session.proof:
+            session.proof.failed_at |= {request.server}
+        if request.kind and (refresh := self.refresh):
+            refresh.failures += 1
+            refresh.not_before_ns = now_ns + doubling_ns(refresh.failures, 50 * MILLISECOND, _MAX_REFRESH_BACKOFF_NS)
+        for index, hole in enumerate(session.pending.holes()):
+            if login is None or login.highest_sequence < hole.first:
+                has_failed = True
+            elif request.kind:
+                has_failed = False
+            elif request.reference and request.received:  # It lacks the reference, and the next hole has another.
+                has_failed = index == 0
+            else:
+                has_failed = index == 0 or stalled or hole.first <= request.last
+            if has_failed:
+                hole.failed_at |= {request.server}
+
+    def _refreshed(self, refresh: Refresh, now_ns: int) -> None:
+        del refresh.kinds[0]
+        refresh.failures = refresh.not_before_ns = 0
+        if not refresh.kinds:
+            self.refresh = None
+            self._parts.outbox.put(Refreshed(now_ns))

@@ -11,7 +11,6 @@ SECOND = 10**9
 NEVER = 2**63 - 1
 
 SILENCE_NS = 3 * SECOND  # MACH sends a heartbeat each second; a line that is silent this long may be down.
-NEAR = 10_000  # Two sequences agree if they are this close.
 
 
 @dataclass(frozen=True)

@@ -107,12 +107,12 @@ class Parser:
     """A server's bytes to events. It holds at most one unfinished packet, which is under 64 KiB."""
 
     def __init__(self, dialect: Dialect, *, compiled: bool = native.ENABLED) -> None:
-        self._dialect = dialect
+        self.dialect = dialect
         self._compiled = compiled
         self._rest = b""
 
     def feed(self, data: bytes, time_ns: int) -> Iterator[Event]:
-        data, offset, dialect = self._rest + data, 0, self._dialect
+        data, offset, dialect = self._rest + data, 0, self.dialect
         while offset + 2 <= len(data):
             end = offset + 2 + int.from_bytes(data[offset : offset + 2], "little")
             if end > len(data):
@@ -140,15 +140,15 @@ class Parser:
 
     def _control(self, packet: bytes) -> Event | None:
         kind, body = packet[:1], packet[1:]
-        if kind == self._dialect.login_response:
-            body = body[len(self._dialect.engines) :]
+        if kind == self.dialect.login_response:
+            body = body[len(self.dialect.engines) :]
             if len(body) < 10:
                 raise ServerError(f"the login response is too short: {packet.hex()}")
             status, session, highest = struct.unpack_from("<cBQ", body)
             return LoginResponse(status.decode("latin-1"), session, min(highest, MAX_SEQUENCE))
         if kind == b"G":
             return Goodbye(f"goodbye {body[:1].decode('latin-1')!r} {body[1:200].decode('latin-1').strip()!r}")
-        if kind == self._dialect.session_change:
+        if kind == self.dialect.session_change:
             return Goodbye("its session ended")  # Whatever follows is of another session.
         if packet[:2] == b"UE":
             return RefreshEnd()

@@ -1,0 +1,211 @@
+"""Following the session on each line, and resuming from a checkpoint."""
+
+import pytest
+
+from tests.sequencing.bench import DAY_MS, Bench, beat, checkpoint, data, end, running, start
+
+
+@pytest.mark.parametrize("number", [1, 2])
+@pytest.mark.parametrize("tag", ["x", "y"])
+def test_a_start_is_a_restart_once_its_line_goes_on_from_it(number, tag):
+    bench = running(lines="a")
+    bench.a(start(number))
+    assert bench.out() == []
+    bench.a(data(1, session=number, tag=tag))
+    assert bench.out() == [f"start {number}", f"{tag}1-1"]
+
+
+@pytest.mark.parametrize("number", [1, 2])
+def test_the_old_session_stays_open_for_the_lagging_line(number):
+    bench = running()
+    bench.a(start(number), data(1, 3, session=number, tag="y"))
+    bench.wait(30)
+    bench.b(data(11, 12), start(number), data(1, 4, session=number, tag="y"))
+    assert bench.out() == ["x11-12", f"start {number}", "y1-4"]
+
+
+@pytest.mark.parametrize("number", [1, 2])
+@pytest.mark.parametrize("lag_ms", [400, 2000, 5000])
+def test_a_line_that_lags_by_more_than_the_wait_makes_no_second_restart(number, lag_ms):
+    bench = running(top=20, lines="a")
+    bench.b(start(), data(1, 10))
+    bench.a(start(number), data(1, 3, session=number, tag="y"))
+    for step in range(10):
+        bench.wait(lag_ms / 10)
+        bench.a(beat(3, number))
+        bench.b(data(11 + step))
+    bench.b(start(number), data(1, 3, session=number, tag="y"), data(4, session=number, tag="y"))
+    assert bench.out() == [f"start {number}", "y1-4"]
+
+
+@pytest.mark.parametrize("numbers", [(1, 2, 3, 4), (1, 1, 1, 1), (1, 2, 1, 2)])
+@pytest.mark.parametrize("size", [1, 3])
+def test_tiny_sessions_milliseconds_apart_with_a_lagging_line(numbers, size):
+    bench, sessions = Bench(), list(zip(numbers, "pqrs", strict=True))
+    for line in (bench.a, bench.b):
+        for number, tag in sessions:
+            line(start(number), *(data(one, session=number, tag=tag) for one in range(1, size + 1)))
+            bench.wait(2)
+    bench.wait(50)
+    assert bench.out() == [step for number, tag in sessions for step in (f"start {number}", f"{tag}1-{size}")]
+
+
+def test_a_line_that_missed_a_whole_session_fills_no_hole_of_it():
+    bench = running()
+    bench.a(start(), data(1, tag="y"), data(3, tag="y"), data(4, tag="y"), start(), data(1, 3, tag="z"))
+    bench.b(start(), data(1, 3, tag="z"))
+    bench.wait(50)
+    assert bench.out() == ["start 1", "y1-1", "lost 2-2", "y3-4", "start 1", "z1-3"]
+
+
+def test_the_networks_copies_of_a_start_and_what_followed_are_no_restart():
+    bench = Bench()
+    bench.a(start(), data(1), start(), data(1), data(2))
+    assert bench.out() == ["start 1", "x1-2"]
+
+
+def test_other_bytes_show_a_restart_whose_start_was_lost():
+    bench = running(lines="a")
+    bench.a(data(1, tag="y"), data(2, tag="y"))
+    assert bench.out() == ["start 1", "y1-2"]
+
+
+def test_a_fall_that_lasts_over_a_second_is_a_restart():
+    bench = running(top=900, lines="a")
+    bench.a(data(300, tag="y"))
+    bench.wait(1000)
+    bench.a(data(301, tag="y"))
+    assert bench.out() == []
+    bench.wait(1)
+    bench.a(data(302, tag="y"))
+    assert bench.out() == ["start 1", "lost 1-299", "y300-302"]
+
+
+def test_a_restart_that_climbs_past_the_old_high_mark_within_the_second_is_not_spliced():
+    bench = running(top=400, lines="a")
+    bench.a(*(data(first, first + 9, tag="y") for first in range(301, 500, 10)))
+    bench.wait(50)
+    assert bench.out() == ["start 1", "lost 1-300", "y301-500"]
+
+
+def test_a_line_that_replays_old_packets_while_the_other_goes_on_has_not_restarted():
+    bench = running(top=900)
+    for step in range(10):
+        bench.a(data(901 + step))
+        bench.b(data(300 + step))
+        bench.wait(300)
+    assert bench.out() == ["x901-910"]
+
+
+@pytest.mark.parametrize("number", [1, 2])
+def test_a_line_that_was_silent_joins_the_current_session(number):
+    bench = running()
+    bench.a(start(number), data(1, 30, session=number, tag="y"))
+    bench.wait(5000)
+    bench.b(data(31, session=number, tag="y"))
+    assert bench.out() == [f"start {number}", "y1-31"]
+
+
+@pytest.mark.parametrize("number", [1, 2])
+def test_stragglers_of_the_old_session_start_nothing(number):
+    bench = running(top=900, lines="a")
+    bench.a(start(number), data(1, session=number, tag="y"), data(899), data(900), data(2, session=number, tag="y"))
+    bench.wait(5000)
+    assert bench.out() == [f"start {number}", "y1-2"]
+
+
+def test_an_empty_session():
+    bench = running(lines="a")
+    bench.a(end(10), start(2), end(0, 2), start(3), data(1, session=3))
+    assert bench.out() == ["end", "start 2", "end", "start 3", "x1-1"]
+
+
+def test_a_session_that_spans_midnight_is_one():
+    bench = running(lines="a")
+    for sequence in range(11, 311):
+        bench.wait(300_000)
+        bench.a(data(sequence))
+    assert bench.out() == ["x11-310"]
+
+
+def test_the_next_day_is_a_new_session_though_the_sequence_goes_on():
+    bench = running(lines="a")
+    bench.wait(DAY_MS)
+    bench.a(data(11, tag="y"), data(12, tag="y"))
+    bench.wait(50)
+    assert bench.out() == ["lost 11-", "start 1", "skipped 1-10", "y11-12"]
+
+
+def test_with_no_server_a_resume_trusts_date_and_number():
+    bench = Bench(resume=checkpoint(10))
+    bench.a(data(13), data(14))
+    bench.wait(50)
+    assert bench.out() == ["lost 11-12", "x13-14"]
+
+
+@pytest.mark.parametrize(
+    ("age_ms", "number", "first"), [(DAY_MS, 1, 20), (5000, 2, 20), (5000, 1, 5)], ids=["date", "number", "fall"]
+)
+def test_with_no_server_a_resume_sees_a_new_session(age_ms, number, first):
+    bench = Bench(resume=checkpoint(10, age_ms=age_ms))
+    bench.a(data(first, session=number, tag="y"), data(first + 1, 30, session=number, tag="y"))
+    bench.wait(50)
+    assert bench.out() == ["lost 11-", f"start {number}", f"skipped 1-{first - 1}", f"y{first}-30"]
+
+
+def test_a_line_that_lags_behind_the_checkpoint_shows_no_restart():
+    bench = Bench(resume=checkpoint(10, age_ms=100))
+    bench.b(data(7, session=255), data(8, session=255), start(), data(1, 5), data(6, 11))
+    assert bench.out() == ["x11-11"]
+
+
+def test_a_resume_compares_the_last_message_before_anything_goes_out():
+    bench = Bench(1, checkpoint(10))
+    bench.a(data(11), data(12))
+    assert bench.out() == []
+    assert bench.serve(14) == (10, 14)
+    assert bench.out() == ["x11-14", "filled 13-14"]
+
+
+@pytest.mark.parametrize("number", [1, 2])
+def test_a_server_shows_a_change_while_the_bridge_was_down_though_the_lines_are_silent(number):
+    bench = Bench(1, checkpoint(10))
+    bench.serve(20, session=number, tag="y")
+    assert bench.serve(20, session=number, tag="y") == (1, 20)
+    assert bench.out() == ["lost 11-", f"start {number}", "y1-20", "filled 1-20"]
+
+
+def test_a_fill_that_finds_other_bytes_is_a_new_session():
+    bench = running(1)
+    bench.wait(5000)
+    bench.both(data(20, tag="y"), data(21, tag="y"))
+    assert bench.serve(21, tag="y") == (10, 19)
+    bench.serve(21, tag="y")
+    assert bench.out() == ["lost 11-", "start 1", "y1-21", "filled 1-21"]
+
+
+def test_a_server_that_is_behind_proves_nothing_until_a_line_agrees():
+    bench = Bench(1, checkpoint(10))
+    for _ in range(5):
+        assert bench.serve(3, tag="y") is None
+    assert bench.out() == []
+    bench.a(data(4, tag="y"), data(5, tag="y"))
+    assert [bench.serve(5, tag="y") for _ in range(2)] == [(4, 4), (1, 3)]
+    assert bench.out() == ["lost 11-", "start 1", "y1-3", "filled 1-3", "y4-5"]
+
+
+def test_a_resume_whose_servers_never_answer_goes_on_by_date_and_number():
+    bench = Bench(2, checkpoint(10))
+    bench.a(data(11), data(12))
+    bench.refuse_connections(29_999)
+    assert bench.out() == []
+    bench.refuse_connections(1)
+    assert bench.out() == ["x11-12"]
+
+
+def test_after_a_sessions_end_no_server_is_asked():
+    bench = Bench(1, checkpoint(10, ended=True))
+    assert bench.refuse_connections(DAY_MS) == []
+    assert not bench.sequencer.is_recovering
+    bench.a(start(), data(1, tag="y"))
+    assert bench.out() == ["start 1", "y1-1"]

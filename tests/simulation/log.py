@@ -1,0 +1,42 @@
+"""Kafka, as far as a channel sees it: transactions that land whole, and a reader of what has landed."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from bridge.records.state import Record
+
+
+class _Message(NamedTuple):
+    record: Record
+
+    def topic(self) -> str:
+        return self.record[0]
+
+    def value(self) -> bytes | None:
+        return self.record[1]
+
+    def key(self) -> bytes:
+        return self.record[2]
+
+
+class Log:
+    def __init__(self, audit: Callable[[list[Record]], None]) -> None:
+        self.topics: dict[str, list[Record]] = defaultdict(list)
+        self.stalled_until_ns = 0
+        self._audit = audit
+
+    def commit(self, records: list[Record]) -> None:
+        for record in records:
+            self.topics[record[0]].append(record)
+        self._audit(records)
+
+    def events(self) -> dict[str, list[Record]]:
+        """Without the last values, whose order within a commit is that of a set."""
+        return {topic: records for topic, records in self.topics.items() if not topic.endswith(".latest")}
+
+    def spans(self, partitions: list[tuple[str, int]]) -> list[str]:
+        return [topic for topic, _ in partitions]
+
+    def read(self, topics: list[str]) -> Iterator[list[_Message]]:
+        return (list(map(_Message, self.topics[topic])) for topic in topics)

@@ -1,0 +1,115 @@
+"""The exchange's datagrams on their way to the bridge, less the cases that no receiver could tell apart.
+
+Those are the limits in docs/sequencing.md, and all concern a restart under the same number:
+
+- A line whose first packets of the new session would pass for the old one's also gets the start that it lost.
+- A line brings nothing of the old session after the new one's first packet.
+- A line that has just come up brings nothing while the other is on the far side of the restart.
+"""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from bridge.sequencing.pending import HEAD
+from bridge.simulator.channel import Channel
+from bridge.wire import mach
+from tests.simulation.plan import SECOND, Plan
+
+
+@dataclass
+class _Seen:
+    """What a line has brought to this run of the bridge."""
+
+    session: int = -1
+    time_ns: int = 0
+    sequences: set[int] = field(default_factory=set)
+    started: bool = False  # Of a restart that it has yet to show.
+    held: list[bytes] = field(default_factory=list)  # Until it is known whether they show it.
+    held_session: int = -1
+    differing: set[int] = field(default_factory=set)
+
+
+class Network:
+    def __init__(self, exchange: Channel, plan: Plan, marks: Counter[str]) -> None:
+        self.helps = True  # False while a server is there to tell sessions apart.
+        self._exchange, self._plan, self._marks = exchange, plan, marks
+        self._seen = {line: _Seen() for line in plan.lines}
+        self._origin: dict[int, tuple[int, bytes]] = {}
+        for line in exchange.lines.values():
+            line.inject = self._tagging(line.inject)
+
+    def _tagging(self, inject):
+        def tagged(datagram: bytes, due_ns: int) -> None:
+            own = bytes(bytearray(datagram))  # An object of its own, known by its id.
+            self._origin[id(own)] = len(self._exchange.sessions) - 1, own
+            inject(own, due_ns)
+
+        return tagged
+
+    def forget(self, session: int) -> None:
+        """The bridge starts again, in this session."""
+        self._seen = {line: _Seen(session) for line in self._seen}
+
+    def poll(self, now_ns: int) -> list[tuple[int, int, bytes]]:
+        arrived = []
+        for time_ns, line, datagram in self._exchange.poll(now_ns):
+            index, _ = self._origin.pop(id(datagram))
+            _, _, kind, number = mach.HEADER.unpack_from(datagram)
+            if kind == mach.HEARTBEAT and not self._plan.heartbeats:
+                continue
+            if number == 0:
+                arrived.append((time_ns, line, datagram))
+            else:
+                arrived += [(time_ns, line, one) for one in self._pass(line, index, datagram, time_ns)]
+        return arrived
+
+    def _pass(self, line: int, index: int, datagram: bytes, now_ns: int) -> list[bytes]:
+        seen, other = self._seen[line], self._seen.get(1 - line)
+        is_new = now_ns - seen.time_ns > 3 * SECOND
+        if index < seen.session and (is_new or self._twins(index, seen.session)):
+            return []
+        if index < seen.session:
+            return [datagram]
+        if seen.held and index == seen.session:
+            return []
+        if seen.held and seen.held_session != index:
+            seen.held, seen.started, seen.differing = [], False, set()
+        seen.held_session = index
+        if is_new and other and now_ns - other.time_ns < SECOND and self._twins(index, other.session):
+            return []
+        if is_new and other and seen.session < other.session and now_ns - other.time_ns < SECOND:
+            seen.session = other.session  # It joins the current session.
+        seen.time_ns, packets, help_ = now_ns, mach.unpack(datagram)[0], []
+        if self.helps and self._twins(seen.session, index):
+            verdict = self._shows_restart(seen, index, packets)
+            if verdict is None:
+                seen.held.append(datagram)
+                return []
+            help_ = seen.held if verdict else self._opening(index)
+            self._marks["restart with its start lost"] += verdict and not seen.started
+        if index != seen.session:
+            self._seen[line] = seen = _Seen(index, now_ns)
+        seen.sequences.update(packet.sequence for packet in packets if packet.type == mach.MESSAGE)
+        return [*help_, datagram]
+
+    def _twins(self, one: int, other: int) -> bool:
+        sessions = self._exchange.sessions
+        return one != other and min(one, other) >= 0 and sessions[one].number == sessions[other].number
+
+    def _shows_restart(self, seen: _Seen, index: int, packets: list[mach.Packet]) -> bool | None:
+        """None if it may yet, and False if this datagram would pass for the old session's."""
+        old, first = self._exchange.sessions[seen.session].messages, packets[0]
+        if first.type == mach.START_OF_SESSION:
+            seen.started = True
+            return None
+        if first.type != mach.MESSAGE or any(p.sequence not in seen.sequences or p.sequence > HEAD for p in packets):
+            return False
+        if any(old[packet.sequence - 1] != packet.message for packet in packets):
+            seen.differing.add(first.sequence)
+        return len(seen.differing) + seen.started >= 2 or None
+
+    def _opening(self, index: int) -> list[bytes]:
+        session = self._exchange.sessions[index]
+        packets = [mach.Packet(mach.START_OF_SESSION, session.number, 0)]
+        packets += [mach.Packet(mach.MESSAGE, session.number, n, raw) for n, raw in enumerate(session.messages[:3], 1)]
+        return [mach.pack(packet) for packet in packets]

@@ -1,0 +1,63 @@
+"""What a seed decides before it runs: the bridge's settings, and which kinds of trouble it may meet.
+
+Each seed has only some kinds, so that one does not always hide another, and the mildest allow no loss at all.
+"""
+
+import random
+from dataclasses import dataclass
+
+from bridge.feeds import FEEDS, Feed
+
+MS = 10**6
+SECOND = 10**9
+
+HARMLESS = ("duplicates", "strays", "delay", "tests", "sessions", "nights")
+HARMFUL = ("loss", "reordering", "lag", "dead lines", "bad servers", "stalled log", "crashes", "late join", "absences")
+
+
+@dataclass(frozen=True)
+class Plan:
+    seed: int
+    feed: Feed
+    lines: tuple[int, ...]
+    servers: int
+    late_join: str
+    buffer_bytes: int
+    recovery_timeout_ms: int
+    stall_timeout_ms: int
+    transaction_records: int
+    heartbeats: bool
+    batch_ns: int  # How long datagrams may wait in the kernel.
+    opening: int  # Messages in the first burst. The compiled scan takes none of a session's first 256.
+    compiled: bool
+    troubles: frozenset[str]
+
+    @property
+    def has_sure_servers(self) -> bool:
+        return bool(self.servers) and "bad servers" not in self.troubles
+
+    @property
+    def is_harmless(self) -> bool:
+        return self.troubles <= set(HARMLESS) and self.buffer_bytes > 1 << 20
+
+
+def plan_of(seed: int, compiled: bool) -> Plan:
+    rng = random.Random(f"{seed}/plan")
+    share = rng.choice((0.0, 0.25, 0.25, 0.5, 0.5, 0.8))
+    troubles = [name for name in HARMLESS if rng.random() < 0.6] + [name for name in HARMFUL if rng.random() < share]
+    return Plan(
+        seed=seed,
+        feed=rng.choice(list(FEEDS.values())),
+        lines=rng.choice(((0, 1), (0, 1), (0, 1), (0,), (1,))),
+        servers=rng.choice((0, 1, 2, 2)),
+        late_join=rng.choice(("gap-fill", "gap-fill", "refresh")),
+        buffer_bytes=rng.choice((6000, 32 << 20, 32 << 20)) if share else 32 << 20,
+        recovery_timeout_ms=rng.choice((2000, 5000, 30_000)),
+        stall_timeout_ms=rng.choice((1000, 8000)),
+        transaction_records=rng.choice((5, 50, 100_000)),
+        heartbeats=rng.random() < 0.8,
+        batch_ns=rng.choice((0, 0, 2 * MS)),
+        opening=rng.choice((0, 0, 0, 0, 300)),
+        compiled=compiled,
+        troubles=frozenset(troubles),
+    )

@@ -1,0 +1,51 @@
+"""Running seeds, and the rare branches that a set of them must reach."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+
+from bridge import native
+from tests.simulation.plan import Plan, plan_of
+from tests.simulation.script import Script
+from tests.simulation.world import World
+
+MARKS = (
+    *("GAP_FILLED", "GAP_LOST", "HISTORY_SKIPPED", "REFRESHED", "SESSION_ENDED"),
+    *("failure: stalled", "failure: refused with", "failure: connection refused", "failure: has only"),
+    *("failure: closed", "failure: goodbye", "failure: is in session", "request to the backup", "probe"),
+    *("loss: no progress", "loss: buffer was full", "loss: neither line", "loss: ended first", "loss: was away"),
+    *("loss: is refresh", "fill paced by the log", "refreshed value", "last values mended by a refresh"),
+    *("restart under the same number", "restart with its start lost", "session change shown by a server", "night"),
+    *("change while the bridge was down", "change while the lines were down", "stray on both lines", "test session"),
+    *("tombstones over several commits", "crash with a commit that landed", "crash with a transaction aborted"),
+    *("resumed with clearing", "resumed with test_sequence", "resumed with refresh_due", "resumed with ended"),
+)
+
+
+def plan_for(seed: int) -> Plan:
+    """One seed in four takes the Python path, which is the slower."""
+    return plan_of(seed, compiled=native.AVAILABLE and seed % 4 != 0)
+
+
+def run(plan: Plan, trace: Callable[[str], None] | None = None) -> World:
+    world = World(plan, trace)
+    Script(world).play()
+    return world
+
+
+def run_seeds(seeds: Iterable[int], report: Callable[[str], None] = print) -> tuple[dict[int, str], Counter[str]]:
+    """The failures by seed, and how many seeds reached each mark."""
+    failures: dict[int, str] = {}
+    marks: Counter[str] = Counter()
+    for seed in seeds:
+        try:
+            marks.update((+run(plan_for(seed)).marks).keys())
+        except Exception as error:
+            failures[seed] = f"{type(error).__name__}: {error}"
+            report(f"seed {seed}: {failures[seed][:300]}")
+        if seed % 500 == 499:
+            report(f"up to seed {seed}: {len(failures)} failed")
+    return failures, marks
+
+
+def unreached(marks: Counter[str]) -> list[str]:
+    return [mark for mark in MARKS if not marks[mark]]

@@ -1,0 +1,302 @@
+"""A seed's story: traffic, with episodes of trouble, and calms in which the bridge must catch up."""
+
+from collections.abc import Callable
+
+from bridge.sequencing.steps import NEVER
+from bridge.simulator.line import Conditions
+from bridge.wire import mach
+from tests.simulation.oracle import require
+from tests.simulation.plan import MS, SECOND
+from tests.simulation.world import World
+
+_HEALTHY = {"up": True, "behind": 0, "chatty": False} | dict.fromkeys(
+    ("max_messages", "stall_after", "cut_after", "refuse", "goodbye", "babble")
+)
+_ANNOYANCES = ({"max_messages": 2}, {"max_messages": 10}, {"cut_after": 9}, {"chatty": True})
+_FAULTS = (
+    *({"up": False}, {"up": False}, {"behind": 5}, {"behind": 500}, {"goodbye": "A"}, {"babble": "garbage"}),
+    *({"max_messages": 0}, {"stall_after": 0}, {"stall_after": 3}, {"cut_after": 0}, {"cut_after": 1}),
+    *({"refuse": "S"}, {"refuse": "L"}, {"refuse": "X"}),
+)
+_LONGEST_REFUSAL_NS = 300 * SECOND
+
+
+class Script:
+    def __init__(self, world: World) -> None:
+        self.world, self.rng, self.plan, self.exchange = world, world.rng, world.plan, world.exchange
+        self._strays = self._stray_ns = 0
+        self._barred_ns = [0] * self.plan.servers  # The bridge leaves a server that refused it alone for long.
+
+    def play(self) -> None:
+        world, troubles = self.world, self.plan.troubles
+        episodes: dict[str, list[Callable[[], None]]] = {
+            "strays": [self.stray, self.stray],
+            "tests": [self.switch_test],
+            "sessions": [self.change_session, self.change_session],
+            "nights": [self.night],
+            "loss": [self.lose_on_both, self.lose_on_both],
+            "dead lines": [self.switch_line, self.outage],
+            "bad servers": [self.spoil_server, self.spoil_server, self.spoil_servers_for_long],
+            "stalled log": [self.stall_log],
+            "crashes": [self.crash_soon, self.crash_soon],
+            "absences": [self.change_unseen],
+        }
+        deck = [self.calm, self.pause, *(one for name, some in episodes.items() if name in troubles for one in some)]
+        self._set_lines()
+        if "late join" in troubles:
+            self.traffic()
+            self._maybe(0.5 * ("tests" in troubles), self.switch_test)
+            world.run(self.rng.choice((0, 500 * MS)))
+        world.start()
+        if "strays" in troubles:
+            self._maybe(0.3, self.stray)
+        self.traffic(self.plan.opening)
+        for _ in range(self.rng.randint(2, 9)):
+            episode = self.rng.choice(deck)
+            world.note(episode.__name__)
+            episode()
+            self._maybe(0.8, self.traffic)
+        self.calm()
+        self._check_last_values()
+        require(not self.exchange.faults, "the servers saw faults:", self.exchange.faults)
+
+    def _maybe(self, chance: float, action: Callable[[], None]) -> None:
+        if self.rng.random() < chance:
+            action()
+
+    def _set_lines(self) -> None:
+        troubles, rng = self.plan.troubles, self.rng
+        for line in self.exchange.lines.values():
+            line.conditions = Conditions(
+                loss=rng.choice((0, 0.03, 0.2)) * ("loss" in troubles),
+                reorder=rng.choice((0, 0.05, 0.3)) * ("reordering" in troubles),
+                duplicate=rng.choice((0, 0.05, 0.3)) * ("duplicates" in troubles),
+                delay_ms=rng.choice((0, 1, 8, 30)) * ("delay" in troubles),
+            )
+        if "lag" in troubles:
+            rng.choice(list(self.exchange.lines.values())).conditions.delay_ms = rng.choice((70, 400))
+
+    def traffic(self, opening: int = 0) -> None:
+        world = self.world
+        for count in (opening, *(self.rng.choice((1, 1, 3, 8, 20)) for _ in range(self.rng.randint(1, 4)))):
+            if count:
+                self.exchange.send(count, world.now_ns)
+                world.run(self.rng.choice((MS // 10, MS, 5 * MS, 60 * MS)))
+
+    def pause(self) -> None:
+        self.world.run(self.rng.choice((300 * MS, 1500 * MS, 4 * SECOND)))
+
+    def calm(self) -> None:
+        """All trouble ends, and the bridge must come level with the exchange."""
+        world, exchange = self.world, self.exchange
+        world.note("calm")
+        world.crash_in_turns = NEVER
+        for index in range(self.plan.servers):
+            self._heal(index)
+        for line in exchange.lines.values():
+            line.conditions.up, line.conditions.loss = True, 0
+        if not world.node:
+            world.start()
+        if not (self.plan.heartbeats and exchange.session):  # Only more data can show what was lost.
+            for pause_ns in (500 * MS, 1100 * MS, MS, MS):
+                world.run(pause_ns)
+                exchange.send(1, world.now_ns)
+        world.run(_LONGEST_REFUSAL_NS + 100 * SECOND, self._is_level)
+        require(self._is_level(), "the bridge never caught up:", world.oracle.checkpoint, exchange.sessions)
+        world.network.helps = True
+        self._set_loss()
+
+    def _set_loss(self) -> None:
+        for line in self.exchange.lines.values():
+            line.conditions.loss = self.rng.choice((0, 0.03, 0.2)) * ("loss" in self.plan.troubles)
+
+    def _is_level(self) -> bool:
+        oracle, sessions = self.world.oracle, self.exchange.sessions
+        is_there = len(sessions) - 1 in oracle.candidates and oracle.sequence == len(sessions[-1].messages)
+        is_idle = is_there and self.world.node is not None and self.world.node.is_idle
+        return is_idle and not any(line.in_flight for line in self.exchange.lines.values())
+
+    def _check_last_values(self) -> None:
+        """Against the exchange's own sum. After a loss, only as far as a refresh can mend it."""
+        oracle, feed = self.world.oracle, self.plan.feed
+        held = {key: record["sequence"] for key, record in oracle.latest.items()}
+        expected = self.exchange.expected_latest()
+        if oracle.has_holes:
+            if not self.plan.servers or self.plan.troubles & {"tests", "bad servers"}:
+                return
+            mended = set(feed.refresh_kinds.values())
+            held, expected = ({key: at for key, at in one.items() if key[0] in mended} for one in (held, expected))
+            self.world.marks["last values mended by a refresh"] += 1
+        require(
+            held == expected, "the last values differ from the exchange's:", set(held.items()) ^ set(expected.items())
+        )
+
+    # The lines.
+
+    def stray(self) -> None:
+        """One packet, perhaps doubled or on both lines. Two strays that agree would be believed, by design."""
+        world, rng, session = self.world, self.rng, self.exchange.session
+        number, top = (session.number, len(session.messages)) if session else (1, 0)
+        self._strays += 1
+        wild, message = self._strays * 10 ** rng.choice((6, 12)), b"\x31stray"
+        kind = rng.choice((mach.MESSAGE, mach.HEARTBEAT, mach.END_OF_SESSION))
+        choices = [
+            mach.pack(mach.Packet(kind, number, wild, message)),
+            mach.pack(mach.Packet(rng.randrange(5), 100 + self._strays, rng.choice((0, 3, top + 1)), message)),
+            mach.pack(mach.Packet(mach.MESSAGE, 0, top + 1, message)),
+            mach.pack(mach.Packet(mach.MESSAGE, number, top + 1, message))[: rng.randrange(1, 17)],
+        ]
+        if self._is_settled() and top > 4 and world.now_ns - self._stray_ns > 5 * SECOND:
+            choices += [
+                mach.pack(mach.Packet(kind, number, top + 5000, message)),
+                mach.pack(mach.Packet(mach.START_OF_SESSION, number, 0)),
+                mach.pack(mach.Packet(mach.MESSAGE, number, rng.randrange(2, top), message)),
+            ]
+        choice = rng.randrange(len(choices))
+        lines = rng.choice(([rng.choice(self.plan.lines)], self.plan.lines)) * rng.choice((1, 1, 2))
+        for line in lines:
+            world.hear(world.now_ns, line, choices[choice])
+        world.marks["stray on both lines"] += len(set(lines)) == 2
+        if choice >= 4:  # The next packet would be a second one, if it were lost or of another session.
+            self._stray_ns = world.now_ns
+            self.exchange.send(1, world.now_ns)
+            self.calm()
+
+    def _is_settled(self) -> bool:
+        return bool(self.world.node and self.exchange.session) and self._is_level()
+
+    def lose_on_both(self) -> None:
+        self.exchange.drop_next(self.rng.choice((1, 2, 15)))
+        self.exchange.send(self.rng.choice((15, 16, 25)), self.world.now_ns)
+
+    def switch_line(self) -> None:
+        conditions = self.exchange.lines[self.rng.choice(self.plan.lines)].conditions
+        conditions.up = not conditions.up
+
+    def outage(self) -> None:
+        self._set_up(False)
+        self.traffic()
+        self.pause()
+        self._set_up(True)
+
+    def _set_up(self, up: bool) -> None:
+        for line in self.exchange.lines.values():
+            line.conditions.up = up
+
+    # The servers.
+
+    def spoil_server(self, index: int | None = None) -> None:
+        if self.plan.servers:
+            index = self.rng.randrange(self.plan.servers) if index is None else index
+            knobs = self.rng.choice(_FAULTS + _ANNOYANCES)
+            self._heal(index)
+            self.world.note(f"server {index}: {knobs}")
+            self._turn_knobs(index, knobs)
+            if knobs in _FAULTS:
+                self.world.faulty_until_ns[index] = NEVER
+
+    def spoil_servers_for_long(self) -> None:
+        for index in range(self.plan.servers):
+            self.spoil_server(index)
+        self.lose_on_both()
+        self.traffic()
+        self._maybe(0.3, self.crash_soon if "crashes" in self.plan.troubles else self.pause)
+        self.world.run(self.plan.recovery_timeout_ms * MS + 4 * SECOND)
+
+    def _heal(self, index: int) -> None:
+        world = self.world
+        if world.faulty_until_ns[index] == NEVER:
+            if self.exchange.servers[index].refuse == "X":
+                self._barred_ns[index] = world.now_ns + _LONGEST_REFUSAL_NS
+            world.faulty_until_ns[index] = max(world.now_ns, self._barred_ns[index])
+        self._turn_knobs(index, _HEALTHY)
+
+    def _turn_knobs(self, index: int, knobs: dict[str, object]) -> None:
+        for name, value in knobs.items():
+            setattr(self.exchange.servers[index], name, value)
+
+    # The bridge.
+
+    def stall_log(self) -> None:
+        self.world.log.stalled_until_ns = self.world.now_ns + self.rng.choice((300 * MS, 3 * SECOND, 12 * SECOND))
+        self.traffic()
+        self.world.run(110 * MS)
+        self.traffic(60)
+
+    def crash_soon(self) -> None:
+        self.world.crash_in_turns = self.rng.randint(1, self.rng.choice((5, 40)))
+
+    # Sessions.
+
+    def switch_test(self) -> None:
+        self.exchange.set_test(not self.exchange.market.in_test, self.world.now_ns)
+
+    def _end(self) -> None:
+        self.world.ended_ns.setdefault(len(self.exchange.sessions) - 1, self.world.now_ns)
+
+    def _new_session(self, same_number: bool, *, start: bool) -> None:
+        self._end()
+        number = self.exchange.sessions[-1].number if same_number else None
+        self.world.note(f"a new session, number {number or 'next'}, start packet: {start}")
+        self.exchange.new_session(self.world.now_ns, number, end=self.rng.random() < 0.5, start=start)
+
+    def change_session(self) -> None:
+        same_number = self.rng.random() < 0.5
+        if self.rng.random() < 0.3 or (same_number and not self._has_anchor()):
+            self.calm()
+        if same_number and not self._has_anchor():
+            return
+        self.world.marks["restart under the same number"] += same_number
+        self._new_session(same_number, start=self.rng.random() < 0.7)
+        self.exchange.send(self.rng.choice((3, 3, 10)), self.world.now_ns)
+        if "crashes" in self.plan.troubles:
+            self._maybe(0.3, self.crash_soon)
+
+    def _has_anchor(self) -> bool:
+        """Without a message of its own in the log, nothing tells a session from the next under its number."""
+        oracle, sessions = self.world.oracle, self.exchange.sessions
+        if self.plan.is_harmless:
+            return len(sessions[-1].messages) > 2
+        return oracle.candidates == [len(sessions) - 1] and oracle.checkpoint["anchor_sequence"] > 1
+
+    def change_unseen(self) -> None:
+        """The session changes while the bridge or its lines are down."""
+        world, rng = self.world, self.rng
+        self.exchange.send(12, world.now_ns)
+        self.calm()
+        old, same_number = len(self.exchange.session.messages), rng.random() < 0.7 and self._has_anchor()
+        by_crash = rng.random() < 0.6
+        world.crash() if by_crash else self._set_up(False)
+        world.run(4 * SECOND)
+        for _ in range(rng.choice((1, 1, 2))):
+            self._new_session(same_number, start=True)
+            # With no server, only a sequence that has fallen shows the change.
+            can_compare = self.plan.has_sure_servers and old < 150
+            self.exchange.send(rng.choice((3, old + 1 - by_crash, old + 9)) if can_compare else 3, world.now_ns)
+        world.run(SECOND)
+        world.network.helps = False
+        world.marks[f"change while the {'bridge was' if by_crash else 'lines were'} down"] += 1
+        self.calm()
+
+    def night(self) -> None:
+        """The session ends, and the next day's has the number 1."""
+        world, rng, exchange = self.world, self.rng, self.exchange
+        self.calm()
+        away = "absences" in self.plan.troubles and rng.random() < 0.6
+        self._end()
+        exchange.end_session(world.now_ns, end=rng.random() < 0.7)
+        world.run(2 * SECOND)
+        if away:
+            world.crash()
+        if away and rng.random() < 0.5:
+            world.start()
+        world.run(SECOND)
+        self._set_up(False)
+        world.run(SECOND)
+        world.now_ns += 24 * 3600 * SECOND
+        self._set_up(True)
+        world.marks["night"] += 1
+        world.network.helps = False  # The date tells the sessions apart, or a server does.
+        exchange.new_session(world.now_ns, 1, start=self.plan.is_harmless or rng.random() < 0.7)
+        self.traffic(rng.choice((3, 40)))
+        self.calm()

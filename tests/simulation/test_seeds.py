@@ -1,0 +1,47 @@
+"""A quick, fixed set of seeds. `python -m tests.simulation --seed N` replays one."""
+
+from dataclasses import replace
+
+import pytest
+
+from bridge import native
+from bridge.feeds.calendar import eastern_date
+from bridge.sequencing.sequencer import Sequencer
+from bridge.sequencing.steps import MILLISECOND
+from bridge.wire.batch import Run, entries, pack_datagram
+from tests.simulation.runner import plan_for, run, run_seeds, unreached
+
+
+def test_the_promise_holds_and_every_rare_branch_is_reached():
+    failures, marks = run_seeds(range(500))
+    assert failures == {}
+    assert unreached(marks) == []
+
+
+def test_a_seed_replays_exactly():
+    traces = [], []
+    for trace in traces:
+        run(plan_for(1), trace.append)
+    assert traces[0] == traces[1] != []
+
+
+def _steps(heard: list[tuple[int, int, bytes]], compiled: bool) -> list:
+    """In one batch. A run may be cut differently, and a decision taken later in the batch."""
+    sequencer = Sequencer(eastern_date, 50 * MILLISECOND, 1 << 30, compiled=compiled)
+    sequencer.receive(b"".join(pack_datagram(*arrival) for arrival in heard))
+    sequencer.finish()
+    steps = []
+    while step := sequencer.take():
+        steps += entries(step.data) if isinstance(step, Run) else [replace(step, time_ns=0)]
+    return [*steps, sequencer.wins, [(line.datagrams, line.strays, line.heard_ns) for line in sequencer.lines]]
+
+
+@pytest.mark.parametrize("first_seed", [0, 20, 40])
+def test_the_compiled_and_python_paths_agree(first_seed):
+    assert native.AVAILABLE, "the compiled module is not built"
+    for seed in range(first_seed, first_seed + 20):
+        plan = replace(plan_for(seed), batch_ns=0, opening=300)
+        compiled, python = (run(replace(plan, compiled=compiled)) for compiled in (True, False))
+        assert compiled.oracle.latest == python.oracle.latest, seed
+        assert compiled.log.events() == python.log.events(), seed
+        assert _steps(compiled.heard, True) == _steps(compiled.heard, False), seed

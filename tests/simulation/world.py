@@ -1,0 +1,130 @@
+"""The clock, and all that it moves: exchange, network, bridge and log."""
+
+import random
+from collections import Counter
+from collections.abc import Callable
+from datetime import UTC, datetime
+
+from bridge.sequencing.steps import NEVER
+from bridge.simulator.channel import Channel, Scenario
+from bridge.wire import mach
+from tests.simulation.log import Log
+from tests.simulation.network import Network
+from tests.simulation.node import LOGIN, Node
+from tests.simulation.oracle import Oracle, Values, require
+from tests.simulation.plan import MS, SECOND, Plan
+
+MORNING_NS = int(datetime(2027, 1, 15, 14, tzinfo=UTC).timestamp()) * SECOND
+MIDNIGHT_NS = MORNING_NS + 15 * 3600 * SECOND  # In New York.
+_MAX_TURNS = 200_000
+_FAILURES = ("stalled", "refused with", "connection refused", "has only", "closed", "goodbye", "is in session")
+_LOSSES = ("no progress", "buffer was full", "neither line", "ended first", "was away", "is refresh")
+
+
+class World:
+    def __init__(self, plan: Plan, trace: Callable[[str], None] | None = None) -> None:
+        self.plan, self.trace = plan, trace
+        self.rng = random.Random(f"{plan.seed}/script")
+        self.marks: Counter[str] = Counter()
+        # With no server to say otherwise, a bridge that starts on another date takes the session to be a new one.
+        may_span_midnight = not plan.troubles & {"crashes", "absences"}
+        self.start_ns = MIDNIGHT_NS - 2 * SECOND if may_span_midnight and self.rng.random() < 0.2 else MORNING_NS
+        self.now_ns = self.start_ns = self.start_ns + self.rng.randrange(SECOND)
+        self.exchange = Channel(plan.feed, 1, Scenario(plan.seed, instruments=3), self.now_ns, plan.lines, LOGIN)
+        self.network = Network(self.exchange, plan, self.marks)
+        self.oracle = Oracle(self.exchange, self._judge_loss, self.marks)
+        self.log = Log(self.oracle.commit)
+        self.node: Node | None = None
+        self.heard: list[tuple[int, int, bytes]] = []
+        self.faulty_until_ns = [0] * plan.servers
+        self.crash_in_turns = self.restart_ns = NEVER
+        self._spare_crashes = 2 * ("crashes" in plan.troubles)  # For the moments that chance seldom hits.
+        self.ended_ns: dict[int, int] = {}  # By session.
+        self._node_rng = random.Random(f"{plan.seed}/node")
+        self._turns = 0
+
+    def note(self, text: object) -> None:
+        if self.trace:
+            self.trace(f"{(self.now_ns - self.start_ns) / MS:12.3f} ms  {text}")
+
+    def start(self) -> None:
+        self.note("the bridge starts")
+        self.restart_ns = NEVER
+        self.network.forget(max(self.oracle.candidates, default=-1))
+        self.node = Node(self.plan, self.exchange, self.log, self._node_rng, self.marks, self.now_ns)
+
+    def crash(self) -> None:
+        self.note("the bridge crashes")
+        self.crash_in_turns = self.restart_ns = NEVER
+        if self.node:
+            self.node.crash()
+        self.node = None
+
+    def hear(self, time_ns: int, line: int, datagram: bytes) -> None:
+        if self.node:
+            self.heard.append((time_ns, line, datagram))
+            self.node.hear(time_ns, line, datagram)
+            if self.trace:
+                self.note(f"    {'AB'[line]} {_describe(datagram)}")
+
+    def run(self, duration_ns: int, until: Callable[[], object] = lambda: False) -> None:
+        end_ns = self.now_ns + duration_ns
+        while not until():
+            next_ns = min(self.exchange.next_due_ns, self.node.due_ns if self.node else self.restart_ns)
+            self.now_ns = max(self.now_ns, min(next_ns, end_ns))
+            if next_ns > end_ns:
+                return
+            if self.now_ns >= self.restart_ns:
+                self.start()
+            if self.now_ns >= self.exchange.next_due_ns:
+                for arrival in self.network.poll(self.now_ns):
+                    self.hear(*arrival)
+            if self.node and self.now_ns >= self.node.due_ns:
+                self._turn(self.node)
+
+    def _turn(self, node: Node) -> None:
+        self._turns += 1
+        require(self._turns < _MAX_TURNS, "the bridge is in a busy loop")
+        recovery, request = node.sequencer.recovery, node.sequencer.request
+        failed = recovery.requests_failed if recovery else 0
+        node.turn(self.now_ns)
+        if recovery and (new := recovery.request) and new is not request:
+            self.marks["probe"] += new.is_probe
+            self.marks["request to the backup"] += new.server
+            self.note(f"  asks server {new.server} for {new.kind or (new.first, new.last)}")
+        if recovery and recovery.requests_failed > failed:
+            self.marks.update(f"failure: {cause}" for cause in _FAILURES if cause in recovery.error)
+            self.note(f"  {recovery.error}")
+        if recovery and recovery.superseded:
+            self.marks["session change shown by a server"] += 1
+        for step in node.steps if self.trace else ():
+            self.note(f"  -> {(step.first, step.last) if hasattr(step, 'tail') else str(step)[:150]}")
+        node.steps.clear()
+        is_delicate = self.oracle.checkpoint.get("clearing") or self.oracle.checkpoint.get("refresh_due")
+        if is_delicate and self._spare_crashes and self._node_rng.random() < 0.2:
+            self._spare_crashes, self.crash_in_turns = self._spare_crashes - 1, 1
+        self.crash_in_turns -= 1
+        if not self.crash_in_turns:
+            self.crash()
+            self.restart_ns = self.now_ns + self._node_rng.choice((MS, 200 * MS, 4 * SECOND))
+
+    def _judge_loss(self, event: Values) -> None:
+        plan, cause, time_ns = self.plan, event["detail"], event["time_ns"]
+        self.marks.update(f"loss: {name}" for name in _LOSSES if name in cause)
+        require(not plan.is_harmless, "a loss, though the lines brought everything:", event)
+        if "is refresh" in cause:
+            require(plan.late_join == "refresh" and event["kind"] == "HISTORY_SKIPPED", "not a late join:", event)
+        elif all(self.ended_ns.get(index, NEVER) > time_ns for index in self.oracle.candidates):
+            # The session was still being served. Each server's last attempt is at most this long ago.
+            window_ns = (2 * min(plan.stall_timeout_ms, plan.recovery_timeout_ms) + 9000) * MS
+            window_ns += plan.recovery_timeout_ms * MS
+            working = [index for index, until_ns in enumerate(self.faulty_until_ns) if until_ns < time_ns - window_ns]
+            require(not working, f"servers {working} had what was declared lost:", event)
+
+
+def _describe(datagram: bytes) -> str:
+    packets = mach.unpack(datagram)[0]
+    if not packets:
+        return "damaged"
+    first, last = packets[0], packets[-1]
+    return f"{'HSEM?'[min(first.type, 4)]} session {first.session}: {first.sequence}..{last.sequence}"
