@@ -16,16 +16,18 @@ from itertools import count
 from math import gcd
 from queue import SimpleQueue
 
-from confluent_kafka import OFFSET_END, Consumer, KafkaException, TopicPartition
+from confluent_kafka import OFFSET_END, Consumer, KafkaError, KafkaException, TopicPartition
 from confluent_kafka.admin import AdminClient
 
 from bridge.config import KafkaSettings
-from bridge.errors import BridgeError
+from bridge.errors import BridgeError, InputError
 from bridge.kafka import clients
 from bridge.records.names import Names
 from bridge.records.schemas import CHECKPOINTS
 
 log = logging.getLogger(__name__)
+
+_SESSION_ADVICE = ": keep kafka.session_timeout_ms within the brokers' group.min and group.max.session.timeout.ms"
 
 
 class NotConfirmedError(BridgeError):
@@ -56,7 +58,9 @@ class Membership:
         self._held: set[int] = set()
         self._questions: SimpleQueue[tuple[int, Future[None]]] = SimpleQueue()
         self._leaving = threading.Event()
-        self.thread = threading.Thread(target=self._run, name=f"group {names.feed.name}", daemon=True)
+        self.thread = threading.Thread(
+            target=self._run, args=(self._new_consumer(),), name=f"group {names.feed.name}", daemon=True
+        )
 
     def leave(self) -> None:
         self._leaving.set()
@@ -70,27 +74,40 @@ class Membership:
         except TimeoutError:
             raise NotConfirmedError(f"group {self._names.group} does not answer") from None
 
-    def _run(self) -> None:
-        while not self._leaving.is_set():
-            defaults = {"session.timeout.ms": self._kafka.session_timeout_ms, "heartbeat.interval.ms": 400}
-            consumer = Consumer(
-                clients.properties(
-                    self._kafka,
-                    defaults | {"coordinator.query.interval.ms": 1000, "max.poll.interval.ms": 60_000},
-                    group_id=self._names.group,
-                    group_protocol="classic",
-                    partition_assignment_strategy="cooperative-sticky",
-                    enable_auto_commit=False,
-                )
-            )
+    def _new_consumer(self) -> Consumer:
+        session_ms = self._kafka.session_timeout_ms
+        defaults = {
+            "session.timeout.ms": session_ms,
+            "heartbeat.interval.ms": 400,
+            "coordinator.query.interval.ms": 1000,
+            "max.poll.interval.ms": max(60_000, session_ms),
+        }
+        properties = clients.properties(
+            self._kafka,
+            defaults,
+            group_id=self._names.group,
+            group_protocol="classic",
+            partition_assignment_strategy="cooperative-sticky",
+            enable_auto_commit=False,
+        )
+        try:
+            return Consumer(properties)
+        except KafkaException as error:
+            raise InputError(f"kafka.properties: {clients.describe(error)}") from None
+
+    def _run(self, consumer: Consumer) -> None:
+        while True:
             try:
                 self._serve(consumer)
-            except KafkaException as error:
-                log.error("rejoining group %s: %s", self._names.group, clients.describe(error))
+            except (KafkaException, SystemError) as error:  # The second wraps a fatal error that met a log line.
+                cause = error.__cause__ if isinstance(error.__cause__, KafkaException) else error
+                log.error("rejoining group %s: %s", self._names.group, clients.describe(cause))
                 self._give_up(sorted(self._held), gracefully=False)
-                self._leaving.wait(1)
             finally:
                 consumer.close()
+            if self._leaving.wait(1):
+                return
+            consumer = self._new_consumer()
 
     def _serve(self, consumer: Consumer) -> None:
         consumer.subscribe(
@@ -104,7 +121,8 @@ class Membership:
             if message and (error := message.error()):
                 if error.fatal():
                     raise KafkaException(error)
-                log.error("group %s: %s", self._names.group, error.str())
+                advice = _SESSION_ADVICE if error.code() == KafkaError.INVALID_SESSION_TIMEOUT else ""
+                log.error("group %s: %s%s", self._names.group, error.str(), advice)
             if not self._questions.empty():
                 self._answer(consumer, [self._questions.get() for _ in range(self._questions.qsize())])
 

@@ -13,7 +13,7 @@ from confluent_kafka import IsolationLevel, KafkaError, KafkaException, Message,
 from confluent_kafka.admin import AdminClient, OffsetSpec
 
 from bridge.config import KafkaSettings
-from bridge.errors import BridgeError
+from bridge.errors import BridgeError, InputError
 from bridge.kafka import clients
 
 Partition = tuple[str, int]
@@ -24,7 +24,10 @@ class LogReader:
 
     def __init__(self, kafka: KafkaSettings, admin: AdminClient, group: str) -> None:
         self._admin = admin
-        self._consumer = clients.reader(kafka, group)
+        try:
+            self._consumer = clients.reader(kafka, group)
+        except KafkaException as error:
+            raise InputError(f"kafka.properties: {clients.describe(error)}") from None
         self._known_topics: set[str] = set()
         self._request_timeout_s = kafka.connect_timeout_ms / 1000
         # The broker looks for timed-out transactions every 10 s by default.
