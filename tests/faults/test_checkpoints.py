@@ -60,6 +60,20 @@ def test_a_strangers_open_transaction_is_waited_out_and_stalls_only_its_channel(
 
 
 @pytest.mark.slow
+def test_a_reload_slower_than_the_recovery_timeout_loses_nothing(make_rig):
+    """The datagrams that wait in the kernel meanwhile carry times that are long past."""
+    rig = make_rig(recovery_timeout_ms=3000)
+    assert rig.running().stop() == 0
+    stranger = open_transaction(rig, f"{rig.prefix}.stranger", [b"noise"], b"stranger", "symbols.latest")
+    rig.exchange.play(rate=50)
+    bridge = rig.start()
+    wait_until(lambda: bridge.metric("channel_owned_seconds") > 15, "a long reload")
+    assert bridge.metric("commits_total") == 0
+    stranger.abort_transaction(30)
+    assert "GAP_FILLED" in kinds(rig.judge())
+
+
+@pytest.mark.slow
 def test_a_reload_that_is_stuck_says_so_although_a_neighbour_keeps_its_other_topics_busy(make_rig):
     rig = make_rig({TOM: [1, 2]}, settings=QUICK | {"transaction_timeout_ms": 3000})
     rig.mapping["topics"]["partitions"] = 1
@@ -72,6 +86,7 @@ def test_a_reload_that_is_stuck_says_so_although_a_neighbour_keeps_its_other_top
     stranger.abort_transaction(30)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_topic_that_ends_in_aborted_records_and_a_marker_is_read_past_them(make_rig):
     rig = make_rig()
     assert rig.running().stop() == 0

@@ -10,7 +10,7 @@ import pytest
 
 from bridge.feeds import FEEDS
 from bridge.kafka.ownership import token_of
-from tests.faults.rig import EMERALD, OPTIONS, QUICK, TOM, Rig, kinds
+from tests.faults.rig import EMERALD, OPTIONS, QUICK, TOM, Rig, kinds, ranges
 from tests.support.service import Bridge, wait_until
 
 DEAF_TO_THE_GROUP = """
@@ -57,6 +57,20 @@ def test_a_frozen_owner_is_replaced_and_its_open_transaction_ended(make_rig):
     assert rig.aborted()
 
 
+@pytest.mark.slow
+def test_an_owner_frozen_for_longer_than_the_recovery_timeout_loses_nothing(make_rig):
+    settings = {"session_timeout_ms": 120_000, "transaction_timeout_ms": 120_000}
+    rig = make_rig(settings=settings, recovery_timeout_ms=3000)
+    bridge = rig.running()
+    bridge.signal(signal.SIGSTOP)
+    rig.channel.drop_next(20)
+    rig.exchange.play(rate=50, count=600)
+    rig.exchange.wait()
+    bridge.signal(signal.SIGCONT)
+    assert ranges(rig.judge(), "GAP_FILLED")[0] == (301, 320)
+    assert bridge.metric("commit_failures_total") == 0
+
+
 def test_an_owner_that_never_hears_of_its_heir_is_fenced_and_does_not_fence_back(make_rig):
     rig = make_rig(settings={"session_timeout_ms": 6000})
     zombie = rig.start(prelude=DEAF_TO_THE_GROUP).ready()
@@ -71,6 +85,7 @@ def test_an_owner_that_never_hears_of_its_heir_is_fenced_and_does_not_fence_back
     assert heir.metric("commit_failures_total") == 0
 
 
+@pytest.mark.slow
 def test_a_rolling_restart_of_two_instances_aborts_nothing(make_rig):
     rig = make_rig({OPTIONS: [1, 2]}, settings={})
     bridges = [rig.running(), rig.start().ready()]

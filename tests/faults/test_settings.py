@@ -22,6 +22,7 @@ def test_a_producer_queue_of_ten_messages_drops_nothing(make_rig, delivery):
     assert 2500 / bridge.metric("commits_total") > 10
 
 
+@pytest.mark.slow
 def test_at_least_once_is_for_one_feed_and_repeats_but_loses_nothing(make_rig):
     rig = make_rig({TOM: [1], EMERALD: [1]}, settings=QUICK | {"commit_interval_ms": 1000})
     rig.mapping["feeds"][TOM]["delivery"] = "at-least-once"
@@ -102,3 +103,14 @@ def test_topics_that_may_not_be_created_are_checked(make_rig):
         create(rig.topic(name))
     rig.running()
     rig.judge()
+
+
+@pytest.mark.slow
+def test_timeouts_that_the_client_or_the_broker_refuses_are_named(make_rig):
+    rig = make_rig(settings={"session_timeout_ms": 3_600_000})
+    rig.start().logged("keep kafka.session_timeout_ms within the brokers'")
+    rig.mapping["kafka"]["properties"] = {"max.poll.interval.ms": 5000}
+    result = command("run", "--config", rig.config, timeout_s=60)
+    assert result.returncode == 2
+    assert "kafka.properties" in result.stderr.splitlines()[-1]
+    assert "Traceback" not in result.stderr

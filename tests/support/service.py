@@ -201,7 +201,7 @@ def assert_carried(
     started = [(event["trading_date"], event["session"]) for event in events if event["kind"] == "SESSION_STARTED"]
     started = list(dict.fromkeys(started)) if may_repeat else started
     assert started == sorted(set(started))
-    assert len(started) == len(sessions)
+    assert len(started) == len(sessions), f"{len(sessions)} sessions were sent, and Kafka has {started}"
     sent = {place: session.messages for place, session in zip(started, sessions, strict=True)}
     found = defaultdict(list)
     for name, values in by_topic.items():
