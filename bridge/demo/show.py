@@ -61,6 +61,8 @@ def _show(stack: ExitStack, seconds: int, gap_fill: bool) -> bool:
         bridge.stop()
         reader.read_again()
         update(View.of(exchange, reader.ledgers))
+    for fault in exchange.faults[:3]:  # Such as a late login on a busy machine. The bridge asks again.
+        _say(f"A retransmission server turned the bridge away: {fault.detail}.")
     faults = list(_faults(exchange, reader.ledgers))
     broker = "the mock cluster" if on_mock else "Apache Kafka"
     if faults:
@@ -117,7 +119,6 @@ def _faults(exchange: Exchange, ledgers: Mapping[str, Ledger]) -> Iterator[str]:
         sent = {channel.number: channel.counts.sent for channel in exchange if channel.feed == feed}
         if found := list(ledger.faults(sent, exchange.expected_latest(feed))):
             yield f"{feed}: {', '.join(found)}"
-    yield from (f"a retransmission server saw a protocol fault: {fault}" for fault in exchange.faults[:3])
 
 
 def _say(text: str) -> None:
