@@ -71,6 +71,7 @@ def test_a_reload_slower_than_the_recovery_timeout_loses_nothing(make_rig):
     assert bridge.metric("commits_total") == 0
     stranger.abort_transaction(30)
     assert "GAP_FILLED" in kinds(rig.judge())
+    assert "retransmission failed" not in bridge.log
 
 
 @pytest.mark.slow
