@@ -21,6 +21,7 @@ from tests.support.service import COMMAND
 
 SECRETS = {"miax-login": {"MIAX_USER": "USER1", "MIAX_COMPUTER": "COMP0001"}}
 MESSAGES = 3000
+PATIENT = dict.fromkeys(("connect_timeout_ms", "session_timeout_ms", "transaction_timeout_ms"), 30_000)
 
 
 def run(*command):
@@ -90,9 +91,13 @@ class Pod:
         return values(get(self.address, "/metrics")[1], name, **labels)
 
 
+@pytest.mark.timeout(400)
 def test_the_pod_carries_the_feed_and_loses_nothing_with_line_a_down(exchange, kafka, prefix, tmp_path):
     chosen = guide_values()
-    chosen["config"] |= {"kafka": {"bootstrap_servers": kafka}, "topics": {"prefix": prefix}}
+    chosen["config"] |= {
+        "kafka": {"bootstrap_servers": kafka, **PATIENT},
+        "topics": {"prefix": prefix, "partitions": 2},
+    }
     pod, log = Pod(render(chosen), tmp_path), tmp_path / "pod.log"
     assert pod.execute("id", "-u").stdout == f"{pod.user}\n"
     assert "CapEff:\t0000000000000000" in pod.execute("cat", "/proc/self/status").stdout

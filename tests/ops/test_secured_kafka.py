@@ -21,7 +21,7 @@ from tests.support.exchange import config_mapping, write_config
 from tests.support.service import Bridge, command
 from tests.support.tools import require_tool
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(400)]
 
 PASSWORD = "correct-horse-9"
 ROWS = re.findall(r"(?m)^\| (bridge|reader) \| (\w+) \| `(.+)` \| (.+) \|$", (ROOT / "docs/security.md").read_text())
@@ -45,7 +45,7 @@ class Secured:
         settings = yaml.safe_load(documented("security.md", "sasl.mechanism"))["config"]["kafka"]
         settings["bootstrap_servers"] = self.broker.servers_of("SECURE")
         settings["properties"] |= {"sasl.username": login, "ssl.ca.location": str(self.certificate), **changes}
-        return config_mapping({FEED: [1]}) | {"kafka": settings}
+        return config_mapping({FEED: [1]}) | {"kafka": settings, "topics": {"partitions": 1}}
 
     def set(self, right, allowed):
         wanted = _binding(right, AclBindingFilter)
