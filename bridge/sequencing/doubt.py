@@ -15,6 +15,7 @@ from bridge.sequencing.pending import HEAD
 from bridge.sequencing.pieces import NEAR, Piece
 from bridge.sequencing.steps import SECOND
 
+REORDERING_NS = SECOND // 10  # How late a network may deliver a datagram, or its copy.
 _WITNESSES = 8  # How far back to look for one.
 
 
@@ -27,8 +28,8 @@ class Doubt:
         self._room_bytes = limit_bytes
 
     def add(self, piece: Piece) -> None:
-        if self._room_bytes <= 0 and len(self.pieces) > _WITNESSES:
-            return  # What does not fit is fetched again.
+        if self._room_bytes <= 0 and len(self.pieces) > 2 * _WITNESSES:
+            del self.pieces[-_WITNESSES]  # It is fetched again. The newest are needed as witnesses.
         self._room_bytes -= weight(piece.run)
         place = len(self.pieces)
         self.pieces.append(piece)
@@ -45,6 +46,13 @@ class Doubt:
 
     def is_continued_by(self, piece: Piece) -> bool:
         return self.is_suspect and piece.first == self.pieces[-1].last + 1
+
+    def were_copies(self, steady_ns: int, piece: Piece) -> bool:
+        """Whether all came just after the line last went on, and this later piece does not follow from them."""
+        last = self.pieces[-1]
+        is_prompt = last.time_ns - steady_ns <= REORDERING_NS < piece.time_ns - last.time_ns
+        follows = piece.first == last.last + 1 and not last.same
+        return is_prompt and not follows and not self.is_suspect
 
     def bears_out(self, piece: Piece) -> bool:
         return any(piece.agrees_with(other) for other in self.pieces[-_WITNESSES:])
@@ -86,7 +94,7 @@ class Doubt:
 
     def _only_repeats_start(self, piece: Piece) -> bool:
         assert self.start is not None
-        return piece.time_ns - self.pieces[self.start].time_ns < SECOND // 10
+        return piece.time_ns - self.pieces[self.start].time_ns < REORDERING_NS
 
     def _going_on_from_start(self) -> list[Piece]:
         assert self.start is not None

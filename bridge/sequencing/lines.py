@@ -10,50 +10,18 @@
 
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import date
 
-from bridge.sequencing.doubt import Doubt
+from bridge.sequencing.doubt import REORDERING_NS, Doubt
+from bridge.sequencing.line import Line
 from bridge.sequencing.pending import HEAD, Pending
 from bridge.sequencing.pieces import NEAR, Piece
 from bridge.sequencing.session import Counts, Session
 from bridge.sequencing.steps import SECOND, SILENCE_NS
 
 LONG_SILENCE_NS = 600 * SECOND  # After this, the session on the lines may be another day's.
-_REORDERING_NS = SECOND // 10
-_MAX_DOUBTED_NUMBERS = 4
 _MAX_KNOWN_SESSIONS = 64
-
-
-@dataclass(eq=False)
-class Line:
-    index: int
-    counts: Counts
-    session: Session | None = None
-    former: Session | None = None  # The one that it has just left.
-    entered_ns: int = 0  # When it entered its session, or brought that session's first message.
-    doubts: dict[int, Doubt] = field(default_factory=dict)  # By session number.
-    heard_ns: int = 0  # Its last packet of any kind.
-    steady_ns: int = 0  # Its last piece that went on from its high mark.
-    datagrams: int = 0
-    damaged: int = 0
-
-    @property
-    def strays(self) -> int:
-        return self.counts.strays[self.index]
-
-    def is_live(self, now_ns: int) -> bool:
-        return bool(self.heard_ns) and now_ns - self.heard_ns <= SILENCE_NS
-
-    def step_back(self, by_ns: int) -> None:
-        self.heard_ns, self.steady_ns = max(0, self.heard_ns - by_ns), max(0, self.steady_ns - by_ns)
-        self.entered_ns -= by_ns
-        for doubt in self.doubts.values():
-            for piece in doubt.pieces:
-                piece.time_ns -= by_ns
-
-    def drop_doubt(self, number: int) -> None:
-        self.counts.strays[self.index] += len(self.doubts.pop(number).pieces)
 
 
 @dataclass(frozen=True)
@@ -136,19 +104,22 @@ class Lines:
         own, newest = line.session, self._known[-1]
         was_silent = piece.time_ns - line.steady_ns > SILENCE_NS
         if own is newest:
-            if was_silent:
+            if was_silent and piece.number == own.number and piece.number not in line.doubts:
                 own.high[line.index] = max(own.high)
             return
         if own and own.successor and piece.time_ns - own.successor.start_ns > SILENCE_NS:
             is_lagging = not was_silent and (piece.number != own.number or piece.last <= own.pending.top)
             line.session = own = own if is_lagging else None
         later = self._later_sessions(own, piece.number, piece.time_ns)
+        later = [session for session in later if piece.first <= session.pending.top + NEAR]
         matching = [session for session in later if session.pending.compare(piece.run)]
         if own is None and later:
             self._join(line, (matching or later)[0 if piece.is_start else -1], piece.time_ns)
         elif own and later and own.number != piece.number:
             self._move([line], (matching or later)[0], piece.time_ns)
         elif own and matching and not own.pending.compare(piece.run):
+            if piece.number in line.doubts and not line.doubts[piece.number].is_suspect:
+                del line.doubts[piece.number]
             self._move([line], matching[0], piece.time_ns)
 
     def _later_sessions(self, own: Session | None, number: int, now_ns: int) -> list[Session]:
@@ -176,7 +147,7 @@ class Lines:
         if piece.number != former.number or piece.is_start or former.pending.compare(piece.run) is False:
             return False
         if former.number != line.session.number:
-            return piece.number not in line.doubts or piece.time_ns - former.start_ns <= _REORDERING_NS
+            return piece.number not in line.doubts or piece.time_ns - former.start_ns <= REORDERING_NS
         return abs(piece.first - former.high[line.index]) <= HEAD < piece.first - line.session.pending.top
 
     # Pieces that go on.
@@ -208,13 +179,13 @@ class Lines:
                     self._counts.strays[line.index] += 1
                     for piece in doubt.pieces[doubt.start :]:
                         self._give_late_copy(session, piece)
-            elif number == session.number or now_ns - doubt.pieces[-1].time_ns > _REORDERING_NS:
+            elif number == session.number or now_ns - doubt.pieces[-1].time_ns > REORDERING_NS:
                 line.drop_doubt(number)
 
     def _give_late_copy(self, session: Session, piece: Piece) -> None:
         """Reordering can close a young hole. An old one would more likely be closed by another session's data."""
         hole = session.pending.hole_within(piece.first, piece.last) if piece.run else None
-        is_young = hole and piece.time_ns - hole.opened_ns <= max(self._rules.wait_ns, _REORDERING_NS)
+        is_young = hole and piece.time_ns - hole.opened_ns <= max(self._rules.wait_ns, REORDERING_NS)
         if is_young and session.high[piece.line] - piece.last <= NEAR:
             self._give(session, piece)
 
@@ -222,11 +193,7 @@ class Lines:
 
     def _doubt(self, line: Line, piece: Piece) -> None:
         self._drop_old_doubts()
-        if piece.number not in line.doubts:
-            if len(line.doubts) == _MAX_DOUBTED_NUMBERS:
-                line.drop_doubt(next(iter(line.doubts)))
-            line.doubts[piece.number] = Doubt(self._rules.buffer_bytes // 8)
-        doubt, session = line.doubts[piece.number], line.session
+        doubt, session = line.doubt_for(piece, self._rules.buffer_bytes // 8), line.session
         if session and piece.number == session.number and not self._is_another_day(session, piece):
             confirmed = self._weigh(line, session, doubt, piece)
         else:
@@ -257,13 +224,13 @@ class Lines:
         if line.session is None or (doubt.start is not None and line.steady_ns):
             return False
         is_lower = 0 < (line.session.number - piece.number) % 256 < 128
-        return is_lower and piece.time_ns - max(line.entered_ns, line.session.start_ns) <= SECOND
+        return is_lower and abs(piece.time_ns - max(line.entered_ns, line.session.start_ns)) <= SECOND
 
     def _weigh(self, line: Line, session: Session, doubt: Doubt, piece: Piece) -> bool:
         """Whether a piece with the session's own number confirms a restart."""
-        is_young = piece.time_ns - line.entered_ns <= _REORDERING_NS and session.proven
+        is_young = piece.time_ns - line.entered_ns <= REORDERING_NS and session.proven
         is_overtaken = is_young and not session.saw_start and session.pending.next == 1
-        may_lag = not line.steady_ns and piece.time_ns - session.sure_ns <= SECOND  # Behind the checkpoint.
+        may_lag = not line.steady_ns and abs(piece.time_ns - session.sure_ns) <= SECOND  # Behind the checkpoint.
         if piece.is_start and (is_overtaken or may_lag):
             session.saw_start |= is_overtaken
             if not doubt.pieces:
@@ -283,7 +250,7 @@ class Lines:
 
     def _restart(self, line: Line, number: int, now_ns: int) -> None:
         old, newest = line.session, self._known[-1] if self._known else None
-        runs = [piece.run for piece in self._pieces_of(line, number)[:8]]
+        runs = [piece.run for piece in line.pieces_of(number)[:8]]
         for session in self._later_sessions(old, number, now_ns):
             if not any(session.pending.compare(run) is False for run in runs):
                 self._move([line], session, now_ns)
@@ -291,18 +258,14 @@ class Lines:
         if newest and old is not newest and now_ns - newest.heard_ns <= SECOND:
             return
         movers = self._doubters(line, number)
-        first = min((self._pieces_of(mover, number)[0] for mover in movers), key=lambda piece: piece.time_ns)
+        first = min((mover.pieces_of(number)[0] for mover in movers), key=lambda piece: piece.time_ns)
         session = self.begin(number, first.time_ns)
         was_away = newest is None or not newest.proven or first.time_ns - newest.heard_ns > SILENCE_NS
         self._move(movers, session, now_ns)
         session.joined_late = was_away and not session.saw_start and first.first > 1
 
-    def _pieces_of(self, line: Line, number: int) -> list[Piece]:
-        doubt = line.doubts.get(number)
-        return doubt.of_new_session(same_number=bool(line.session and line.session.number == number)) if doubt else []
-
     def _move(self, lines: list[Line], session: Session, now_ns: int) -> None:
-        waiting = [piece for line in lines for piece in self._pieces_of(line, session.number)]
+        waiting = [piece for line in lines for piece in line.pieces_of(session.number)]
         for line in lines:
             line.doubts.pop(session.number, None)
             if line.session:

@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from bridge.sequencing.backoff import Backoff, doubling_ns
-from bridge.sequencing.lines import Line
+from bridge.sequencing.line import Line
 from bridge.sequencing.outbox import Alarm, Outbox
 from bridge.sequencing.pending import Hole
 from bridge.sequencing.pieces import NEAR
@@ -91,11 +91,8 @@ class Recovery:
 
     def owe_refresh(self, *, at_join: bool = False) -> None:
         """It starts again from system state, which says whether a test is on."""
-        if self.request and not self.request.succeeded:
+        if self.request and (self.request.kind or not self.request.succeeded):
             self.request = None
-        elif self.request:
-            self.request.kind = ""
-            self.request.is_probe = True  # Nothing more is wanted of it but its goodbye.
         kinds = list(self.servers.refresh_kinds)
         if self.refresh and self.refresh.failures:
             self.refresh.kinds = kinds
@@ -119,7 +116,7 @@ class Recovery:
     def watch(self, session: Session) -> None:
         """Before the stream moves: end what has timed out."""
         request, now_ns = self.request, self._alarm.now_ns
-        if self._parts.outbox.is_backed_up or self.holds_live_messages:
+        if self._parts.outbox.is_backed_up or (self.holds_live_messages and session.proven):
             self.progress_ns = now_ns
         if request and self._parts.outbox.is_backed_up:
             request.deadline_ns = max(request.deadline_ns, now_ns + self._stall_timeout_ns)
@@ -181,7 +178,7 @@ class Recovery:
     def _start_fill(self, session: Session, last: int) -> None:
         probe, pending, anchor = self._probe, session.pending, session.pending.anchor
         request = self._start(session)
-        request.first, request.last = pending.next, last
+        request.needed, request.first, request.last = pending.next, pending.next, last
         held = next((item.first_entry for item in pending.items if isinstance(item, Run)), None)
         if anchor and anchor.sequence == pending.next - 1:
             request.reference, request.first = anchor, anchor.sequence

@@ -40,6 +40,7 @@ class Request:
     stall_timeout_ns: int
     deadline_ns: int
     kind: str = ""
+    needed: int = 0  # The first message that was missing when it began.
     first: int = 0
     last: int = NEVER
     reference: Entry | None = None  # The message at `first`, until it has been compared.
@@ -103,8 +104,9 @@ class Request:
         session, run = self.session, run if run.last <= self.last else run.cut(run.first, self.last)
         wanted = next((hole.first for hole in session.pending.holes()), session.pending.top + 1)
         is_wanted = run.first <= wanted <= run.last
-        if is_wanted or (self.last < wanted and not session.leaps):  # Or a line has brought it meanwhile.
+        if is_wanted:
             self.succeeded, self.progress_ns = True, now_ns
+        self.succeeded |= wanted > self.needed  # A line has brought it meanwhile.
         session.offer_fill(run, now_ns, room=is_wanted or self.has_room())
 
     def _compare(self, run: Run, reference: Entry) -> None:

@@ -47,6 +47,7 @@ class Session:
         self.announced = self.ended = self.closed = False
         self.proven = True  # False after a resume or a long silence, until it is shown to be the one on the lines.
         self.sure_ns = 0  # When it was last heard before that.
+        self.heard_since = False
         self.proof: Hole | None = None  # The search for that proof, timed as a hole is. None while nobody answers.
         self._counts, self._wait_ns = counts, wait_ns
 
@@ -56,7 +57,7 @@ class Session:
 
     def need_proof(self) -> None:
         if self.proven:
-            self.proven, self.sure_ns, self.proof = False, self.heard_ns, None
+            self.proven, self.sure_ns, self.proof, self.heard_since = False, self.heard_ns, None, False
 
     def seek_proof(self, now_ns: int) -> None:
         self.proof = self.proof or Hole(0, 0, now_ns)
@@ -74,6 +75,7 @@ class Session:
         """Take a piece that a line sent in this session."""
         self.heard_ns = max(self.heard_ns, piece.time_ns)
         if not self.proven:
+            self.heard_since = True
             self.seek_proof(piece.time_ns)
         if piece.first <= self.pending.top + 1:
             if self.leaps and piece.last >= self.high[piece.line]:

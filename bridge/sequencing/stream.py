@@ -131,7 +131,7 @@ class Stream:
         session.proof = None  # If the lines are silent too, ask again when they speak.
         if recovery:
             recovery.request = None
-        if session.heard_ns == session.sure_ns:
+        if not session.heard_since:
             return False
         if date_of(session.heard_ns) <= date_of(session.sure_ns):
             session.proven = True

@@ -175,3 +175,15 @@ def test_a_clock_that_steps_forward_loses_nothing():
     bench.now_ns += 3600 * SECOND
     bench.both(data(11), data(12))
     assert bench.out() == ["x11-12"]
+
+
+def test_a_lagging_line_that_was_silent_takes_over_from_the_other():
+    bench = running()
+    bench.wait(4000)
+    bench.a(data(11), data(12))
+    bench.b(data(11))
+    bench.a(data(13), data(15), data(16))
+    bench.b(data(12), data(13))
+    assert bench.sequencer.high_marks() == [16, 13]
+    bench.b(data(14, 17))
+    assert bench.out() == ["x11-17"]

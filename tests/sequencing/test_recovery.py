@@ -230,3 +230,9 @@ def test_a_clock_that_steps_forward_does_not_lose_a_hole_untried():
     bench.now_ns += 500 * SECOND
     bench.serve(16)
     assert bench.out() == FILLED
+
+
+def test_a_server_that_has_only_the_last_message_held_is_not_hammered():
+    bench = with_hole()
+    assert [bench.serve(10) for _ in range(8)] == [(10, 10)] * 8
+    assert bench.elapsed_ms > 5000

@@ -136,8 +136,9 @@ def test_the_next_day_is_a_new_session_though_the_sequence_goes_on():
     assert bench.out() == ["lost 11-", "start 1", "skipped 1-10", "y11-12"]
 
 
-def test_with_no_server_a_resume_trusts_date_and_number():
-    bench = Bench(resume=checkpoint(10))
+@pytest.mark.parametrize("age_ms", [5000, -3_600_000], ids=["later", "on a slower clock"])
+def test_with_no_server_a_resume_trusts_date_and_number(age_ms):
+    bench = Bench(resume=checkpoint(10, age_ms=age_ms))
     bench.a(data(13), data(14))
     bench.wait(50)
     assert bench.out() == ["lost 11-12", "x13-14"]
@@ -194,12 +195,13 @@ def test_a_server_that_is_behind_proves_nothing_until_a_line_agrees():
     assert bench.out() == ["lost 11-", "start 1", "y1-3", "filled 1-3", "y4-5"]
 
 
-def test_a_resume_whose_servers_never_answer_goes_on_by_date_and_number():
-    bench = Bench(2, checkpoint(10))
+@pytest.mark.parametrize("refresh_due", [False, True])
+def test_a_resume_whose_servers_never_answer_goes_on_by_date_and_number(refresh_due):
+    bench = Bench(2, checkpoint(10, refresh_due=refresh_due))
     bench.a(data(11), data(12))
     bench.refuse_connections(29_999)
     assert bench.out() == []
-    bench.refuse_connections(1)
+    bench.refuse_connections(1 + 2000 * refresh_due)
     assert bench.out() == ["x11-12"]
 
 
@@ -209,3 +211,26 @@ def test_after_a_sessions_end_no_server_is_asked():
     assert not bench.sequencer.is_recovering
     bench.a(start(), data(1, tag="y"))
     assert bench.out() == ["start 1", "y1-1"]
+
+
+def test_the_old_sessions_late_copies_are_no_part_of_the_new_one():
+    bench = running(lines="a")
+    bench.a(data(8, 9))
+    for _ in range(2):
+        bench.wait(1100)
+        bench.a(beat(3))
+    bench.wait(50)
+    assert bench.out() == ["start 1", "lost 1-3"]
+
+
+def test_a_doubt_that_outgrows_its_buffer_is_still_confirmed():
+    bench = Bench(buffer_bytes=1 << 16)
+    bench.a(start(2), data(1, session=2))
+    for first in range(1, 12_001, 100):
+        bench.a(data(first, first + 99, tag="y"))
+    bench.wait(1001)
+    bench.a(data(12_001, tag="y"))
+    bench.wait(50)
+    out = bench.out()
+    assert out[:3] == ["start 2", "x1-1", "start 1"]
+    assert out[-1].endswith("-12001")

@@ -86,7 +86,8 @@ class Node:
     def turn(self, now_ns: int) -> None:
         sequencer = self.sequencer
         if self._batch:
-            sequencer.receive(b"".join(self._batch))
+            for batch in [b"".join(self._batch)] if self._plan.batched else self._batch:
+                sequencer.receive(batch)
             self._batch, self._batch_ns = [], NEVER
         if now_ns >= self._link_ns and self._request is sequencer.request:
             self._serve(now_ns)

@@ -31,6 +31,7 @@ class Plan:
     opening: int  # Messages in the first burst. The compiled scan takes none of a session's first 256.
     compiled: bool
     troubles: frozenset[str]
+    batched: bool = True  # If not, both paths cut their runs alike, and so commit alike.
 
     @property
     def has_sure_servers(self) -> bool:

@@ -97,11 +97,14 @@ class Script:
             line.conditions.up, line.conditions.loss = True, 0
         if not world.node:
             world.start()
-        if not (self.plan.heartbeats and exchange.session):  # Only more data can show what was lost.
-            for pause_ns in (500 * MS, 1100 * MS, MS, MS):
-                world.run(pause_ns)
-                exchange.send(1, world.now_ns)
-        world.run(_LONGEST_REFUSAL_NS + 100 * SECOND, self._is_level)
+        for _ in range(3):  # A crash may yet take the last packets.
+            if not (self.plan.heartbeats and exchange.session):  # Only more data can show what was lost.
+                for pause_ns in (500 * MS, 1100 * MS, MS, MS):
+                    world.run(pause_ns)
+                    exchange.send(1, world.now_ns)
+            world.run(_LONGEST_REFUSAL_NS + 100 * SECOND, self._is_level)
+            if self._is_level() or self.plan.heartbeats:
+                break
         require(self._is_level(), "the bridge never caught up:", world.oracle.checkpoint, exchange.sessions)
         world.network.helps = True
         self._set_loss()

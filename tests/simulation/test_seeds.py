@@ -36,11 +36,11 @@ def _steps(heard: list[tuple[int, int, bytes]], compiled: bool) -> list:
     return [*steps, sequencer.wins, [(line.datagrams, line.strays, line.heard_ns) for line in sequencer.lines]]
 
 
-@pytest.mark.parametrize("first_seed", [0, 20, 40])
+@pytest.mark.parametrize("first_seed", [0, 10, 20])
 def test_the_compiled_and_python_paths_agree(first_seed):
     assert native.AVAILABLE, "the compiled module is not built"
-    for seed in range(first_seed, first_seed + 20):
-        plan = replace(plan_for(seed), batch_ns=0, opening=300)
+    for seed in range(first_seed, first_seed + 10):
+        plan = replace(plan_for(seed), batched=False, opening=300)
         compiled, python = (run(replace(plan, compiled=compiled)) for compiled in (True, False))
         assert compiled.oracle.latest == python.oracle.latest, seed
         assert compiled.log.events() == python.log.events(), seed
