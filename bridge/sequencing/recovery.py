@@ -113,6 +113,12 @@ class Recovery:
 
     # On each tick.
 
+    def excuse(self, now_ns: int) -> None:
+        """The time until now was the bridge's own delay."""
+        self.progress_ns = now_ns
+        if self.request:
+            self.request.deadline_ns = max(self.request.deadline_ns, now_ns + _LOGIN_TIMEOUT_NS)
+
     def watch(self, session: Session) -> None:
         """Before the stream moves: end what has timed out."""
         request, now_ns = self.request, self._alarm.now_ns

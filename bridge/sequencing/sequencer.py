@@ -46,6 +46,7 @@ class Sequencer:
         self.take = self._outbox.take
         self.wins = self._counts.wins
         self.deadline_ns = NEVER
+        self._past_ns = 0  # While a batch is taken: a tick before this only replays what waited.
         self._resuming = False  # Its proof is sought from the first tick on.
         if resumption:
             self._resume(resumption)
@@ -62,8 +63,9 @@ class Sequencer:
 
     # What the caller gives.
 
-    def receive(self, batch: bytes) -> None:
-        offset = 0
+    def receive(self, batch: bytes, now_ns: int = 0) -> None:
+        """Datagrams may have waited in the kernel since long before `now_ns`. No server is judged by their times."""
+        offset, time_ns, self._past_ns = 0, now_ns, now_ns - SECOND
         while offset < len(batch):
             if self._compiled and (scanned := self._scan(batch, offset)):
                 offset, time_ns = scanned
@@ -73,6 +75,9 @@ class Sequencer:
                     self.tick(time_ns)
                 self._receive_datagram(time_ns, index, payload)
             self.tick(time_ns)
+        if time_ns < self._past_ns:
+            self.deadline_ns = min(self.deadline_ns, now_ns)
+        self._past_ns = 0
 
     def server_data(self, data: bytes, now_ns: int) -> bytes:
         """Returns what to send to the server."""
@@ -94,12 +99,20 @@ class Sequencer:
             if self._resuming:
                 self._resuming = False
                 sessions[0].seek_proof(now_ns)
+            if recovery and now_ns < self._past_ns:
+                recovery.excuse(self._past_ns + SECOND)
+                recovery = None
             if recovery and (recovery.request or recovery.refresh or self._outbox.size_bytes):
                 recovery.watch(sessions[0])
             self._stream.move()
             if recovery:
                 recovery.ask(sessions[0])
         self.deadline_ns = alarm.deadline_ns
+
+    def refresh_again(self) -> None:
+        if self.recovery and self._sessions and not self._sessions[0].ended:
+            self.recovery.owe_refresh()
+            self.deadline_ns = 0
 
     def finish(self) -> None:
         """The end of a capture ends every wait."""

@@ -103,7 +103,7 @@ class Channel:
         sequencer = pipeline.sequencer
         batch, drained = running.receiver.read()
         if batch:
-            sequencer.receive(batch)
+            sequencer.receive(batch, now_ns)
             self.reporter.sample_lag()
         if link.socket and link.socket.fileno() in ready:
             link.serve(time.time_ns())

@@ -117,7 +117,10 @@ class Pipeline:
         translator = self.translator
         match step:
             case Run():
+                was_in_test = self.at.test_sequence
                 translator.translate(step.data)
+                if was_in_test and not self.at.test_sequence and self.at.refresh_due:
+                    self.sequencer.refresh_again()
                 last = step.last_entry
                 translator.advance(last.sequence, last.time_ns, last.message)
             case sesm.RefreshAnswers():
@@ -132,5 +135,5 @@ class Pipeline:
             case Filled():
                 translator.event("GAP_FILLED", step.time_ns, "", step.first, step.last)
             case Refreshed():
-                self.at.refresh_due = False
+                self.at.refresh_due = bool(self.at.test_sequence)  # A test's values may have hidden production's.
                 translator.event("REFRESHED", step.time_ns, "")
