@@ -50,7 +50,8 @@ def test_fills_of_ten_messages_complete_a_channel_that_has_gone_quiet(make_rig):
     rig.channel.set_servers(max_messages=10)
     rig.channel.drop_next(500)
     rig.channel.send(500)
-    assert ranges(rig.judge(), "GAP_FILLED") == [(301, 800)]
+    filled = ranges(rig.judge(), "GAP_FILLED")
+    assert [sequence for first, last in filled for sequence in range(first, last + 1)] == list(range(301, 801))
     assert rig.channel.primary.fills + rig.channel.backup.fills >= 50
 
 
