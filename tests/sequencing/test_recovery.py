@@ -3,6 +3,7 @@
 import pytest
 
 from bridge.sequencing.steps import NEVER, SECOND
+from bridge.wire.batch import pack_datagram
 from tests.sequencing.bench import Bench, beat, checkpoint, data, end, packet, running
 
 FILLED = ["x11-14", "filled 11-14", "x15-16"]
@@ -236,3 +237,13 @@ def test_a_server_that_has_only_the_last_message_held_is_not_hammered():
     bench = with_hole()
     assert [bench.serve(10) for _ in range(8)] == [(10, 10)] * 8
     assert bench.elapsed_ms > 5000
+
+
+def test_no_server_is_judged_by_datagrams_that_waited_in_the_kernel():
+    bench = running(1)
+    waited = [data(15), data(16), *[beat(16)] * 60]
+    batch = b"".join(pack_datagram(bench.now_ns + at * SECOND, 0, one) for at, one in enumerate(waited))
+    bench.now_ns += 70 * SECOND
+    bench.sequencer.receive(batch, bench.now_ns)
+    bench.serve(16)
+    assert (bench.out(), bench.sequencer.recovery.requests_failed) == (FILLED, 0)

@@ -87,7 +87,7 @@ class Node:
         sequencer = self.sequencer
         if self._batch:
             for batch in [b"".join(self._batch)] if self._plan.batched else self._batch:
-                sequencer.receive(batch)
+                sequencer.receive(batch, now_ns)
             self._batch, self._batch_ns = [], NEVER
         if now_ns >= self._link_ns and self._request is sequencer.request:
             self._serve(now_ns)

@@ -260,7 +260,7 @@ class Script:
         oracle, sessions = self.world.oracle, self.exchange.sessions
         if self.plan.is_harmless:
             return len(sessions[-1].messages) > 2
-        return oracle.candidates == [len(sessions) - 1] and oracle.checkpoint["anchor_sequence"] > 1
+        return oracle.candidates == [len(sessions) - 1] and oracle.checkpoint.get("anchor_sequence", 0) > 1
 
     def change_unseen(self) -> None:
         """The session changes while the bridge or its lines are down."""

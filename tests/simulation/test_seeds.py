@@ -12,6 +12,7 @@ from bridge.wire.batch import Run, entries, pack_datagram
 from tests.simulation.runner import plan_for, run, run_seeds, unreached
 
 
+@pytest.mark.timeout(900)  # About 25 s of CPU, which a loaded machine stretches.
 def test_the_promise_holds_and_every_rare_branch_is_reached():
     failures, marks = run_seeds(range(500))
     assert failures == {}
