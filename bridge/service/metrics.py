@@ -105,7 +105,9 @@ OF_CHANNELS = (
     _of_lines("kernel_drops_total", "Datagrams that the kernel dropped at the socket.", lambda line: line.kernel_drops),
     _of_lines("receive_buffer_bytes", "The kernel buffer granted.", lambda line: line.receive_buffer_bytes),
     _gauge("line_silence_seconds", "Time since the line's last packet.", _silence, "line"),
-    _gauge("b_lag_seconds", "How long line B comes after A; negative if it leads.", lambda held: held.status.b_lag_s),
+    _gauge(
+        "line_lag_seconds", "How long line B comes after A; negative if it leads.", lambda held: held.status.b_lag_s
+    ),
     _gauge("open_gaps", "Holes that wait to be filled.", lambda held: held.status.open_gaps),
     _gauge("buffered_bytes", "Messages held in memory.", lambda held: held.status.buffered_bytes),
     _gauge(

@@ -24,6 +24,7 @@ def texts(findings, level):
 
 def test_a_sound_world_passes(kafka, prefix, tmp_path, capsys):
     mapping = config_mapping({"options-ais": [1, 2], "pearl-equities-tom": [3]}, kafka=kafka, prefix=prefix)
+    mapping["kafka"]["connect_timeout_ms"] = 60_000  # A new broker first makes its own topics.
     with Exchange(parse_config(mapping)) as exchange:
         exchange.send(1)
         exchange.play(100)

@@ -57,7 +57,7 @@ class _Checks:
             except KafkaException as error:
                 if error.args[0].code() in (KafkaError._TIMED_OUT, KafkaError._TRANSPORT):
                     brokers = some([f"{one.host}:{one.port}" for one in self._kafka.metadata.brokers.values()])
-                    advice = f"check that this host reaches the advertised {brokers}"
+                    advice = f"check that the advertised {brokers} can be reached, or raise kafka.connect_timeout_ms"
                     yield Finding("FAIL", "broker", f"{clients.describe(error)}: {advice}")
                     return
                 yield Finding("FAIL", name, f"{clients.describe(error)}: compare the rights with docs/security.md")
