@@ -13,7 +13,7 @@ restart only once it goes on for three pieces, or comes to a heartbeat or an end
 from bridge.sequencing.outbox import weight
 from bridge.sequencing.pending import HEAD
 from bridge.sequencing.pieces import NEAR, Piece
-from bridge.sequencing.steps import SECOND
+from bridge.sequencing.steps import SECOND, SILENCE_NS
 
 REORDERING_NS = SECOND // 10  # How late a network may deliver a datagram, or its copy.
 _WITNESSES = 8  # How far back to look for one.
@@ -52,6 +52,8 @@ class Doubt:
         last = self.pieces[-1]
         is_prompt = last.time_ns - steady_ns <= REORDERING_NS < piece.time_ns - last.time_ns
         follows = piece.first == last.last + 1 and not last.same
+        if self.start is not None and self.differing is None and last.same:  # The start was a copy too.
+            return piece.time_ns - last.time_ns > SILENCE_NS
         return is_prompt and not follows and not self.is_suspect
 
     def bears_out(self, piece: Piece) -> bool:
@@ -66,7 +68,8 @@ class Doubt:
         if self.start is None:
             return False
         replay = self._going_on_from_start()
-        return bool(replay) and (not may_be_copies or len(replay) >= 3 or replay[-1].run is None)
+        is_long = len(replay) >= 3 and all(piece.same for piece in replay)
+        return bool(replay) and (not may_be_copies or is_long or replay[-1].run is None)
 
     def has_lasted(self, piece: Piece) -> bool:
         return not piece.is_start and piece.time_ns - self.fell_ns > SECOND

@@ -187,3 +187,9 @@ def test_a_lagging_line_that_was_silent_takes_over_from_the_other():
     assert bench.sequencer.high_marks() == [16, 13]
     bench.b(data(14, 17))
     assert bench.out() == ["x11-17"]
+
+
+def test_a_doubled_start_before_an_overtaken_first_message_is_no_restart():
+    bench = Bench()
+    bench.a(start(), data(2), data(3), start(), data(1), data(2), data(3), data(4))
+    assert bench.out() == ["start 1", "x1-4"]

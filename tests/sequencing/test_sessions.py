@@ -234,3 +234,11 @@ def test_a_doubt_that_outgrows_its_buffer_is_still_confirmed():
     out = bench.out()
     assert out[:3] == ["start 2", "x1-1", "start 1"]
     assert out[-1].endswith("-12001")
+
+
+def test_copies_of_yesterdays_start_and_first_message_are_no_part_of_today():
+    bench = Bench()
+    bench.a(start(), data(1), data(2, 5), start(), data(1))
+    bench.wait(DAY_MS)
+    bench.a(data(1, 2, tag="y"), data(3, tag="y"))
+    assert bench.out() == ["start 1", "x1-5", "start 1", "y1-3"]
