@@ -1,11 +1,10 @@
 """What every kind of reader needs of the cluster: names, offsets, checkpoints and decoding."""
 
-import time
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
-from confluent_kafka import Consumer, IsolationLevel, KafkaError, KafkaException, Message, TopicPartition
+from confluent_kafka import Consumer, IsolationLevel, KafkaError, KafkaException, Message
 from confluent_kafka.admin import ConfigResource, OffsetSpec, ResourceType
 
 from bridge.client.decoding import Readings
@@ -16,7 +15,7 @@ from bridge.errors import BridgeError
 from bridge.feeds import FEEDS
 from bridge.kafka import clients
 from bridge.kafka.cluster import Cluster
-from bridge.kafka.reading import LogReader, Partition
+from bridge.kafka.reading import LogReader, Partition, list_offsets
 from bridge.kafka.restore import last_checkpoints
 from bridge.records.checkpoint import Checkpoint
 from bridge.records.names import Names
@@ -85,19 +84,7 @@ class Source:
         return self._offsets(partitions, OffsetSpec.latest(), IsolationLevel.READ_COMMITTED)
 
     def _offsets(self, partitions: Iterable[Partition], spec: Any, isolation: Any) -> dict[Partition, int]:
-        wanted, timeout_s = set(partitions), self._request_timeout_s
-        deadline = time.monotonic() + timeout_s
-        while wanted:
-            request = {TopicPartition(*partition): spec for partition in wanted}
-            answers = self.cluster.admin.list_offsets(request, isolation_level=isolation, request_timeout=timeout_s)
-            try:
-                return {(at.topic, at.partition): answer.result().offset for at, answer in answers.items()}
-            except KafkaException as error:  # A new or moved partition has no leader for a moment.
-                if time.monotonic() > deadline:
-                    cause = clients.describe(error)
-                    raise BridgeError(f"cannot find the offsets of {min(wanted)[0]}: {cause}") from None
-                time.sleep(0.1)
-        return {}
+        return list_offsets(self.cluster.admin, set(partitions), spec, self._request_timeout_s, isolation)
 
     def log_reader(self) -> LogReader:
         return LogReader(self.cluster.kafka, self.cluster.admin, self._group)

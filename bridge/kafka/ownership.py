@@ -10,6 +10,7 @@ hold a token for one channel.
 
 import logging
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from itertools import count
@@ -161,10 +162,15 @@ class Membership:
 
 def has_members(admin: AdminClient, names: Names) -> bool:
     """By listing groups: describing one waits for its coordinator, which a new cluster does not have."""
-    try:
-        listed = admin.list_consumer_groups(request_timeout=30).result()
-        if listed.errors:
-            raise listed.errors[0]
-    except KafkaException as error:
-        raise BridgeError(f"cannot see who is in group {names.group}: {clients.describe(error)}") from None
-    return any(group.group_id == names.group and group.state.name not in ("EMPTY", "DEAD") for group in listed.valid)
+    deadline = time.monotonic() + 30
+    while True:
+        try:
+            listed = admin.list_consumer_groups(request_timeout=30).result()
+            if not listed.errors:
+                return any(g.group_id == names.group and g.state.name not in ("EMPTY", "DEAD") for g in listed.valid)
+            cause = listed.errors[0].str()  # For a moment after a broker starts, it is loading them.
+        except KafkaException as error:
+            cause = clients.describe(error)
+        if time.monotonic() > deadline:
+            raise BridgeError(f"cannot see who is in group {names.group}: {cause}")
+        time.sleep(0.2)

@@ -5,7 +5,7 @@ high watermark, which only an uncommitted reader is given. Offsets have holes, a
 """
 
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -17,6 +17,35 @@ from bridge.errors import BridgeError, InputError
 from bridge.kafka import clients
 
 Partition = tuple[str, int]
+
+
+def list_offsets(
+    admin: AdminClient,
+    partitions: Collection[Partition],
+    spec: Any,
+    timeout_s: float,
+    isolation: IsolationLevel = IsolationLevel.READ_UNCOMMITTED,
+) -> dict[Partition, int]:
+    deadline = time.monotonic() + timeout_s
+    while partitions:
+        request = {TopicPartition(*partition): spec for partition in partitions}
+        answers = admin.list_offsets(request, isolation_level=isolation, request_timeout=timeout_s)
+        try:
+            return {(at.topic, at.partition): answer.result().offset for at, answer in answers.items()}
+        except KafkaException as error:  # A new or moved partition has no leader for a moment.
+            if time.monotonic() > deadline:
+                cause = clients.describe(error)
+                raise BridgeError(f"cannot find the offsets of {min(partitions)[0]}: {cause}") from None
+            time.sleep(0.1)
+            _find_leaders(admin, partitions, deadline)
+    return {}
+
+
+def _find_leaders(admin: AdminClient, partitions: Collection[Partition], deadline: float) -> None:
+    """An admin client goes on using the leaders and epochs that it has cached, however often they are refused."""
+    with suppress(KafkaException):
+        for topic in {topic for topic, _ in partitions}:
+            admin.list_topics(topic, timeout=max(0.1, deadline - time.monotonic()))
 
 
 class LogReader:
@@ -44,34 +73,10 @@ class LogReader:
 
     def spans(self, partitions: Sequence[Partition]) -> dict[Partition, range]:
         """Each partition's offsets, from its first to its true end."""
-        self._find_leaders(partitions, time.monotonic() + self._request_timeout_s)
-        starts = self._offsets(partitions, OffsetSpec.earliest())
-        ends = self._offsets(partitions, OffsetSpec.latest())
+        _find_leaders(self._admin, partitions, time.monotonic() + self._request_timeout_s)
+        starts = list_offsets(self._admin, partitions, OffsetSpec.earliest(), self._request_timeout_s)
+        ends = list_offsets(self._admin, partitions, OffsetSpec.latest(), self._request_timeout_s)
         return {partition: range(starts[partition], ends[partition]) for partition in partitions}
-
-    def _offsets(self, partitions: Sequence[Partition], spec: Any) -> dict[Partition, int]:
-        deadline = time.monotonic() + self._request_timeout_s
-        while partitions:
-            futures = self._admin.list_offsets(
-                {TopicPartition(*partition): spec for partition in partitions},
-                isolation_level=IsolationLevel.READ_UNCOMMITTED,
-                request_timeout=self._request_timeout_s,
-            )
-            try:
-                return {(at.topic, at.partition): future.result().offset for at, future in futures.items()}
-            except KafkaException as error:  # A new or moved partition has no leader for a moment.
-                if time.monotonic() > deadline:
-                    cause = clients.describe(error)
-                    raise BridgeError(f"cannot find the offsets of {partitions[0][0]}: {cause}") from None
-                time.sleep(0.1)
-                self._find_leaders(partitions, deadline)
-        return {}
-
-    def _find_leaders(self, partitions: Sequence[Partition], deadline: float) -> None:
-        """An admin client goes on using the leaders and epochs that it has cached, however often they are refused."""
-        with suppress(KafkaException):
-            for topic in {topic for topic, _ in partitions}:
-                self._admin.list_topics(topic, timeout=max(0.1, deadline - time.monotonic()))
 
     def read(self, spans: Mapping[Partition, range]) -> Iterator[list[Message]]:
         """The committed records in each span, in batches. A batch may run past its span's end."""

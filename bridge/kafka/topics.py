@@ -5,12 +5,13 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from confluent_kafka import KafkaError, KafkaException
-from confluent_kafka.admin import AdminClient, ConfigResource, ResourceType
+from confluent_kafka.admin import AdminClient, ConfigResource, OffsetSpec, ResourceType
 from confluent_kafka.cimpl import NewTopic
 
 from bridge.config import TopicSettings
 from bridge.errors import BridgeError
 from bridge.kafka.clients import describe
+from bridge.kafka.reading import list_offsets
 from bridge.records.names import Names, schemas_topic
 from bridge.records.schemas import CHECKPOINTS, topics_of
 
@@ -120,5 +121,8 @@ def _await_leaders(admin: AdminClient, topics: list[Wanted]) -> None:
     while time.monotonic() < deadline:
         existing = admin.list_topics(timeout=_TIMEOUT_S).topics
         if all(t.name in existing and all(p.leader >= 0 for p in existing[t.name].partitions.values()) for t in topics):
-            return
+            break
         time.sleep(0.05)
+    # A leader is named before it has made its logs, which takes a while for hundreds of partitions.
+    partitions = [(topic.name, number) for topic in topics for number in range(topic.partitions)]
+    list_offsets(admin, partitions, OffsetSpec.latest(), _TIMEOUT_S)

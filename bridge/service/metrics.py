@@ -1,15 +1,15 @@
 """Prometheus metrics, made afresh from the workers' reports at each scrape.
 
 Nothing is kept between scrapes, so a dead worker's series vanish with it, and no label names a process.
-
-The text is written here, not by prometheus-client, whose objects take ten times as long. With one worker, a scrape
-holds the interpreter's lock against the channel loop for all of that time.
 """
 
 import time
 from collections.abc import Callable
-from itertools import accumulate, chain
+from itertools import accumulate
 from typing import Any, Literal, NamedTuple
+
+from prometheus_client import Metric, generate_latest
+from prometheus_client.registry import Collector
 
 from bridge import __version__, native
 from bridge.config import Config
@@ -18,7 +18,6 @@ from bridge.service.status import BUCKETS_S, ChannelStatus, Histogram, LineStatu
 
 PREFIX = "miax_bridge_"
 _BOUNDS = (*map(str, BUCKETS_S), "+Inf")
-_ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
 _STATES = ("STARTING", "FAILED", "LIVE", "RECOVERING", "SILENT")
 _REASONS = ("UNKNOWN_TYPE", "MALFORMED")
 
@@ -156,36 +155,43 @@ OWNED = Definition("channel_owned", "gauge", "1 if this instance runs the channe
 DEFINITIONS = (BUILD, *OF_SERVICE, OWNED, *OF_CHANNELS)
 
 
+class _Scrape(Collector):
+    def __init__(self, config: Config, status: ServiceStatus) -> None:
+        self._config, self._status = config, status
+
+    def collect(self) -> list[Metric]:
+        now_ns, holders = time.time_ns(), owned(self._status)
+        labels = {key: {"feed": key[0], "channel": str(key[1])} for key in configured(self._config)}
+        held = [
+            (labels[key], Held(holders[key][1], holders[key][0].time_ns or now_ns, now_ns))
+            for key in labels
+            if key in holders
+        ]
+        return [
+            _family(BUILD, [({"version": __version__, "path": native.PATH}, True)]),
+            *(_family(definition, [({}, self._status)]) for definition in OF_SERVICE),
+            _family(OWNED, [(names, key in holders) for key, names in labels.items()]),
+            *(_family(definition, held) for definition in OF_CHANNELS),
+        ]
+
+
 def render(config: Config, status: ServiceStatus) -> bytes:
-    """Prometheus's text format, version 0.0.4."""
-    now_ns, holders = time.time_ns(), owned(status)
-    labels = {key: f'feed="{key[0]}",channel="{key[1]}"' for key in configured(config)}
-    held = [
-        (labels[key], Held(holders[key][1], holders[key][0].time_ns or now_ns, now_ns))
-        for key in labels
-        if key in holders
-    ]
-    families = [
-        _family(BUILD, [(f'version="{__version__}",path="{native.PATH}"', True)]),
-        *(_family(definition, [("", status)]) for definition in OF_SERVICE),
-        _family(OWNED, [(text, key in holders) for key, text in labels.items()]),
-        *(_family(definition, held) for definition in OF_CHANNELS),
-    ]
-    return "".join(chain(*families)).encode()
+    return generate_latest(_Scrape(config, status))
 
 
-def _family(definition: Definition, subjects: list[tuple[str, Any]]) -> list[str]:
+def _family(definition: Definition, subjects: list[tuple[dict[str, str], Any]]) -> Metric:
     name = PREFIX + definition.name
-    lines = [f"# HELP {name} {definition.help}\n# TYPE {name} {definition.kind}\n"]
+    family = Metric(name.removesuffix("_total"), definition.help, definition.kind)
     for labels, subject in subjects:
         value = definition.value(subject)
         if isinstance(value, Histogram):
-            totals, start = list(accumulate(value.counts)), f'{name}_bucket{{{labels},le="'
-            lines += [f'{start}{bound}"}} {total}\n' for bound, total in zip(_BOUNDS, totals, strict=True)]
-            lines.append(f"{name}_count{{{labels}}} {totals[-1]}\n{name}_sum{{{labels}}} {value.sum_s}\n")
+            for bound, total in zip(_BOUNDS, accumulate(value.counts), strict=True):
+                family.add_sample(f"{name}_bucket", labels | {"le": bound}, total)
+            family.add_sample(f"{name}_count", labels, sum(value.counts))
+            family.add_sample(f"{name}_sum", labels, value.sum_s)
         elif definition.label:
-            start = f'{name}{{{labels},{definition.label}="'
-            lines += [f'{start}{text.translate(_ESCAPES)}"}} {+number}\n' for text, number in value.items()]
-        elif value is not None:  # The plus sign makes a number of a boolean.
-            lines.append(f"{name}{{{labels}}} {+value}\n" if labels else f"{name} {+value}\n")
-    return lines
+            for text, number in value.items():
+                family.add_sample(name, labels | {definition.label: text}, number)
+        elif value is not None:
+            family.add_sample(name, labels, value)
+    return family

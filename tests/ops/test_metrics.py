@@ -93,7 +93,7 @@ def test_restarts_add_no_series_and_a_dead_workers_vanish():
         workers = [WorkerStatus(n, f"host/{restart}{n}", True, [live_channel(n + 1)], time.time_ns()) for n in (0, 1)]
         assert series(ServiceStatus(workers, 2, restart)) == first
     left = [name for name in series(ServiceStatus(workers[:1], 2)) if b'channel="2"' in name]
-    assert left == [b'miax_bridge_channel_owned{feed="options-ais",channel="2"}']
+    assert left == [b'miax_bridge_channel_owned{channel="2",feed="options-ais"}']
 
 
 def test_a_channel_in_two_reports_is_served_once():

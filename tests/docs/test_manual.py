@@ -1,0 +1,53 @@
+"""The manual against the code: its links, its table of topics, and its commands."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from bridge.cli.main import COMMANDS, _parser
+from bridge.feeds import FEEDS
+from bridge.records.schemas import LATEST, full_name, topics_of
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+_FEEDS = {
+    "AIS": {"options-ais", "emerald-ais"},
+    "Options": {"options-ais"},
+    "ToM": {"pearl-equities-tom"},
+    "all": set(FEEDS),
+}
+
+
+def command_lines(page: Path) -> list[str]:
+    """The lines of its shell blocks that call `miax-bridge`."""
+    blocks = "".join(re.findall(r"```(?:sh|console)\n(.*?)```", page.read_text(), re.DOTALL)).replace("\\\n", " ")
+    return [line.removeprefix("$ ") for line in blocks.splitlines() if re.search(r"(^|[|$] )miax-bridge ", line)]
+
+
+def test_the_table_of_topics_is_the_codes():
+    text = (ROOT / "docs/topics.md").read_text().partition("## The topics")[2].partition("\n## ")[0]
+    rows = [
+        [cell.strip(" `") for cell in line.split("|")[1:-1]] for line in text.splitlines() if line.startswith("| `")
+    ]
+    for feed in FEEDS.values():
+        specs = topics_of(feed)
+        own = [row for row in rows if feed.name in _FEEDS[row[1]]]
+        assert {row[0] for row in own} | {row[0] + LATEST for row in own if row[2]} == set(specs)
+        for name, *_, schema in own:
+            assert len(specs[name].schemas) > 1 or f"/{full_name(specs[name].schemas[0])}.avsc" in schema
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere_and_commands_parse(page):
+    for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists(), target
+    for line in command_lines(page):
+        arguments = shlex.split(re.sub(r" > \S+|<\(.*\)", "" if " > " in line else "file", line), comments=True)
+        arguments = arguments[arguments.index("miax-bridge") + 1 :]
+        assert _parser(arguments[0]).parse_args(arguments).command in COMMANDS
+
+
+def test_the_readme_lists_every_page():
+    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in PAGES[0].read_text()] == []
