@@ -1,5 +1,6 @@
 """The broker, the topics and the login's rights."""
 
+import time
 from collections.abc import Iterator
 
 from confluent_kafka import KafkaError, KafkaException, Producer, TopicCollection
@@ -60,7 +61,11 @@ class _Checks:
                     advice = f"check that the advertised {brokers} can be reached, or raise kafka.connect_timeout_ms"
                     yield Finding("FAIL", "broker", f"{clients.describe(error)}: {advice}")
                     return
-                yield Finding("FAIL", name, f"{clients.describe(error)}: compare the rights with docs/security.md")
+                code = error.args[0].name()
+                advice = (
+                    "compare the rights with docs/security.md" if "AUTHORIZATION" in code else "see the broker's log"
+                )
+                yield Finding("FAIL", name, f"{clients.describe(error)} ({code}): {advice}")
 
     def _absent_topics(self) -> Iterator[Finding]:
         if not self._missing:
@@ -131,21 +136,30 @@ class _Checks:
         return slow
 
     def _group_rights(self) -> Iterator[Finding]:
-        groups = [self._kafka.names(feed).group for feed in self._config.feeds]
-        answers = self._admin.describe_consumer_groups(
-            groups, include_authorized_operations=True, request_timeout=self._timeout_s
-        )
-        for group, answer in answers.items():
-            try:
-                operations = answer.result().authorized_operations
-            except KafkaException as error:
-                if error.args[0].code() != KafkaError.GROUP_AUTHORIZATION_FAILED:
-                    raise
-                operations = []
+        for group in (self._kafka.names(feed).group for feed in self._config.feeds):
+            operations = self._operations_on(group)
             if operations is None or AclOperation.READ in operations:
                 yield Finding("ok", "access", f"may {'join' if operations else 'describe'} the group {group}")
             else:
                 yield self._denied("Read", f"group {group}", f"group prefix {self._prefix}.bridge.")
+
+    def _operations_on(self, group: str) -> list[AclOperation] | None:
+        """A new cluster has no group coordinator at first, and the client does not wait for one."""
+        deadline_s = time.monotonic() + self._timeout_s
+        while True:
+            answers = self._admin.describe_consumer_groups(
+                [group], include_authorized_operations=True, request_timeout=min(self._timeout_s, 3)
+            )
+            try:
+                operations: list[AclOperation] | None = answers[group].result().authorized_operations
+            except KafkaException as error:
+                if error.args[0].code() == KafkaError.GROUP_AUTHORIZATION_FAILED:
+                    return []
+                if time.monotonic() > deadline_s:
+                    raise
+                time.sleep(0.2)
+            else:
+                return operations
 
     def _transactions(self) -> Iterator[Finding]:
         if all(self._config.delivery_of(feed) != "exactly-once" for feed in self._config.feeds):
