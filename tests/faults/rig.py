@@ -123,6 +123,8 @@ class Rig:
             at, sent = self.at(channel), channel.sessions[-1].messages
             if at["sequence"] != len(sent) or at["state"] == "RECOVERING" or at["time_ns"] < since_ns:
                 return False
+            if at["refresh_due"] and not at["test_sequence"]:  # Its answers have come, and are not all committed.
+                return False
             return not at["anchor_sequence"] or at["anchor_message"] == sent[at["anchor_sequence"] - 1]
 
         wait_until(lambda: all(map(is_level, channels or self.exchange)), "the bridge to catch up", timeout_s)
