@@ -27,7 +27,7 @@ def _alerts() -> list[str]:
 
 def text() -> str:
     config = json_schema()
-    del config["required"]  # The templates ask for `feeds`, with a better message, and the defaults still lint.
+    del config["required"]  # The templates ask for `feeds`, with a better message, and the defaults still render.
     schema = _section(
         config=config,
         envFromSecrets=_NAMES,

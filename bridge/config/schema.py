@@ -21,8 +21,27 @@ def json_schema() -> Schema:
     feeds = schema["properties"]["feeds"]
     feed = feeds["additionalProperties"]
     feeds["additionalProperties"] = False
-    feeds["properties"] = {name: _feed(_written(feed, {}, loosen=False), FEEDS[name].channels) for name in FEEDS}
-    return schema
+    feeds["patternProperties"] = {
+        f"^{_any_spelling(name)}$": _feed(_written(feed, {}, loosen=False), FEEDS[name].channels) for name in FEEDS
+    }
+    return _optional_may_be_empty(schema)
+
+
+def _any_spelling(keyword: str) -> str:
+    """JSON Schema's patterns have no flag for ignoring case."""
+    return "".join("[ _-]" if letter == "-" else f"[{letter}{letter.upper()}]" for letter in keyword)
+
+
+def _optional_may_be_empty(node: Schema) -> Schema:
+    """A key with no value is left out, as is a section whose settings are all commented out."""
+    for name, inner in node.get("properties", {}).items():
+        if name not in node.get("required", ()) and "null" not in _types(inner):
+            inner["type"] = [*_types(inner), "null"]
+        _optional_may_be_empty(inner)
+    for inner in (*node.get("patternProperties", {}).values(), node.get("items")):
+        if inner:
+            _optional_may_be_empty(inner)
+    return node
 
 
 def _feed(schema: Schema, channels: int) -> Schema:
@@ -61,7 +80,7 @@ def _types(node: Schema) -> list[str]:
 def _loosened(node: Schema) -> Schema:
     if "enum" in node:
         node["examples"] = node.pop("enum")
-        node["pattern"] = f"^({'|'.join(node['examples'])})$"
+        node["pattern"] = f"^({'|'.join(map(_any_spelling, node['examples']))})$"
     elif node["type"] == "integer":
         node.update(type=["integer", "string"], pattern="^-?[0-9]+$")
     elif node["type"] == "boolean":

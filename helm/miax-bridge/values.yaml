@@ -1,9 +1,8 @@
-# The bridge's configuration file, unchanged. It needs at least `kafka` and `feeds`. It goes into a ConfigMap, so write
-# logins and passwords as ${NAME}, and supply them through `envFromSecrets`.
-config:
-  http:
-    # The kubelet and Prometheus must reach it. "${POD_IP}:9464" keeps it off a node's other interfaces.
-    listen: "0.0.0.0:9464"
+# The bridge's configuration file, unchanged. It needs at least `kafka` and `feeds`. Write logins and passwords as
+# ${NAME}, and supply them through `envFromSecrets`; with a literal one, the file goes into a Secret, not a ConfigMap.
+# The kubelet and Prometheus must reach `http.listen`, so loopback, its default, becomes 0.0.0.0. "${POD_IP}:9464" keeps
+# it off a node's other interfaces.
+config: {}
 
 # Existing Secrets whose keys become environment variables, for ${NAME}.
 envFromSecrets: []

@@ -1,3 +1,4 @@
+import base64
 import json
 import runpy
 
@@ -5,9 +6,9 @@ import pytest
 import yaml
 
 from bridge import __version__
-from bridge.config import load_config, parse_config
+from bridge.config import load_config, parse_config, template
 from bridge.devkafka import KAFKA_VERSION
-from tests.ops.chart import CHART, EXTRAS, ROOT, demo_values, guide_values, helm, pod_of, render
+from tests.ops.chart import CHART, EXTRAS, ROOT, demo_values, documented, guide_values, helm, pod_of, render
 
 FEED = "config/feeds/options-ais"
 
@@ -125,18 +126,12 @@ def test_alerts_can_be_routed_linked_and_left_out():
     [
         ("replica", 3, "replica"),
         ("workers", 0, "workers"),
-        ("config", {}, "under the value `config`"),
+        ("config/kafka", None, "both `kafka` and `feeds`"),
         ("config/delivery", "twice", "delivery"),
         ("config/feeds/options", {}, "options"),
         (f"{FEED}/channels/0/channel", 25, "channel"),
         (f"{FEED}/channels/0/a", "239.255.1.1", "pattern"),
-        (f"{FEED}/interface", "", "interface is not set"),
-        ("config/http/listen", "127.0.0.1:9464", "probes cannot reach"),
         ("config/http/listen", "0.0.0.0:0", "probes cannot reach"),
-        (f"{FEED}/login/username", "SECR3", "login.username would be stored in a ConfigMap"),
-        ("config/kafka/properties", {"sasl.password": "SECR3"}, "sasl.password would be stored"),
-        ("config/schema_registry/url", "https://me:SECR3@registry", "url's login would be stored"),
-        ("envFromSecrets", [], "nothing sets it"),
         ("network/mode", "multus", "network.attachments"),
         ("demo/enabled", True, "values-demo.yaml"),
         ("podMonitor/enabled", False, "the alerts need the metrics"),
@@ -146,7 +141,64 @@ def test_wrong_values_are_refused(path, value, complaint):
     result = helm("template", "md", CHART, values=changed(path, value))
     assert result.returncode != 0
     assert complaint in result.stderr
-    assert "SECR3" not in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("path", "value", "warning"),
+    [
+        ("config", {}, "under the value `config`"),
+        (f"{FEED}/interface", None, "interface is loopback or not set"),
+        ("config/http/listen", "localhost:9500", "listen on 0.0.0.0:9500"),
+        ("envFromSecrets", [], "${MIAX_USER}, and nothing sets it"),
+    ],
+)
+def test_doubtful_values_render_with_a_warning(path, value, warning):
+    result = helm("template", "md", CHART, values=changed(path, value))
+    assert result.returncode == 0, result.stderr
+    (line,) = [line for line in result.stdout.splitlines() if warning in line]
+    assert line.startswith("# WARNING: ")
+
+
+def test_the_guides_values_give_no_warning_and_the_defaults_render():
+    assert "WARNING" not in helm("template", "md", CHART, values=guide_values()).stdout
+    assert pod_of(render({}))["spec"]["containers"][0]["ports"][0]["containerPort"] == 9464
+
+
+@pytest.mark.parametrize(
+    ("path", "value"),
+    [
+        (f"{FEED}/login/username", "SECR3"),
+        ("config/kafka/properties", {"sasl.password": "SECR3"}),
+        ("config/schema_registry/url", "https://me:SECR3@registry"),
+    ],
+)
+def test_a_literal_login_goes_only_into_a_secret(path, value):
+    objects = render(changed(path, value))
+    secret = objects.pop("Secret")
+    assert b"SECR3" in base64.b64decode(secret["data"]["bridge.yaml"])
+    assert "SECR3" not in json.dumps(objects)
+    assert "ConfigMap" not in objects
+    volume = pod_of(objects)["spec"]["volumes"][0]
+    assert volume == {"name": "config", "secret": {"secretName": secret["metadata"]["name"]}}
+
+
+@pytest.mark.parametrize(
+    ("text", "port"),
+    [
+        (template.render({"options-ais": []}), 9464),
+        (documented("configuration.md", "retransmission: ["), 9464),
+        (template.render({"Options-AIS": []}).replace("# listen: 127.0.0.1:9464", "listen: 127.0.0.1:9500"), 9500),
+    ],
+    ids=["init", "manual", "loopback"],
+)
+def test_a_file_that_works_on_a_host_gives_a_pod_that_can_be_probed(text, port, monkeypatch):
+    for name in ("MIAX_USER", "MIAX_COMPUTER", "KAFKA_PASSWORD"):
+        monkeypatch.setenv(name, "01234")
+    written = yaml.safe_load(text)
+    objects = render({"config": written})
+    rendered = parse_config(yaml.safe_load(objects["ConfigMap"]["data"]["bridge.yaml"]))
+    assert rendered == parse_config(written | {"http": {"listen": f"0.0.0.0:{port}"}})
+    assert pod_of(objects)["spec"]["containers"][0]["ports"][0]["containerPort"] == port
 
 
 def test_the_demos_configurations_load(tmp_path, monkeypatch):

@@ -1,13 +1,13 @@
 {{- /* The rules that a schema cannot state, or cannot explain. */}}
 {{- define "miax-bridge.checks" -}}
 {{- $config := .Values.config }}
-{{- if not (and $config.kafka $config.feeds) }}
-  {{- fail "put the bridge's configuration, with `kafka` and `feeds`, under the value `config`; or try the chart with values-demo.yaml" }}
+{{- if ne (empty $config.kafka) (empty $config.feeds) }}
+  {{- fail "the configuration under the value `config` needs both `kafka` and `feeds`" }}
 {{- end }}
 
-{{- $listen := dig "http" "listen" "" $config }}
-{{- if or (regexMatch "^(127\\.|localhost:)" $listen) (not (regexMatch ":[1-9][0-9]*$" $listen)) }}
-  {{- fail (printf "config.http.listen is %q, which the probes cannot reach: leave it out, or give 0.0.0.0 or ${POD_IP} and a port" $listen) }}
+{{- $listen := include "miax-bridge.listen" . }}
+{{- if not (regexMatch ":[1-9][0-9]*$" $listen) }}
+  {{- fail (printf "config.http.listen is %q, which the probes cannot reach: leave it out, or give a fixed port" $listen) }}
 {{- end }}
 
 {{- if ne (eq .Values.network.mode "multus") (not (empty .Values.network.attachments)) }}
@@ -19,12 +19,13 @@
 {{- if and .Values.prometheusRule.enabled (not .Values.podMonitor.enabled) (not .Values.prometheusRule.job) }}
   {{- fail "the alerts need the metrics: set podMonitor.enabled, or name your own scrape's job in prometheusRule.job" }}
 {{- end }}
+{{- end }}
 
+{{- /* The places where the configuration holds a login or password itself, in place of a ${NAME}. */}}
+{{- define "miax-bridge.literalSecrets" -}}
+{{- $config := .Values.config }}
 {{- $secrets := dict }}
 {{- range $name, $feed := $config.feeds }}
-  {{- if and (not $feed.interface) (not $.Values.demo.enabled) }}
-    {{- fail (printf "config.feeds.%s.interface is not set, so the bridge would listen on loopback and hear nothing" $name) }}
-  {{- end }}
   {{- range $key, $value := pick (default dict $feed.login) "username" "computer_id" }}
     {{- $_ := set $secrets (printf "feeds.%s.login.%s" $name $key) $value }}
   {{- end }}
@@ -41,21 +42,43 @@
     {{- $_ := set $secrets "schema_registry.url's login" "" }}
   {{- end }}
 {{- end }}
+{{- $places := list }}
 {{- range $place, $value := $secrets }}
   {{- if not (regexMatch "(^|[^$])\\$\\{[A-Za-z_][A-Za-z0-9_]*\\}$" (toString $value)) }}
-    {{- fail (printf "config.%s would be stored in a ConfigMap: write ${NAME} there, and list a Secret with the key NAME in envFromSecrets" $place) }}
+    {{- $places = append $places $place }}
   {{- end }}
 {{- end }}
+{{- join ", " $places }}
+{{- end }}
 
+{{- /* What renders, but is unlikely to be what was meant. */}}
+{{- define "miax-bridge.warnings" -}}
+{{- $config := .Values.config }}
+{{- if not $config.feeds }}
+WARNING: the pods will not start. Put the bridge's configuration under the value `config`, or try values-demo.yaml.
+{{- end }}
+{{- range $name, $feed := $config.feeds }}
+  {{- if and (regexMatch "^(lo|127\\..*)$" (toString (default "lo" $feed.interface))) (not $.Values.demo.enabled) }}
+WARNING: config.feeds.{{ $name }}.interface is loopback or not set, so the bridge will not hear MIAX.
+  {{- end }}
+{{- end }}
 {{- if not .Values.envFromSecrets }}
   {{- $given := list "${POD_IP}" }}
   {{- range .Values.env }}
     {{- $given = append $given (printf "${%s}" .name) }}
   {{- end }}
-  {{- range regexFindAll "\\$\\{[A-Za-z_][A-Za-z0-9_]*\\}" (toJson $config | replace "$${" "") -1 }}
+  {{- range regexFindAll "\\$\\{[A-Za-z_][A-Za-z0-9_]*\\}" (toJson $config | replace "$${" "") -1 | uniq }}
     {{- if not (has . $given) }}
-      {{- fail (printf "config uses %s, and nothing sets it: list the Secret that has it in envFromSecrets" .) }}
+WARNING: the pods will not start. config uses {{ . }}, and nothing sets it: list its Secret in envFromSecrets.
     {{- end }}
   {{- end }}
+{{- end }}
+{{- with (default dict $config.http).listen }}
+  {{- if ne . (include "miax-bridge.listen" $) }}
+WARNING: the probes cannot reach {{ . }}, so the pods listen on {{ include "miax-bridge.listen" $ }}.
+  {{- end }}
+{{- end }}
+{{- with include "miax-bridge.literalSecrets" . }}
+WARNING: the values hold {{ . }}. The configuration is in a Secret, but `helm get values` shows them: prefer ${NAME}.
 {{- end }}
 {{- end }}

@@ -22,8 +22,20 @@ namespace: {{ $root.Release.Namespace | quote }}
 labels: {{- merge (include "miax-bridge.labels" $root | fromYaml) (index . 1) | toYaml | nindent 2 }}
 {{- end }}
 
+{{- /* The kubelet cannot probe a pod's loopback. */}}
+{{- define "miax-bridge.listen" -}}
+{{- $given := (default dict .Values.config.http).listen | default "0.0.0.0:9464" -}}
+{{- regexReplaceAll "^(127\\.[0-9.]+|(?i:localhost)):" $given "0.0.0.0:" -}}
+{{- end }}
+
 {{- define "miax-bridge.port" -}}
-{{- dig "http" "listen" "" .Values.config | splitList ":" | last -}}
+{{- include "miax-bridge.listen" . | splitList ":" | last -}}
+{{- end }}
+
+{{- /* The pods' configuration file. */}}
+{{- define "miax-bridge.config" -}}
+{{- $config := deepCopy .Values.config -}}
+{{- set $config "http" (set (default dict $config.http) "listen" (include "miax-bridge.listen" .)) | toYaml -}}
 {{- end }}
 
 {{- /* What the bridge's container and the demo's simulator share. */}}

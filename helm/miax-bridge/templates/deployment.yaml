@@ -13,7 +13,7 @@ spec:
   template:
     metadata:
       labels: {{- merge (include "miax-bridge.labels" . | fromYaml) .Values.podLabels | toYaml | nindent 8 }}
-      {{- $annotations := dict "checksum/config" (toYaml .Values.config | sha256sum) "kubectl.kubernetes.io/default-container" "bridge" }}
+      {{- $annotations := dict "checksum/config" (include "miax-bridge.config" . | sha256sum) "kubectl.kubernetes.io/default-container" "bridge" }}
       {{- with .Values.network.attachments }}
       {{- $_ := set $annotations "k8s.v1.cni.cncf.io/networks" (join "," .) }}
       {{- end }}
@@ -79,7 +79,11 @@ spec:
         {{- end }}
       volumes:
         - name: config
+          {{- if include "miax-bridge.literalSecrets" . }}
+          secret: {secretName: {{ include "miax-bridge.name" . }}}
+          {{- else }}
           configMap: {name: {{ include "miax-bridge.name" . }}}
+          {{- end }}
         - name: tmp
           emptyDir: {sizeLimit: 64Mi}
         {{- range $index, $secret := .Values.mountSecrets }}
