@@ -8,7 +8,7 @@ FUZZER := .venv/.fuzzer
 JAVA_EXAMPLE := examples/java/target/dependency
 APICURIO := .tools/apicurio
 
-.PHONY: setup demo test test-apicurio lint faults bench fuzz packaging
+.PHONY: setup demo test test-slow test-apicurio lint faults bench fuzz packaging
 .DEFAULT_GOAL := setup
 
 # With no Java there may be no broker to fetch. The demo manages without one, and the tests say what is missing.
@@ -21,6 +21,10 @@ demo: setup
 
 test: setup
 	$(BIN)/pytest $(ARGS)
+
+# The slow tests that no other target runs.
+test-slow: setup
+	$(BIN)/pytest -m slow --ignore tests/faults --ignore tests/packaging --ignore tests/registry $(ARGS)
 
 test-apicurio: setup $(APICURIO)
 	$(BIN)/pytest -m slow tests/registry $(ARGS)
