@@ -18,7 +18,7 @@ from pydantic import (
 
 from bridge.config import values
 from bridge.config.problem import Place, Problem, name_of, suggestion
-from bridge.config.properties import as_text, keeping_the_promise
+from bridge.config.properties import SETTINGS, as_text, keeping_the_promise
 from bridge.config.values import Address as Address
 from bridge.errors import InputError
 from bridge.feeds import FEEDS
@@ -94,6 +94,21 @@ class KafkaSettings(Section):
     missing_checkpoint: Annotated[Literal["stop", "republish"], _KEYWORD] = Field(
         "stop", description="What a channel does if it has records but no checkpoint: wait, or publish afresh."
     )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _properties_that_are_settings(cls, data: object) -> object:
+        if not isinstance(data, Mapping) or not isinstance(data.get("properties"), Mapping):
+            return data
+        properties = dict(data["properties"])
+        settings = {**data, "properties": properties}
+        for name, key in SETTINGS.items():
+            if properties.get(name) is not None:
+                value = _checked(values.whole_number, properties.pop(name), "properties", name)
+                if data.get(key) is not None and _checked(values.whole_number, data[key], key) != value:
+                    raise Problem(f"differs from kafka.{key}, which is the same setting", "properties", name)
+                settings[key] = value
+        return settings
 
 
 class RegistrySettings(Section):

@@ -5,13 +5,14 @@ from collections.abc import Mapping
 
 from bridge.config.problem import Problem, kind_of, shown
 
+# The bridge times its own waits by these, so each is a setting too.
+SETTINGS = {"transaction.timeout.ms": "transaction_timeout_ms", "session.timeout.ms": "session_timeout_ms"}
+
 _OWNERSHIP = "channels are shared out through a consumer group that the bridge sets up itself"
 _READING = "the bridge sets it for each reader, to find exactly what was committed"
 _RESERVED = {
     "bootstrap.servers": "use kafka.bootstrap_servers",
     "metadata.broker.list": "use kafka.bootstrap_servers",
-    "transaction.timeout.ms": "use kafka.transaction_timeout_ms",
-    "session.timeout.ms": "use kafka.session_timeout_ms",
     "transactional.id": "fencing needs one for each channel, made from topics.prefix",
     "group.id": "each feed's group is named from topics.prefix",
     "group.instance.id": "workers that shared it would fence each other",
@@ -20,7 +21,6 @@ _RESERVED = {
     "partition.assignment.strategy": _OWNERSHIP,
     "enable.auto.commit": _OWNERSHIP,
     "auto.commit.enable": _OWNERSHIP,
-    "isolation.level": _READING,
     "auto.offset.reset": _READING,
     "enable.partition.eof": _READING,
 }
@@ -37,6 +37,7 @@ _RESTRICTED = {
     "retries": _RETRIES,
     "message.send.max.retries": _RETRIES,
     "enable.idempotence": ("true|t|1", "true", "a retry could repeat or reorder records"),
+    "isolation.level": ("read_committed", "read_committed", "readers would see aborted records"),
     "allow.auto.create.topics": ("false|f|0", "false", "topics could get the wrong partitions and no compaction"),
 }
 

@@ -219,6 +219,20 @@ def test_properties_that_would_break_the_promise_are_refused(load, setting):
     assert f":4: kafka.properties.{name}: " in refusal(load, edited("security.protocol: SASL_SSL", setting))
 
 
+def test_librdkafkas_names_for_the_timeouts_set_them(load):
+    text = edited(
+        "security.protocol: SASL_SSL",
+        "session.timeout.ms: 45000, transaction.timeout.ms: '60000', isolation.level: read_committed",
+    )
+    kafka = load(text).kafka
+    assert (kafka.session_timeout_ms, kafka.transaction_timeout_ms) == (45_000, 60_000)
+    assert kafka.properties.keys() == {"isolation.level", "sasl.password"}
+    assert load(text.replace("kafka:\n", "kafka:\n  session_timeout_ms: 45000\n")).kafka == kafka
+    both = text.replace("kafka:\n", "kafka:\n  session_timeout_ms: 7000\n")
+    assert "session.timeout.ms: differs from kafka.session_timeout_ms" in refusal(load, both)
+    assert "session_timeout_ms: must be" in refusal(load, text.replace("45000", "1"))
+
+
 def test_plain_data():
     feeds = {"options-ais": {"channels": [{"channel": 1, "a": "127.0.0.1:5000"}]}}
     properties = {"enable.idempotence": True, "linger.ms": 0.5, "acks": -1, "batch.size": 1e6}

@@ -47,7 +47,7 @@ def test_the_table_of_settings_is_the_model():
 def test_the_manual_names_every_limit_and_guarded_property():
     limits = [text.MAX_FILE_BYTES, text.MAX_LINE_CHARACTERS, document.MAX_DEPTH, document.MAX_VALUES]
     wanted = [f"| {limit:,} " for limit in (*limits, document.MAX_CHARACTERS)]
-    wanted += [f"`{name}`" for name in (*properties._RESERVED, *properties._RESTRICTED)]
+    wanted += [f"`{name}`" for name in (*properties.SETTINGS, *properties._RESERVED, *properties._RESTRICTED)]
     assert [one for one in wanted if one not in MANUAL] == []
 
 
