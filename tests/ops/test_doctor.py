@@ -60,7 +60,9 @@ def test_other_traffic_and_a_wrong_clock_are_named():
     other = lines.Heard("options-ais", 1, "A", ("239.255.1.1", 1), "lo", datagrams=9, damaged=9)
     assert "other than MACH" in texts(lines.traffic([other], 1), "FAIL")
     for other.clock_ahead_s, side in ((30, "30 s ahead of"), (-4, "4 s behind")):
-        assert side in texts(host.clock([other]), "FAIL")
+        offset, *others = host.clock([other])
+        assert (offset.level, side in offset.text) == ("warn", True)
+        assert others == [one for one in host.clock([]) if "the kernel says" in one.text]
 
 
 def test_a_wrong_host_is_told_what_to_change(tmp_path):

@@ -87,9 +87,8 @@ def clock(heard: list[Heard]) -> Iterator[Finding]:
     # System Time names a whole second, and is sent at some point within it.
     if ahead_s is not None and not -0.5 < ahead_s < 2:
         side = "ahead of" if ahead_s > 0 else "behind"
-        yield Finding("FAIL", "clock", f"{abs(ahead_s):.0f} s {side} the exchange's: {change}")
-        return
-    if ahead_s is not None:
+        yield Finding("warn", "clock", f"{abs(ahead_s):.0f} s {side} the exchange's: unless it is a replay, {change}")
+    elif ahead_s is not None:
         yield Finding("ok", "clock", "agrees with the exchange's, to the second")
     state = ctypes.CDLL(None).adjtimex(ctypes.create_string_buffer(512))  # With no mode bit set, it only reads.
     if state == _TIME_ERROR:
