@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser, formats: tuple[str, ...] = TE
     parser.add_argument("--config", required=True, metavar="FILE", help="the bridge's configuration")
     parser.add_argument("--format", choices=formats, default="json", help="default: json, one record a line")
     add = parser.add_argument_group("filters, each of which may be repeated or hold a list with commas").add_argument
-    add("--feed", action="extend", type=_words, metavar="NAME", help="default: every configured feed")
+    add("--feed", action="extend", type=_feeds, metavar="NAME", help="default: every configured feed")
     add("--topic", action="extend", type=_words, metavar="NAME", help="such as quotes or options-ais.series")
     add("--channel", action="extend", type=_numbers, metavar="N")
     add("--symbol", action="extend", type=_words, help="a ticker, underlying, option root, OSI symbol or id")
@@ -36,6 +36,10 @@ def _words(text: str) -> list[str]:
     if not all(words):
         raise argparse.ArgumentTypeError(f"expected names with commas between them, not {text!r}")
     return words
+
+
+def _feeds(text: str) -> list[str]:
+    return _words(text.lower())
 
 
 def _numbers(text: str) -> list[int]:

@@ -14,6 +14,12 @@ if TYPE_CHECKING:
     from bridge.kafka.cluster import Cluster
 
 _SEPARATORS = {"comma": ",", "pipe": "|", "tab": "\t", "semicolon": ";"}
+_EXAMPLES = {
+    "show": "series.csv",
+    "import": "series.csv --config bridge.yaml --date 2027-01-14",
+    "export": "--config bridge.yaml --header > series.csv",
+    "diff": "series.csv --config bridge.yaml",
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,13 +30,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         ("export", _export, "write a file from series.latest"),
         ("diff", _diff, "compare a file with series.latest; exit 1 if they differ"),
     ):
-        action = actions.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        action = actions.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            epilog=f"example:\n  miax-bridge series {name} {_EXAMPLES[name]}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
         action.set_defaults(action=handler)
         if name != "export":
             action.add_argument("file", metavar="FILE", help="a Series Update file, or - for standard input")
         if name != "show":
             action.add_argument("--config", required=True, metavar="F", help="the bridge's configuration")
-            action.add_argument("--feed", help="an options feed; needed unless the configuration has just one")
+            action.add_argument(
+                "--feed", type=str.lower, help="an options feed; needed unless the configuration has just one"
+            )
         if name == "import":
             action.add_argument("--date", required=True, type=_date, help="the trading day that the file is for")
         if name == "export":

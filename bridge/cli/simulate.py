@@ -39,7 +39,9 @@ def _number(kind: Callable[[str], float], least: float, most: float) -> Callable
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     source = parser.add_mutually_exclusive_group(required=True)
     source.add_argument("--config", metavar="FILE", help="play this configuration's channels and servers")
-    source.add_argument("--feed", metavar="NAME", help=f"play line A of one feed's channel 1, to {_FEED_GROUP}")
+    source.add_argument(
+        "--feed", type=str.lower, metavar="NAME", help=f"play line A of one feed's channel 1, to {_FEED_GROUP}"
+    )
     count, chance, seconds = _number(int, 0, 10**12), _number(float, 0, 1), _number(float, 0, 10**8)
 
     add = parser.add_argument_group("the market, on each channel").add_argument

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", required=True, metavar="FILE", help="the bridge's configuration")
-    parser.add_argument("--feed", action="append", default=[], help="only this feed; may be repeated")
+    parser.add_argument("--feed", action="append", default=[], type=str.lower, help="only this feed; may be repeated")
     parser.add_argument("--channel", action="append", default=[], type=int, help="only this channel; may be repeated")
     parser.add_argument("--json", action="store_true", help="print one JSON object in place of the tables")
 

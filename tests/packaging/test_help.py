@@ -39,6 +39,28 @@ def test_help_is_light_and_has_an_example_that_parses(name):
     )
 
 
+@pytest.mark.parametrize("action", ["show", "import", "export", "diff"])
+def test_each_series_action_has_an_example_that_parses(action, capsys):
+    with pytest.raises(SystemExit):
+        _parser("series").parse_args(["series", action, "--help"])
+    example = shlex.split(capsys.readouterr().out.partition("example:")[2].partition(" > ")[0])
+    assert example[:3] == ["miax-bridge", "series", action]
+    assert _parser("series").parse_args(example[1:]).command == "series"
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        *(f"{name} --config f" for name in ("tail", "replay", "latest", "verify", "series export")),
+        "decode f",
+        "simulate",
+    ],
+)
+def test_a_feeds_name_may_be_in_any_case(call):
+    words = [*call.split(), "--feed", "Options-AIS"]
+    assert _parser(words[0]).parse_args(words).feed in ("options-ais", ["options-ais"])
+
+
 def test_the_version_names_the_path(monkeypatch):
     assert command("--version").stdout == f"miax-bridge {__version__} ({native.PATH} path)\n"
     monkeypatch.setenv("MIAX_BRIDGE_PURE_PYTHON", "1")
