@@ -13,7 +13,7 @@ COPY pyproject.toml setup.py MANIFEST.in README.md ./
 COPY schemas schemas
 COPY bridge bridge
 RUN python3 -m venv /opt/miax-bridge \
-    && /opt/miax-bridge/bin/pip install --no-cache-dir . \
+    && /opt/miax-bridge/bin/pip install --no-cache-dir '.[arrow]' \
     && /opt/miax-bridge/bin/pip uninstall --yes pip setuptools
 
 FROM runtime
@@ -23,6 +23,8 @@ ENV PATH=/opt/miax-bridge/bin:/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:
 USER 10001:10001
 # An install that cannot compile falls back to the slower Python path. An image must not.
 RUN miax-bridge --version | grep "compiled path"
+# There is no pip to add it with later.
+RUN python3 -c 'import pyarrow.parquet'
 EXPOSE 9464
 ENTRYPOINT ["miax-bridge"]
 CMD ["run", "--config", "/etc/miax-bridge/config/bridge.yaml"]
