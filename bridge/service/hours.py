@@ -1,7 +1,9 @@
 """When silence is a fault. The feed's own word comes first; the calendar covers a feed that never woke up."""
 
-from datetime import date, datetime, time, timedelta
+from datetime import date, datetime, time
 from functools import cache
+
+import holidays
 
 from bridge.feeds.calendar import EASTERN
 
@@ -24,20 +26,5 @@ def is_trading_day(day: date) -> bool:
 
 @cache
 def _holidays(year: int) -> set[date]:
-    """The US exchanges' ten regular ones. New Year's Day on a Saturday is not observed the year before."""
-    fixed = [date(year, month, day) for month, day in ((1, 1), (6, 19), (7, 4), (12, 25))]
-    observed = {day + timedelta({5: -1, 6: 1}.get(day.weekday(), 0)) for day in fixed}
-    mondays = {_on_or_after(date(year, month, day), 0) for month, day in ((1, 15), (2, 15), (5, 25), (9, 1))}
-    return observed | mondays | {_on_or_after(date(year, 11, 22), 3), _easter(year) - timedelta(2)}
-
-
-def _on_or_after(day: date, weekday: int) -> date:
-    return day + timedelta((weekday - day.weekday()) % 7)
-
-
-def _easter(year: int) -> date:
-    """The Sunday after the Gregorian calendar's paschal full moon."""
-    century, cycle = year // 100, year % 19
-    moon = (19 * cycle + 15 + century - century // 4 - (8 * century + 13) // 25) % 30
-    moon -= moon == 29 or (moon == 28 and cycle > 10)
-    return _on_or_after(date(year, 3, 22) + timedelta(moon), 6)
+    """MIAX closes when the New York Stock Exchange does."""
+    return set(holidays.financial_holidays("NYSE", years=year))
