@@ -24,6 +24,7 @@ from bridge.wire import sesm
 from bridge.wire.batch import Run
 
 _LOGIN_TIMEOUT_NS = 3 * SECOND
+_PROBE_LIFE_NS = SECOND  # From its close, for the fill that relies on it to start.
 _MAX_REFRESH_BACKOFF_NS = 30 * SECOND
 _BACKLOG_POLL_NS = 20 * MILLISECOND
 _MERGE_DISTANCE = 1000  # Fetching this many messages again costs less than another connection.
@@ -109,7 +110,7 @@ class Recovery:
             self.request.deadline_ns -= by_ns
         if self.refresh:
             self.refresh.not_before_ns -= by_ns
-        self.superseded = None
+        self.superseded = self._probe = None
 
     # On each tick.
 
@@ -147,14 +148,14 @@ class Recovery:
             alarm.due(self.request.deadline_ns)
 
     def _choose(self, session: Session) -> None:
-        available_ns = self._backoff.available_ns
+        if not self._alarm.due(self._backoff.available_ns):
+            return  # Before looking for what is wanted, which may walk all that is held.
         if not session.proven:
-            if session.proof and self._alarm.due(available_ns):
+            if session.proof:
                 self._start_fill(session, NEVER)
         elif not self.holds_live_messages and (last := self._wanted_up_to(session)):
-            if self._alarm.due(available_ns):
-                self._start_fill(session, last)
-        elif self.refresh and self._alarm.due(max(available_ns, self.refresh.not_before_ns)):
+            self._start_fill(session, last)
+        elif self.refresh and self._alarm.due(self.refresh.not_before_ns):
             self._start(session).kind = self.refresh.kinds[0]
 
     def _wanted_up_to(self, session: Session) -> int:
@@ -233,7 +234,7 @@ class Recovery:
         assert request is not None
         self._reachable = request.login is not None
         if request.succeeded and request.is_probe:
-            self._probe = request
+            self._probe, request.deadline_ns = request, now_ns + _PROBE_LIFE_NS
         elif request.succeeded:
             self._backoff.succeeded()
             self.error = ""

@@ -1,7 +1,7 @@
 """A sequencer with a fake clock, hand-made datagrams and a server that the test answers for.
 
-Steps come out as short lines of text. The clock moves only to `deadline_ns`, as the service's does, and each move
-checks that the deadline is neither in the past nor later than something that was due.
+Steps come out as short lines of text. The clock moves only to just after `deadline_ns`, as the service's does, and
+each move checks that the deadline is neither in the past nor later than something that was due.
 """
 
 import struct
@@ -17,6 +17,7 @@ from bridge.wire.batch import GAP_FILL, Entry, Run, entries, pack_datagram
 
 MORNING_NS = int(datetime(2027, 1, 15, 14, tzinfo=UTC).timestamp()) * SECOND
 DAY_MS = 86_400_000
+_LATE_NS = 1000  # A real loop never wakes on the dot.
 
 
 def body(sequence: int, tag: str = "x") -> bytes:
@@ -64,8 +65,8 @@ class Bench:
         return self.sequencer.request
 
     @property
-    def elapsed_ms(self) -> float:
-        return (self.now_ns - MORNING_NS) / MILLISECOND
+    def elapsed_ms(self) -> int:
+        return (self.now_ns - MORNING_NS) // MILLISECOND
 
     def a(self, *datagrams: bytes) -> None:
         self._hear(0, datagrams)
@@ -83,9 +84,9 @@ class Bench:
         while not (for_request and self.request):
             self._check_nothing_is_due(min(sequencer.deadline_ns - 1, end_ns))
             if sequencer.deadline_ns > end_ns:
-                self.now_ns = end_ns
+                self.now_ns = max(self.now_ns, end_ns)
                 return
-            self.now_ns = max(self.now_ns, sequencer.deadline_ns)
+            self.now_ns = max(self.now_ns, sequencer.deadline_ns + _LATE_NS)
             sequencer.tick(self.now_ns)
             self._take()
 
@@ -123,9 +124,9 @@ class Bench:
 
     def refuse_connections(self, duration_ms: float) -> list[int]:
         """Returns the servers that were tried."""
-        end_ms, tried = self.elapsed_ms + duration_ms, []
+        end_ns, tried = self.now_ns + duration_ms * MILLISECOND, []
         while True:
-            self.wait(end_ms - self.elapsed_ms, for_request=True)
+            self.wait((end_ns - self.now_ns) / MILLISECOND, for_request=True)
             if not self.request:
                 return tried
             tried.append(self.request.server)

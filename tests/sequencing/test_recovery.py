@@ -1,5 +1,7 @@
 """Gap fill and refresh, against servers with all sorts of habits."""
 
+from unittest.mock import patch
+
 import pytest
 
 from bridge.sequencing.steps import NEVER, SECOND
@@ -247,3 +249,24 @@ def test_no_server_is_judged_by_datagrams_that_waited_in_the_kernel():
     bench.sequencer.receive(batch, bench.now_ns)
     bench.serve(16)
     assert (bench.out(), bench.sequencer.recovery.requests_failed) == (FILLED, 0)
+
+
+def test_a_probe_counts_though_its_server_never_closes():
+    bench = Bench(1)
+    bench.a(data(500), data(501))
+    assert bench.log_in(501) == (500, 500)
+    bench.send([500])
+    bench.wait(600)
+    assert bench.serve(501) == (1, 499)
+    assert bench.out() == ["start 1", "x1-499", "filled 1-499", "x500-501"]
+
+
+def test_what_is_held_is_not_walked_for_each_datagram_during_a_back_off():
+    bench = with_hole()
+    bench.log_in(0, status="X")
+    recovery = bench.sequencer.recovery
+    with patch.object(recovery, "_wanted_up_to", wraps=recovery._wanted_up_to) as walk:
+        bench.both(*map(data, range(17, 50)))
+        assert walk.call_count == 0
+        assert bench.serve(49) == (10, 14)
+        assert walk.call_count == 1

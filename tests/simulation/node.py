@@ -26,6 +26,7 @@ LOGIN = Login(username="USER", computer_id="COMPUTER", application_protocol="PRO
 _COMMIT_INTERVAL_NS = 100 * MS
 _IDLE_CHECKPOINT_NS = 5 * SECOND  # Longer than the service's, since they all say the same.
 _READ_BYTES = 1 << 14
+_LATE_NS = MS // 4  # A real loop never wakes on the dot.
 
 
 def _start_pipeline(plan: Plan, log: Log, observe) -> pipeline.Pipeline:
@@ -102,7 +103,7 @@ class Node:
         publish_ns = self._publish(now_ns)
         if self._request and self._link_ns == NEVER and sequencer.wants_server_data:
             self._link_ns = now_ns + MS
-        self.due_ns = min(sequencer.deadline_ns, self._link_ns, publish_ns)
+        self.due_ns = min(sequencer.deadline_ns + _LATE_NS, self._link_ns, publish_ns)
 
     def _publish(self, now_ns: int) -> int:
         """Returns when there is more to do."""
