@@ -45,6 +45,7 @@ class Translator:
         """Move the position to the last message translated."""
         at = self.at
         at.sequence = at.anchor_sequence = sequence
+        at.ended = False  # An end that the session goes on from was a stray.
         at.anchor_time_ns, at.anchor_message = receive_time_ns, message
 
     def start_session(self, mach_session: int, time_ns: int) -> None:
@@ -67,7 +68,7 @@ class Translator:
         self.event(kind, time_ns, detail, first, last)
         self.at.system_time_s = None
         if last is not None:
-            self.at.sequence = last
+            self.at.sequence, self.at.ended = last, False
 
     def event(self, kind: str, time_ns: int, detail: str, first: int | None = None, last: int | None = None) -> None:
         at, state = self.at, self.state

@@ -3,7 +3,7 @@
 They do when there is:
 
 - a start of session, and the line goes on from it;
-- a piece with other bytes than the session's, and a second piece that is no known copy;
+- a piece with other bytes than the session's, and a second piece that is neither a known copy nor a likely one;
 - a fall below the line's high mark that lasts over a second.
 
 Just after a session's first message, a start and the same bytes again may be the network's copies. That is a
@@ -17,6 +17,12 @@ from bridge.sequencing.steps import SECOND, SILENCE_NS
 
 REORDERING_NS = SECOND // 10  # How late a network may deliver a datagram, or its copy.
 _WITNESSES = 8  # How far back to look for one.
+
+
+def _is_witness(piece: Piece, differing: Piece, high: int) -> bool:
+    """One whose bytes are not remembered, and that lies nearer the high mark, is likely the network's copy."""
+    is_likely_copy = piece.same is None and 0 <= high - piece.last < piece.first - differing.last
+    return piece.agrees_with(differing) and not is_likely_copy
 
 
 class Doubt:
@@ -59,12 +65,12 @@ class Doubt:
     def bears_out(self, piece: Piece) -> bool:
         return any(piece.agrees_with(other) for other in self.pieces[-_WITNESSES:])
 
-    def shows_restart(self, piece: Piece, *, may_be_copies: bool) -> bool:
-        """`piece` is the one just added."""
+    def shows_restart(self, piece: Piece, high: int, *, may_be_copies: bool) -> bool:
+        """`piece` is the one just added, and `high` its line's high mark."""
         if self.differing is not None:
             differing = self.pieces[self.differing]
             others = [other for other in (*self.pieces[-_WITNESSES:], piece) if not other.same]
-            return any(other.agrees_with(differing) or other.is_start for other in others)
+            return any(other.is_start or _is_witness(other, differing, high) for other in others)
         if self.start is None:
             return False
         replay = self._going_on_from_start()

@@ -89,9 +89,11 @@ class Lines:
         """No more packets will come, so doubts that a little more time would have confirmed count as confirmed."""
         for line in self.lines:
             for number, doubt in reversed(line.doubts.items()):
-                own = line.session
-                if not self._known or (own and own.number == number and doubt.would_last(own.high[line.index])):
-                    self._restart(line, number, doubt.pieces[-1].time_ns)
+                own, is_first, time_ns = line.session, not self._known, doubt.pieces[-1].time_ns
+                if is_first or (own and own.number == number and doubt.would_last(own.high[line.index])):
+                    self._restart(line, number, time_ns)
+                    if is_first and (session := self._known[0]).joined_late and session.leaps:
+                        session.claim(session.leaps[0].first - 1, time_ns)  # There is nothing for it to stray from.
                     break
 
     def _give(self, session: Session, piece: Piece) -> None:
@@ -240,7 +242,7 @@ class Lines:
         if piece.same is None and not session.proven and piece.time_ns - session.sure_ns > SECOND:
             piece.same = False if not piece.is_start and piece.last < session.pending.next - 1 else None
         doubt.add(piece)
-        if doubt.shows_restart(piece, may_be_copies=is_young and not session.ended):
+        if doubt.shows_restart(piece, session.high[line.index], may_be_copies=is_young and not session.ended):
             return True
         if not doubt.is_suspect:
             self._give_late_copy(session, piece)

@@ -10,6 +10,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from datetime import date
 
 from bridge.sequencing.backoff import Backoff, doubling_ns
 from bridge.sequencing.line import Line
@@ -37,6 +38,8 @@ class Superseded:
     time_ns: int
     number: int
     highest_sequence: int
+    request: Request
+    cause: str
 
 
 @dataclass
@@ -56,6 +59,7 @@ class Parts:
     alarm: Alarm
     counts: Counts
     has_room: Callable[[], bool]
+    date_of: Callable[[int], date]
     wait_ns: int
 
 
@@ -99,6 +103,11 @@ class Recovery:
             self.refresh.kinds = kinds
         else:
             self.refresh = Refresh(kinds, len(self.servers.names) if at_join else int(self._reachable))
+
+    def overrule(self, superseded: Superseded) -> None:
+        """The lines have gone on in our session, so it is the server that is in the wrong one."""
+        self.superseded, self.request = None, superseded.request
+        self.close(superseded.cause, self._alarm.now_ns)
 
     def forget_session(self) -> None:
         self.request = self.superseded = self.refresh = self._probe = None
@@ -205,6 +214,7 @@ class Recovery:
                 sesm.Parser(self.servers.dialect, compiled=self._compiled),
                 parts.outbox,
                 parts.has_room,
+                parts.date_of,
                 self._stall_timeout_ns,
                 deadline_ns=now_ns + min(_LOGIN_TIMEOUT_NS, self._stall_timeout_ns),
             ),
@@ -252,7 +262,8 @@ class Recovery:
         if isinstance(error, OtherSessionError) and (login := request.login):
             lines_disagree = any(now_ns - line.steady_ns <= SILENCE_NS for line in self._parts.lines)
             if login.session == request.session.number or not lines_disagree:
-                self.superseded, self.request = Superseded(now_ns, login.session, login.highest_sequence), None
+                self.superseded = Superseded(now_ns, login.session, login.highest_sequence, request, str(error))
+                self.request = None
                 return
         self.close(str(error), now_ns)
 

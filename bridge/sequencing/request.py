@@ -7,6 +7,7 @@ a success, however it ends. One that is empty, cut or refused is only a failure.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import date
 
 from bridge.sequencing.outbox import Outbox
 from bridge.sequencing.session import Session
@@ -37,6 +38,7 @@ class Request:
     parser: sesm.Parser
     outbox: Outbox
     has_room: Callable[[], bool]
+    date_of: Callable[[int], date]
     stall_timeout_ns: int
     deadline_ns: int
     kind: str = ""
@@ -75,8 +77,11 @@ class Request:
         if login.session != session.number:
             error = OtherSessionError if login.session else sesm.ServerError
             raise error(f"it is in session {login.session}, and the lines in {session.number}")
-        if not session.proven and not self.reference and login.highest_sequence >= session.pending.next - 1:
-            self._prove(login, now_ns)  # No message of the session is out, so there is nothing to splice onto.
+        if not session.proven and not self.reference:  # No message of it is out, so date and number must do.
+            if self.date_of(now_ns) > self.date_of(session.sure_ns):
+                raise OtherSessionError("it is in a later day's session")
+            if login.highest_sequence >= session.pending.next - 1:
+                self._prove(login, now_ns)
         if login.highest_sequence < (needed := max(self.first, self.least_highest)):
             raise sesm.ServerError(f"it has only {login.highest_sequence} messages, and {needed} is needed")
         if self.kind:

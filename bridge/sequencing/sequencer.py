@@ -40,7 +40,7 @@ class Sequencer:
         rules = Rules(date_of, gap_wait_ns, buffer_bytes, has_servers=servers is not None)
         self._following = Lines(rules, self._counts, self._has_room)
         self.lines, self._sessions = self._following.lines, self._following.sessions
-        parts = Parts(self.lines, self._outbox, self._alarm, self._counts, self._has_room, gap_wait_ns)
+        parts = Parts(self.lines, self._outbox, self._alarm, self._counts, self._has_room, date_of, gap_wait_ns)
         self.recovery = Recovery(servers, parts, compiled=compiled) if servers else None
         self._stream = Stream(self._following, self.recovery, rules, parts)
         self.take = self._outbox.take
@@ -53,7 +53,8 @@ class Sequencer:
 
     def _resume(self, at: Resumption) -> None:
         session = self._following.begin(at.mach_session, at.heard_time_ns, Pending(at.sequence, at.anchor))
-        session.announced, session.ended, session.end = True, at.ended, at.sequence if at.ended else None
+        session.announced, session.ended = True, at.ended
+        session.end = session.announced_end = at.sequence if at.ended else None
         session.need_proof()
         self._resuming, self.deadline_ns = not at.ended, 0
         for line in self.lines:

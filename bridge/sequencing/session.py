@@ -41,6 +41,7 @@ class Session:
         self.high = [pending.top, pending.top]  # The highest sequence believed of each line.
         self.leaps: list[Piece] = []
         self.end: int | None = None
+        self.announced_end: int | None = None  # If `end` has moved on from it, it was a stray.
         self.successor: Session | None = None
         self.saw_start = False
         self.joined_late = False  # It began while we were not listening.

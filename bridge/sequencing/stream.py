@@ -29,6 +29,9 @@ class Stream:
         while True:
             session, recovery = self._sessions[0], self._recovery
             if recovery and recovery.superseded and not session.successor:
+                if self._lines_deny(session, recovery.superseded):
+                    recovery.overrule(recovery.superseded)
+                    continue
                 self._await_lines(session, recovery.superseded)
             elif session.proven or self._do_without_proof(session):
                 self._advance(session)
@@ -88,8 +91,8 @@ class Stream:
     def _note_end(self, session: Session, end: int) -> None:
         if session.pending.top > end:  # It was a stray.
             session.end, session.ended = None, False
-        elif not session.ended:
-            session.ended = True
+        elif end != session.announced_end:
+            session.ended, session.announced_end = True, end
             self._put(Ended(self._alarm.now_ns))
 
     def _end_filled(self, last: int) -> None:
@@ -138,6 +141,11 @@ class Stream:
         elif not session.successor:
             self._replace(session, session.number, 0)
         return session.proven
+
+    def _lines_deny(self, session: Session, superseded: Superseded) -> bool:
+        """Under the same number, a line that goes on could be in either session."""
+        goes_on = any(line.session is session and line.steady_ns > superseded.time_ns for line in self._lines)
+        return goes_on and superseded.number != session.number
 
     def _await_lines(self, session: Session, superseded: Superseded) -> None:
         """A server is in another session. If the lines are about to say so too, let them: they know where it began."""

@@ -193,3 +193,12 @@ def test_a_doubled_start_before_an_overtaken_first_message_is_no_restart():
     bench = Bench()
     bench.a(start(), data(2), data(3), start(), data(1), data(2), data(3), data(4))
     assert bench.out() == ["start 1", "x1-4"]
+
+
+@pytest.mark.parametrize("first", [200, 300, 2_000_000])
+@pytest.mark.parametrize("lines", ["a", "both"])
+def test_a_capture_of_one_datagram_gives_its_messages(first, lines):
+    bench = Bench()
+    getattr(bench, lines)(data(first, first + 4))
+    bench.finish()
+    assert bench.out() == ["start 1", f"skipped 1-{first - 1}", f"x{first}-{first + 4}"]

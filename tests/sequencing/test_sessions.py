@@ -1,5 +1,7 @@
 """Following the session on each line, and resuming from a checkpoint."""
 
+from dataclasses import replace
+
 import pytest
 
 from tests.sequencing.bench import DAY_MS, Bench, beat, checkpoint, data, end, running, start
@@ -242,3 +244,48 @@ def test_copies_of_yesterdays_start_and_first_message_are_no_part_of_today():
     bench.wait(DAY_MS)
     bench.a(data(1, 2, tag="y"), data(3, tag="y"))
     assert bench.out() == ["start 1", "x1-5", "start 1", "y1-3"]
+
+
+@pytest.mark.parametrize(("age_ms", "change"), [(5000, []), (DAY_MS, ["lost 1-", "start 1"])], ids=["today", "old"])
+def test_a_checkpoint_with_no_message_to_compare_is_proven_by_date_as_well_as_number(age_ms, change):
+    bench = Bench(1, replace(checkpoint(0, age_ms=age_ms), anchor=None))
+    if change:
+        assert bench.serve(30) is None
+    assert bench.serve(30) == (1, 30)
+    assert bench.out() == [*change, "x1-30", "filled 1-30"]
+
+
+def test_a_server_in_another_session_has_failed_if_the_lines_then_go_on_in_ours():
+    bench = Bench(2, checkpoint(10))
+    bench.serve(40, session=9, tag="z")
+    bench.wait(300)
+    bench.both(beat(10), data(11))
+    assert bench.sequencer.recovery.error == "primary: it is in session 9, and the lines in 1"
+    bench.wait(2000)
+    assert bench.request.server == 1
+    bench.serve(11)
+    assert bench.out() == ["x11-11"]
+
+
+@pytest.mark.parametrize("order", [1, -1], ids=["copy first", "stray first"])
+def test_a_stray_next_to_a_copy_is_no_restart(order):
+    bench = running(top=500)
+    bench.a(data(501), data(502))
+    bench.b(data(501), *[data(501), data(5, tag="z")][::order], data(502))
+    bench.wait(60)
+    bench.both(data(503))
+    assert bench.out() == ["x501-503"]
+
+
+def test_but_other_bytes_and_a_piece_near_them_are():
+    bench = running(top=900, lines="a")
+    bench.a(data(250, 256, tag="y"), data(260, tag="y"))
+    assert bench.out()[0] == "start 1"
+
+
+def test_the_end_that_follows_a_stray_end_is_given_out_too():
+    bench = running(lines="a")
+    bench.a(end(10))
+    bench.a(data(13), end(13))
+    bench.wait(50)
+    assert bench.out() == ["end", "lost 11-12", "x13-13", "end"]

@@ -1,0 +1,36 @@
+"""What the checkpoint says of the steps that have been translated, and of those that have not."""
+
+import pytest
+
+from bridge.feeds import FEEDS
+from bridge.records.checkpoint import Checkpoint
+from bridge.records.framing import single_object
+from bridge.records.names import Names
+from bridge.records.state import ChannelState
+from bridge.service.pipeline import Pipeline
+from tests.sequencing.bench import Bench, data, end, start
+
+
+def started(servers: int = 0, **settings) -> tuple[Bench, Pipeline]:
+    """The pipeline takes the bench's steps."""
+    bench = Bench(servers, **settings)
+    bench.taking = False
+    state = ChannelState(Names("miax", next(iter(FEEDS.values()))), single_object, Checkpoint(1), 1000)
+    return bench, Pipeline(bench.sequencer, state)
+
+
+def translate_all(pipeline: Pipeline) -> None:
+    while pipeline.has_work:
+        pipeline.translate(1000)
+
+
+@pytest.mark.parametrize("follows", [[data(4)], [data(6), data(7)]], ids=["a message", "a loss"])
+def test_a_session_that_goes_on_after_a_stray_end_has_not_ended(follows):
+    bench, pipeline = started()
+    bench.a(start(), data(1, 3), end(3))
+    translate_all(pipeline)
+    assert pipeline.at.ended
+    bench.a(*follows)
+    bench.wait(50)
+    pipeline.translate(1)
+    assert not pipeline.at.ended
