@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from bridge.sequencing.steps import NEVER, Step
+from bridge.sequencing.steps import NEVER, Filled, Refreshed, Step
 from bridge.wire.batch import Run
 from bridge.wire.sesm import RefreshAnswers
 
@@ -27,6 +27,11 @@ class Outbox:
     def is_backed_up(self) -> bool:
         """Whether the servers must wait for Kafka."""
         return self.size_bytes >= self._backlog_bytes
+
+    @property
+    def has_recovered_steps(self) -> bool:
+        """Whether the end of a fill, or any of a refresh, is still to be taken."""
+        return not {Filled, Refreshed, RefreshAnswers}.isdisjoint(map(type, self.steps))
 
     def put(self, step: Step) -> None:
         self.steps.append(step)

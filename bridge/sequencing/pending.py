@@ -24,6 +24,7 @@ class Hole:
     opened_ns: int
     overflowed: bool = False  # Its messages came, and did not fit the buffer.
     counted: bool = False
+    excused_ns: int = 0  # How much of the time since it opened does not count against recovery.
     failed_at: frozenset[int] = frozenset()  # The servers that have failed it since the last progress.
 
 

@@ -4,7 +4,7 @@
 - A hole is asked for when every live line has passed it, or after the wait. Holes near each other share a request.
 - A leap that no second piece bears out is asked about too: the server can be its witness.
 - Recovery gives up when it has made no progress for its set time, and every server has failed. Time spent waiting
-  for Kafka does not count.
+  for Kafka or for a refresh does not count.
 - Live messages wait for a refresh while it works, since it brings their symbols and says if they are a test's.
 """
 
@@ -74,6 +74,7 @@ class Recovery:
         self._parts, self._alarm, self._compiled = parts, parts.alarm, compiled
         self._backoff = Backoff(len(servers.names))
         self._stall_timeout_ns = min(servers.stall_timeout_ns, servers.recovery_timeout_ns)
+        self._held_since_ns: int | None = None  # While live messages, and so holes, wait for a refresh.
         self._reachable = True  # The last login was accepted.
         self._probe: Request | None = None  # The last request, if it was a probe that succeeded.
 
@@ -86,8 +87,11 @@ class Recovery:
     def skips_history(self, session: Session) -> bool:
         return self.servers.refresh_on_late_join and session.lacks_history
 
+    def stalled_since_ns(self, hole: Hole) -> int:
+        return max(hole.opened_ns + hole.excused_ns, self.progress_ns) if self._held_since_ns is None else NEVER
+
     def gives_up(self, hole: Hole) -> bool:
-        limit_ns = max(hole.opened_ns, self.progress_ns) + self.servers.recovery_timeout_ns
+        limit_ns = max(hole.opened_ns + hole.excused_ns, self.progress_ns) + self.servers.recovery_timeout_ns
         barred = {server for server, until_ns in enumerate(self._backoff.barred_until_ns) if until_ns > limit_ns}
         if len(barred | hole.failed_at) < len(self.servers.names):
             return False
@@ -110,11 +114,13 @@ class Recovery:
         self.close(superseded.cause, self._alarm.now_ns)
 
     def forget_session(self) -> None:
-        self.request = self.superseded = self.refresh = self._probe = None
+        self.request = self.superseded = self.refresh = self._probe = self._held_since_ns = None
 
     def step_back(self, by_ns: int) -> None:
         self.progress_ns -= by_ns
         self._backoff.step_back(by_ns)
+        if self._held_since_ns is not None:
+            self._held_since_ns -= by_ns
         if self.request:
             self.request.deadline_ns -= by_ns
         if self.refresh:
@@ -132,7 +138,7 @@ class Recovery:
     def watch(self, session: Session) -> None:
         """Before the stream moves: end what has timed out."""
         request, now_ns = self.request, self._alarm.now_ns
-        if self._parts.outbox.is_backed_up or (self.holds_live_messages and session.proven):
+        if self._parts.outbox.is_backed_up:
             self.progress_ns = now_ns
         if request and self._parts.outbox.is_backed_up:
             request.deadline_ns = max(request.deadline_ns, now_ns + self._stall_timeout_ns)
@@ -143,12 +149,24 @@ class Recovery:
                 self.refresh = None  # A session that is over is served no more.
             elif self._backoff.available_ns > now_ns + SILENCE_NS:
                 refresh.patience = 0
+        if self._held_since_ns is not None and not (self.holds_live_messages and session.proven):
+            self._excuse_holes(session, now_ns - self._held_since_ns)
+
+    def _excuse_holes(self, session: Session, held_ns: int) -> None:
+        """Only by the time held: a fresh start after each loss's refresh would cost each lost hole a whole timeout."""
+        self._held_since_ns = None
+        for hole in session.pending.holes():
+            hole.excused_ns = min(self.stalled_since_ns(hole) + held_ns, self._alarm.now_ns) - hole.opened_ns
+            if not self.refresh:  # A server is working, so it is worth one more try.
+                hole.failed_at = frozenset()
 
     def ask(self, session: Session) -> None:
         """After the stream has moved: start what is due."""
         pending, alarm = session.pending, self._alarm
         if not (self.request or self.refresh or pending.items or session.leaps or session.proof):
             return
+        if self._held_since_ns is None and self.holds_live_messages and session.proven:
+            self._held_since_ns = alarm.now_ns
         if self._parts.outbox.is_backed_up:
             alarm.due(alarm.now_ns + _BACKLOG_POLL_NS)
         elif not (self.request or self.superseded or session.successor):

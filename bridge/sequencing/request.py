@@ -107,6 +107,7 @@ class Request:
             self.succeeded = True
             return
         session, run = self.session, run if run.last <= self.last else run.cut(run.first, self.last)
+        session.claim(self.last, now_ns)  # Behind a leap there is no hole yet, and a short answer must leave one.
         wanted = next((hole.first for hole in session.pending.holes()), session.pending.top + 1)
         is_wanted = run.first <= wanted <= run.last
         if is_wanted:

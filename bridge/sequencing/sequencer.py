@@ -151,13 +151,16 @@ class Sequencer:
 
     @property
     def is_recovering(self) -> bool:
-        if self.recovery and (self.recovery.refresh or self._resuming):
+        """Until all that was recovered has been taken. Live messages that only wait their turn do not count."""
+        if self.recovery and (self.recovery.refresh or self._resuming or self._outbox.has_recovered_steps):
             return True
         return any(session.pending.items or session.proof for session in self._sessions)
 
     def stalled_ns(self, now_ns: int) -> int:
         hole = self._sessions[0].pending.front_hole if self._sessions else None
-        return max(0, now_ns - max(hole.opened_ns, self.recovery.progress_ns if self.recovery else 0)) if hole else 0
+        if hole is None:
+            return 0
+        return max(0, now_ns - (self.recovery.stalled_since_ns(hole) if self.recovery else hole.opened_ns))
 
     def high_marks(self) -> list[int] | None:
         """Each line's highest sequence, if both are in one session."""

@@ -86,6 +86,8 @@ class Stream:
                 self._end_filled(pending.top)
             if session.end is not None:
                 self._note_end(session, session.end)
+        elif self._filled:
+            hole.counted = True  # It is the rest of the one being filled.
         return hole
 
     def _note_end(self, session: Session, end: int) -> None:

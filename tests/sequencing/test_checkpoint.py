@@ -34,3 +34,25 @@ def test_a_session_that_goes_on_after_a_stray_end_has_not_ended(follows):
     bench.wait(50)
     pipeline.translate(1)
     assert not pipeline.at.ended
+
+
+def state_of(bench: Bench, pipeline: Pipeline) -> str:
+    pipeline.seal(bench.now_ns, "test")
+    return pipeline.at.state
+
+
+@pytest.mark.parametrize("by_refresh", [True, False], ids=["refresh", "fill"])
+def test_a_channel_is_recovering_until_what_it_recovered_is_translated(by_refresh):
+    bench, pipeline = started(1, refresh_on_late_join=by_refresh)
+    bench.a(data(500), data(501))
+    for _ in range(2):
+        bench.serve(501)
+    assert (bench.request, bench.sequencer.open_gaps, state_of(bench, pipeline)) == (None, 0, "RECOVERING")
+    translate_all(pipeline)
+    assert state_of(bench, pipeline) == "LIVE"
+
+
+def test_a_busy_channel_is_live_though_steps_wait():
+    bench, pipeline = started(1)
+    bench.both(start(), *map(data, range(1, 50)))
+    assert (pipeline.has_work, state_of(bench, pipeline)) == (True, "LIVE")

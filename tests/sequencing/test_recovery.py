@@ -270,3 +270,44 @@ def test_what_is_held_is_not_walked_for_each_datagram_during_a_back_off():
         assert walk.call_count == 0
         assert bench.serve(49) == (10, 14)
         assert walk.call_count == 1
+
+
+def test_holes_that_no_server_can_fill_share_one_timeout():
+    bench, lacks = running(1), range(11, 8000, 2000)
+    bench.both(*(data(one + 1, one + 1999) for one in lacks))
+    while bench.sequencer.open_gaps:
+        bench.serve(8010, lacks=lacks)
+    assert [step for step in bench.out() if "lost" in step] == [f"lost {one}-{one}" for one in lacks]
+    assert bench.elapsed_ms < 40_000
+
+
+def test_a_hole_that_waited_for_a_slow_refresh_still_has_its_whole_timeout():
+    bench = Bench(1, refresh_on_late_join=True, recovery_timeout_ns=5 * SECOND)
+    bench.a(data(500), data(501), data(504), data(505))
+    for kind in (b"S", b"P"):
+        bench.log_in(505)
+        bench.wait(4000)
+        bench.say(packet(b"U", b"E" + kind))
+        bench.hang_up()
+    bench.refuse_connections(4900)
+    assert bench.out()[-1] == "x500-501"
+    bench.refuse_connections(100)
+    assert bench.out() == ["lost 502-503", "x504-505"]
+
+
+def test_a_hole_behind_a_lost_one_is_tried_again_if_the_refresh_finds_the_server_back():
+    bench = with_hole()
+    bench.both(data(2000), data(2001))
+    while bench.elapsed_ms < 28_500:
+        bench.serve(10)
+    bench.wait(30_201 - bench.elapsed_ms)
+    assert bench.out() == ["lost 11-14"]
+    assert [bench.serve(2001) for _ in range(3)] == ["S", "P", (16, 1999)]
+
+
+def test_short_fills_behind_a_senders_last_packet_are_one_gap():
+    bench = running(1, lines="a")
+    bench.a(data(60))
+    while bench.sequencer.request:
+        bench.serve(60, most=10)
+    assert (bench.out(), bench.sequencer.gaps_opened) == (["x11-59", "filled 11-59", "x60-60"], 1)
