@@ -18,7 +18,7 @@ from bridge.service.pipeline import Pipeline, capture_sequencer
 def json_lines(
     reader: CaptureReader, sources: list[Source], topics: TopicSettings, tally: Tally, *, latest: bool
 ) -> Iterator[bytes]:
-    """The events, or with `latest` the last values at the end."""
+    """The events, or with `latest` the last values at the end, in a snapshot's order."""
     pipelines: dict[int, Pipeline] = {}
     decoder = Decoder()
 
@@ -35,7 +35,8 @@ def json_lines(
             for topic, value, key, _ in pipelines[index].translate(10_000):
                 if value and not latest:
                     yield json_line(topic, key.decode(), decoder.decode(value))
-    for _, pipeline in sorted(pipelines.items()) if latest else ():
-        for name, table in pipeline.state.latest.items():
-            for key, value in table.values.items():
+    for index in sorted(pipelines, key=lambda at: (sources[at].feed, sources[at].channel)) if latest else ():
+        pipeline = pipelines[index]
+        for name, table in sorted(pipeline.state.latest.items()):
+            for key, value in sorted(table.values.items()):
                 yield json_line(pipeline.state.names.topic(name + LATEST), key.decode(), decoder.decode(value))

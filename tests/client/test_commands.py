@@ -47,7 +47,7 @@ def test_latest_and_replay_print_what_decode_prints_of_an_ingested_capture(call,
     call("simulate", *config, "--capture", capture, *story)
     call("ingest", capture, *config)
     latest = call("latest", *config).out.splitlines()
-    assert sorted(latest) == sorted(call("decode", capture, *config, "--latest").out.splitlines()) != []
+    assert latest == call("decode", capture, *config, "--latest").out.splitlines() != []
 
     def by_channel(text):
         records = map(orjson.loads, text.splitlines())
