@@ -37,7 +37,7 @@ class Client:
         registry: str | None = None,
         registry_properties: Mapping[str, str | int | bool] | None = None,
     ) -> None:
-        """`properties` are librdkafka's. `registry` is a Schema Registry's URL, if the bridge uses one."""
+        """`properties` are librdkafka's. `registry` is the bridge's Schema Registry, and may be left out."""
         settings = {
             "kafka": {"bootstrap_servers": bootstrap_servers, "properties": properties},
             "schema_registry": {"url": registry, "properties": registry_properties} if registry else None,

@@ -5,7 +5,7 @@ from contextlib import suppress
 from typing import Any
 
 from confluent_kafka import Consumer, IsolationLevel, KafkaError, KafkaException, Message
-from confluent_kafka.admin import ConfigResource, OffsetSpec, ResourceType
+from confluent_kafka.admin import OffsetSpec
 
 from bridge.client.decoding import Readings
 from bridge.client.entries import FEED_EVENT, MESSAGE, SECOND_RECORD, Entry, Splitter
@@ -130,18 +130,11 @@ class Source:
                 consumer.list_topics(topic, timeout=self._request_timeout_s)
 
     def retention_ms(self, topic: str) -> int | None:
-        """How long the topic keeps records, if their age is the only thing that deletes them."""
-        resource = ConfigResource(ResourceType.TOPIC, topic)
+        """The topic's own or, where the broker will not say, the configuration's."""
         try:
-            answers = self.cluster.admin.describe_configs([resource], request_timeout=self._request_timeout_s)
-            settings = answers[resource].result()
-        except KafkaException:  # A reader's login need not have DescribeConfigs.
+            return self.cluster.retention_ms(topic)
+        except KafkaException:
             return self.cluster.topics.retention_ms if self.cluster.topics.retention_ms > 0 else None
-        age_ms, size = (int(settings[name].value) if name in settings else 0 for name in _RETENTION)
-        return age_ms if age_ms > 0 and size < 0 else None
-
-
-_RETENTION = ("retention.ms", "retention.bytes")
 
 
 def _rank(spec: TopicSpec) -> int:

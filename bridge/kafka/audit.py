@@ -18,8 +18,7 @@ from functools import cache, partial
 from itertools import chain
 from typing import cast
 
-from confluent_kafka import KafkaException, Message
-from confluent_kafka.admin import ConfigResource, ResourceType
+from confluent_kafka import KafkaError, KafkaException, Message
 
 from bridge.config import Config
 from bridge.errors import BridgeError, InputError
@@ -164,17 +163,13 @@ class _FeedAudit:
         return (message.key() or b"" for batch in self._log.read({partition: since}) for message in batch)
 
     def _young_ms(self, topics: Collection[str]) -> int | None:
-        """The timestamp from which all of `topics` keep their records, unless one is limited by size."""
-        if not topics:
-            return None
-        timeout_s = self._cluster.kafka.connect_timeout_ms / 1000
-        resources = [ConfigResource(ResourceType.TOPIC, topic) for topic in topics]
+        """The timestamp from which all of `topics` keep their records, unless one is limited by size or is hidden."""
         try:
-            answers = self._cluster.admin.describe_configs(resources, request_timeout=timeout_s)
-            settings = [answer.result() for answer in answers.values()]
+            ages_ms = [self._cluster.retention_ms(topic) for topic in topics]
         except KafkaException as error:
-            raise BridgeError(f"cannot read the retention of {min(topics)}: {describe(error)}") from None
-        ages_ms = [int(one["retention.ms"].value) for one in settings]
-        if min(ages_ms) < 0 or any(int(one["retention.bytes"].value) >= 0 for one in settings):
+            if error.args[0].code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
+                return None
+            raise BridgeError(f"cannot read the topics' retention: {describe(error)}") from None
+        if not ages_ms or None in ages_ms:
             return None
-        return time.time_ns() // 10**6 - min(ages_ms)
+        return time.time_ns() // 10**6 - min(filter(None, ages_ms))

@@ -3,6 +3,8 @@
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+from confluent_kafka.admin import ConfigResource, ResourceType
+
 from bridge.config import Config, KafkaSettings, RegistrySettings, TopicSettings
 from bridge.errors import BridgeError
 from bridge.feeds import FEEDS
@@ -20,6 +22,8 @@ if TYPE_CHECKING:
 
 # A feed's headers, by topic (its short name) and schema (its full name).
 Headers = dict[tuple[str, str], bytes]
+
+_RETENTION = ("retention.ms", "retention.bytes")
 
 
 class Cluster:
@@ -40,6 +44,17 @@ class Cluster:
 
     def log_reader(self, feed: str) -> LogReader:
         return LogReader(self.kafka, self.admin, self.names(feed).group)
+
+    def retention_ms(self, topic: str) -> int | None:
+        """How long the topic keeps records, if their age is the only thing that deletes them.
+
+        Raises `KafkaException` if the broker will not say. A reader's login need not have DescribeConfigs.
+        """
+        resource = ConfigResource(ResourceType.TOPIC, topic)
+        answers = self.admin.describe_configs([resource], request_timeout=self.kafka.connect_timeout_ms / 1000)
+        settings = answers[resource].result()
+        age_ms, size = (int(settings[name].value) if name in settings else 0 for name in _RETENTION)
+        return age_ms if age_ms > 0 and size < 0 else None
 
     def prepare(self, feed: str) -> Headers:
         """Make the feed's topics and schemas ready to be written to. After this, a writer needs no registry."""
@@ -96,15 +111,27 @@ class Cluster:
         from bridge.kafka.registry import RegistryDownError
 
         if self._registry_client is None:
-            raise BridgeError("these topics hold records in a Schema Registry's framing: set schema_registry.url")
+            if schema := self._stored(header):
+                return schema
+            raise BridgeError(
+                f"{schemas_topic(self.topics.prefix)} has no schema with the registry's id {_id_in(header)}: "
+                "set schema_registry.url"
+            )
         try:
-            return self._registry_client.schema(int.from_bytes(header[1:], "big"))
+            return self._registry_client.schema(_id_in(header))
         except RegistryDownError:
-            # All of them, so that the next schema need not wait for the registry too.
-            self._schemas |= stored_schemas(self.kafka, self.admin, self.topics.prefix)
-            if header not in self._schemas:
-                raise
-            return self._schemas[header]
+            if schema := self._stored(header):
+                return schema
+            raise
+
+    def _stored(self, header: bytes) -> Schema | None:
+        """Keeps all of them, so that the next schema waits neither for the topic nor for a registry."""
+        self._schemas |= stored_schemas(self.kafka, self.admin, self.topics.prefix)
+        return self._schemas.get(header)
+
+
+def _id_in(header: bytes) -> int:
+    return int.from_bytes(header[1:], "big")
 
 
 def _by_header(feed: str, headers: Headers) -> dict[bytes, Schema]:

@@ -187,8 +187,7 @@ def test_both_framings_are_read_from_one_topic(registered):
     assert lines(registered.read(channel, end="now")) == channel.committed
     sequences = registered.client.to_arrow(f"{TOM}.quotes", channels=[channel.channel])["sequence"].to_pylist()
     assert sequences == [value["sequence"] for topic, _, value in channel.committed if topic == "quotes"]
-    with pytest.raises(BridgeError, match=r"set schema_registry\.url"):
-        list(plain.read(channel, end="now"))
+    assert lines(plain.read(channel, end="now")) == channel.committed
 
 
 def test_falling_behind_retention_is_an_error(registered):

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 import yaml
+from confluent_kafka import OFFSET_END, TopicPartition
 from confluent_kafka.admin import AclBinding, AclBindingFilter, AdminClient
 
 from bridge.client import Client
@@ -118,6 +119,15 @@ def test_the_readers_rights_are_enough(secured, written, tmp_path):
     assert json.loads(command("status", "--config", config, "--json").stdout)["channels"][0]["sequence"] == 500
     with Client.from_config(config).read(f"{FEED}.series", start="earliest", end="now") as stream:
         assert list(stream)
+
+
+def test_a_reader_can_verify_what_retention_has_trimmed(secured, written, tmp_path):
+    trimmed = TopicPartition(f"miax.{FEED}.system-time", 0, OFFSET_END)
+    (answer,) = secured.admin.delete_records([trimmed]).values()
+    assert answer.result(30).low_watermark > 0
+    result = command("verify", "--config", write_config(secured.mapping("reader"), tmp_path), "--json")
+    assert result.returncode == 0, result.stderr
+    assert json.loads(result.stdout)["channels"][0]["sessions"][0]["expired"] > 0
 
 
 def test_a_reader_cannot_run_a_bridge(secured, written, tmp_path):

@@ -13,7 +13,7 @@ from bridge.kafka.audit import verify
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.restore import load_last_values, starting_checkpoint
 from bridge.records import own
-from bridge.records.framing import Codec
+from bridge.records.framing import Codec, confluent_header
 from bridge.records.schemas import full_name
 from bridge.records.state import ChannelState
 from bridge.records.translator import Translator
@@ -65,8 +65,9 @@ def test_turning_it_on_for_existing_topics_and_then_losing_it(kafka, prefix, reg
     for record in records:
         assert record[1][0] == 0
         assert confluent(record[1], SerializationContext(record[0], MessageField.VALUE)) == writer.decode(record)
-    with pytest.raises(BridgeError, match=r"set schema_registry\.url"):
-        plain.decoder.decode(records[0][1])
+    assert plain.decoder.decode(records[0][1]) == writer.decode(records[0])
+    with pytest.raises(BridgeError, match=r"id 999999: set schema_registry\.url"):
+        plain.decoder.decode(confluent_header(999_999) + records[0][1][5:])
 
     registry.stop()
     assert restored(Cluster.of(config), headers).at == writer.at
