@@ -1,6 +1,5 @@
 """Reading and writing MIAX's Series Update file, whose separator is not published."""
 
-import codecs
 import csv
 import io
 import re
@@ -11,6 +10,7 @@ from typing import TextIO
 
 from bridge.client.series_file_cells import Numbers
 from bridge.client.series_file_columns import COLUMNS, NAMES, Row, column_named, written
+from bridge.config.text import encoding_of
 from bridge.errors import InputError
 from bridge.records.reference import osi_symbol
 
@@ -66,13 +66,7 @@ def _encoding(start: bytes, name: str) -> str:
     for magic, kind in _PACKED.items():
         if start.startswith(magic):
             raise InputError(f"{name} is a {kind} file, not text: unpack it, or save it as CSV")
-    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if 0 in start[:2]:
-        return "utf-16-be" if start[0] == 0 else "utf-16-le"
-    return "utf-8"  # Rows are ASCII, so another encoding shows only in a title.
+    return encoding_of(start) or "utf-8"  # Rows are ASCII, so another encoding shows only in a title.
 
 
 def _cleaned(line: str) -> str:

@@ -5,18 +5,19 @@ from collections.abc import Iterable, Iterator
 from datetime import date
 from typing import Any
 
-from confluent_kafka import KafkaError, KafkaException, Message, Producer
+from confluent_kafka import KafkaException
 
 from bridge.client.series_file_columns import NAMES, Row, row_of
 from bridge.errors import BridgeError
 from bridge.kafka import clients
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.restore import last_checkpoints
+from bridge.kafka.writing import write_all
 from bridge.records.framing import Codec
 from bridge.records.schemas import LATEST
 from bridge.records.series_file import SERIES_FILE_ROW, TOPIC
 
-_DELIVERY_TIMEOUT_MS = 60_000
+_DELIVERY_TIMEOUT_S = 60
 _COMPARED = NAMES[2:]
 
 
@@ -26,33 +27,15 @@ def import_rows(cluster: Cluster, feed: str, trading_date: date, rows: Iterable[
     bodies = {row["product_id"]: codec.encode(b"", row | {"trading_date": trading_date}) for row in rows}
     header = cluster.prepare_table(topic, SERIES_FILE_ROW)
     try:
-        _produce(cluster, topic, ((f"{product}@{trading_date}", header + body) for product, body in bodies.items()))
+        write_all(
+            cluster.kafka,
+            topic,
+            ((f"{product}@{trading_date}", header + body, {}) for product, body in bodies.items()),
+            _DELIVERY_TIMEOUT_S,
+        )
     except KafkaException as error:
         raise BridgeError(f"cannot write to {topic} ({clients.describe(error)}): import the file again") from None
     return len(bodies)
-
-
-def _produce(cluster: Cluster, topic: str, records: Iterable[tuple[str, bytes]]) -> None:
-    failures: list[KafkaError] = []
-
-    def note(error: KafkaError | None, _: Message) -> None:
-        if error and not failures:
-            failures.append(error)
-
-    defaults = {"compression.type": "lz4", "delivery.timeout.ms": _DELIVERY_TIMEOUT_MS}
-    producer = Producer(clients.properties(cluster.kafka, defaults, enable_idempotence=True))
-    producer.list_topics(topic, timeout=cluster.kafka.connect_timeout_ms / 1000)
-    for key, value in records:
-        while not failures:
-            try:
-                producer.produce(topic, value, key, on_delivery=note)
-                break
-            except BufferError:
-                producer.poll(0.1)
-    unsent = len(producer) if failures else producer.flush(_DELIVERY_TIMEOUT_MS / 1000)
-    if unsent or failures:
-        producer.purge()
-        raise KafkaException(failures[0] if failures else KafkaError(KafkaError._MSG_TIMED_OUT))
 
 
 def latest_rows(cluster: Cluster, feed: str, channels: list[int]) -> Iterator[Row]:

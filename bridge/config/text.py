@@ -41,11 +41,19 @@ def read_text(path: str | os.PathLike[str]) -> str:
     return text
 
 
+def encoding_of(start: bytes) -> str | None:
+    """The encoding that a file's first four bytes show, by a mark or by UTF-16's zeros."""
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    if 0 in start[:2]:
+        return "utf-16-be" if start[0] == 0 else "utf-16-le"
+    return None
+
+
 def _decode(data: bytes) -> str | None:
-    encodings = [encoding for mark, encoding in _MARKS.items() if data.startswith(mark)][:1]
-    if not encodings and b"\0" in data[:2]:
-        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
+    marked = encoding_of(data)
+    for encoding in [marked] if marked else ["utf-8", "cp1252"]:
         try:
             return data.decode(encoding)
         except UnicodeDecodeError:

@@ -7,13 +7,14 @@ release wrote stays readable while the registry is down.
 from collections.abc import Mapping
 
 import orjson
-from confluent_kafka import KafkaError, KafkaException, Message, Producer
+from confluent_kafka import KafkaException, Message
 from confluent_kafka.admin import AdminClient
 
 from bridge.config import KafkaSettings
 from bridge.errors import BridgeError
 from bridge.kafka import clients
 from bridge.kafka.reading import LogReader
+from bridge.kafka.writing import write_all
 from bridge.records.framing import CONFLUENT, SINGLE_OBJECT, confluent_header, single_object_header
 from bridge.records.names import schemas_topic
 from bridge.records.own import Schema
@@ -30,25 +31,15 @@ def publish_schemas(kafka: KafkaSettings, admin: AdminClient, prefix: str, schem
     if not missing:
         return
     topic = schemas_topic(prefix)
-    failures: list[str] = []
-
-    def note(error: KafkaError | None, _: Message) -> None:
-        if error:
-            failures.append(error.str())
-
+    records = []
+    for own, schema in missing.items():
+        same = [header for header, its in (stored | wanted).items() if its == own and header.startswith(CONFLUENT)]
+        ids = ",".join(str(int.from_bytes(header[1:], "big")) for header in same)
+        records.append((own[2:].hex(), orjson.dumps(schema), {_IDS: ids} if ids else {}))
     try:
-        producer = Producer(clients.properties(kafka, enable_idempotence=True, queue_buffering_max_messages=100_000))
-        producer.list_topics(topic, timeout=_WRITE_TIMEOUT_S)  # Or the first write waits a second for a timer.
-        for own, schema in missing.items():
-            same = [header for header, its in (stored | wanted).items() if its == own and header.startswith(CONFLUENT)]
-            ids = ",".join(str(int.from_bytes(header[1:], "big")) for header in same)
-            producer.produce(
-                topic, orjson.dumps(schema), own[2:].hex(), on_delivery=note, headers={_IDS: ids} if ids else {}
-            )
+        write_all(kafka, topic, records, _WRITE_TIMEOUT_S)
     except KafkaException as error:
         raise BridgeError(f"cannot write to {topic}: {clients.describe(error)}") from None
-    if producer.flush(_WRITE_TIMEOUT_S) or failures:
-        raise BridgeError(f"cannot write to {topic}: {failures[0] if failures else 'timed out'}")
 
 
 def stored_schemas(kafka: KafkaSettings, admin: AdminClient, prefix: str) -> dict[bytes, Schema]:

@@ -152,7 +152,6 @@ OF_CHANNELS = (
 
 BUILD = Definition("build_info", "gauge", "The release, and whether the compiled or Python path runs.", bool)
 OWNED = Definition("channel_owned", "gauge", "1 if this instance runs the channel, else 0.", bool)
-DEFINITIONS = (BUILD, *OF_SERVICE, OWNED, *OF_CHANNELS)
 
 
 class _Scrape(Collector):
