@@ -22,7 +22,7 @@ from confluent_kafka.serialization import MessageField, SerializationContext
 from benchmarks.harness import TOM
 from bridge.config import Config, parse_config
 from bridge.kafka.cluster import Cluster
-from bridge.kafka.publisher import TUNING
+from bridge.kafka.publisher import BULK_TUNING, TUNING
 from bridge.records.checkpoint import Checkpoint
 from bridge.records.framing import single_object
 from bridge.records.schemas import topics_of
@@ -70,11 +70,11 @@ _LAYOUTS = {
 _PRICES = {kind: [name for name in names if name.endswith("price")] for kind, (_, _, names) in _LAYOUTS.items()}
 
 
-def producer(config: Config) -> Producer:
+def producer(config: Config, tuning: Mapping[str, Any] = TUNING) -> Producer:
     """With the bridge's own librdkafka settings, and connected already."""
     cluster = Cluster.of(config)
     cluster.prepare(TOM)
-    made = Producer({"bootstrap.servers": cluster.kafka.bootstrap_servers, "enable.idempotence": True, **TUNING})
+    made = Producer({"bootstrap.servers": cluster.kafka.bootstrap_servers, "enable.idempotence": True, **tuning})
     for name in topics_of(cluster.names(TOM).feed):
         made.list_topics(cluster.names(TOM).topic(name), timeout=30)
     made.produce(cluster.names(TOM).topic("undecoded"), b"", partition=0)
@@ -83,8 +83,8 @@ def producer(config: Config) -> Producer:
 
 
 class UsualStack:
-    def __init__(self, config: Config) -> None:
-        self.producer, self.sequence, self.seconds, self.symbols = producer(config), 0, 0, {}
+    def __init__(self, config: Config, tuning: Mapping[str, Any] = TUNING) -> None:
+        self.producer, self.sequence, self.seconds, self.symbols = producer(config, tuning), 0, 0, {}
         names, registry = Cluster.of(config).names(TOM), SchemaRegistryClient.new_client({"url": "mock://bench"})
         self.day = date.today()
         self.topics = {
@@ -127,7 +127,7 @@ class UsualStack:
 
 def usual_ingest(mapping: Mapping[str, Any], capture: Path, messages: int) -> float:
     """Messages a second, over the first `messages` of a capture of plain Ethernet frames."""
-    stack = UsualStack(parse_config(mapping))
+    stack = UsualStack(parse_config(mapping), BULK_TUNING)
     began = time.perf_counter()
     with capture.open("rb") as file:
         file.read(24)
@@ -163,7 +163,7 @@ def encoded(config: Config, capture: Path) -> list[Record]:
 def bare_produce(mapping: Mapping[str, Any], capture: Path) -> float:
     """Records a second."""
     config = parse_config(mapping)
-    records, made = encoded(config, capture), producer(config)
+    records, made = encoded(config, capture), producer(config, BULK_TUNING)
     produce, began = made.produce, time.perf_counter()
     for start in range(0, len(records), 10_000):
         for record in records[start : start + 10_000]:

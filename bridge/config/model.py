@@ -84,8 +84,11 @@ class KafkaSettings(Section):
         le=_HOUR_MS,
         description="How long a transaction may stay open. A slower commit restarts its channel.",
     )
+    max_batch_ms: int = Field(
+        5, ge=0, le=50, description="Under load, how long datagrams may gather. Less costs CPU, and gains latency."
+    )
     max_transaction_records: int = Field(
-        100_000, ge=1, le=10_000_000, description="Commit early after about this many records."
+        250_000, ge=1, le=10_000_000, description="Commit early after about this many records."
     )
     session_timeout_ms: int = Field(
         7000, ge=1000, le=_HOUR_MS, description="How long a dead worker keeps its channels."

@@ -27,6 +27,9 @@ TUNING = {
     "retry.backoff.ms": 10,
     "socket.nagle.disable": True,
 }
+# An idempotent producer has one batch a partition in flight, and its thread spins while the next is ready. Where
+# nobody waits for a record, a long linger avoids that.
+BULK_TUNING = TUNING | {"linger.ms": 50}
 _UNPAUSED_FLUSH_S = 0.05
 _SLICE = 2000  # Records produced before other threads and channels have their turn.
 
@@ -45,7 +48,9 @@ class PublishError(BridgeError):
 class Publisher:
     """`send` never blocks. `commit` does, and may run on another thread; while `paused`, nothing may be sent."""
 
-    def __init__(self, kafka: KafkaSettings, names: Names, channel: int, *, transactional: bool) -> None:
+    def __init__(
+        self, kafka: KafkaSettings, names: Names, channel: int, *, transactional: bool, bulk: bool = False
+    ) -> None:
         self.transactional = transactional
         self.paused = False
         self.backlog: list[Record] = []  # What the producer's queue had no room for.
@@ -60,7 +65,9 @@ class Publisher:
         else:  # Any record that fails is then fatal to the producer, with no callback for each.
             safety = {"enable_gapless_guarantee": True, "message_timeout_ms": 0}
         with self._failing("create a producer"):
-            self._producer = Producer(clients.properties(kafka, TUNING, enable_idempotence=True, **safety))
+            self._producer = Producer(
+                clients.properties(kafka, BULK_TUNING if bulk else TUNING, enable_idempotence=True, **safety)
+            )
 
     def fence(self) -> None:
         """Shut out every earlier producer of this channel, and end the transaction that one left open."""
@@ -74,6 +81,12 @@ class Publisher:
             self.backlog = self._produce(self.backlog + records if self.backlog else records)
         except _ERRORS as error:
             raise PublishError(f"{self._name} cannot publish: {_describe(error)}") from None
+
+    def send_all(self, records: list[Record]) -> None:
+        """Like `send`, but it waits for room."""
+        with self._failing("publish"):
+            self._produce_all(records, time.monotonic() + self._timeout_s)
+            self._producer.poll(0)
 
     def seal(self, last_values: list[Record]) -> list[Record]:
         """On the sending thread, before `commit`: returns what that has left to send."""
@@ -91,6 +104,7 @@ class Publisher:
         order that leaves repeats, which positions reveal, and never a checkpoint ahead of its data.
         """
         deadline = time.monotonic() + self._timeout_s
+        self.paused |= self.transactional
         with self._failing("commit"):
             self._produce_all(records, deadline)
             if not self.paused and self._producer.flush(_UNPAUSED_FLUSH_S):

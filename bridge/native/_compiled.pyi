@@ -51,7 +51,7 @@ class Encoder:
         state: object,
         routes: dict[int, Route],
         *,
-        tables: list[tuple[dict[bytes, bytes], set[bytes], dict[bytes, bytes]]],
+        tables: list[tuple[dict[bytes, bytes], dict[bytes, bytes | None], dict[bytes, bytes]]],
         undecoded: tuple[str, bytes],
         test_topic: str,
         epoch: object,
@@ -74,4 +74,4 @@ class Shape:
     def decode(self, value: bytes) -> dict[str, Any]: ...
     def columns(self, values: list[bytes], start: int, header: bytes) -> tuple[Any, ...]: ...
 
-def split_runs(messages: list[Any], ranks: dict[str, int], headers: set[bytes]) -> list[Any]: ...
+def split_runs(messages: list[Any], ranks: dict[str, int], headers: dict[bytes, bytes | None]) -> list[Any]: ...

@@ -99,8 +99,14 @@ cdef const char* step_over(Reader* reader, const char* shape, bint present) exce
 cdef inline int step_along(Reader* reader, const char* path) except -1:
     while path[0]:
         if path[0] == b"v":
-            read_long(reader)
+            while reader.at < reader.end and reader.at[0] > 127:
+                reader.at += 1
+            if reader.at == reader.end:
+                raise ValueError("a stored value is cut")
+            reader.at += 1
             path += 1
+        elif path[0] == b"?" and path[1] != b"[":
+            path += 1 if read_long(reader) else 2
         else:
             path = step_over(reader, path, True)
     return 0

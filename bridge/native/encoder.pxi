@@ -3,8 +3,12 @@
 from cpython.dict cimport PyDict_GetItemWithError
 from cpython.ref cimport PyObject
 
+cdef extern from "Python.h":
+    void PyObject_GC_UnTrack(void*)
+
 cdef enum:
     REFRESH = 3
+    RECENT = 4096  # Ids whose keys are remembered. The same object has its hash, and is found in a dict unread.
 
 cdef tuple SOURCES = (b"\x02A", b"\x02B", b"\x10GAP_FILL", b"\x0eREFRESH")
 
@@ -42,6 +46,8 @@ cdef class Encoder:
     cdef str undecoded_topic, test_topic
     cdef bytes undecoded_header, channel_key, key_suffix, key
     cdef Buffer out, scratch
+    cdef list recent_keys
+    cdef uint64_t recent_ids[RECENT]
     cdef int64_t channel, day, session, auction_ns, seconds, test_sequence, refresh_test_sequence, refreshed_sequence
     # The message in hand.
     cdef const uint8_t* message
@@ -52,12 +58,12 @@ cdef class Encoder:
     def __init__(self, state, dict routes, *, list tables, tuple undecoded, str test_topic, epoch):
         self.state, self.at, self.partition, self.epoch = state, state.at, state.partition, epoch
         self.routes = [<Route?>routes[byte] if byte in routes else None for byte in range(256)]
-        self.tables = [(<dict?>values, <set?>changed, <dict?>in_test) for values, changed, in_test in tables]
+        self.tables = [(<dict?>values, <dict?>changed, <dict?>in_test) for values, changed, in_test in tables]
         self.undecoded_topic, self.undecoded_header = undecoded
         self.test_topic, self.auction_ns, self.channel = test_topic, state.auction_ns, state.at.channel
         self.channel_key = b"%d" % self.channel
         self.key_suffix = b"@" + self.channel_key
-        self.out, self.scratch = Buffer(), Buffer()
+        self.out, self.scratch, self.recent_keys = Buffer(), Buffer(), [None] * RECENT
 
     def encode_run(self, bytes run not None):
         cdef const uint8_t* at = bytes_of(run)
@@ -106,7 +112,9 @@ cdef class Encoder:
             return self.publish_undecoded("UNKNOWN_TYPE" if self.size and route is None else "MALFORMED")
 
         cdef bytes value = self.out.take()
-        self.records.append((self.test_topic if in_test else route.topic, value, self.key, self.partition))
+        cdef tuple record = (self.test_topic if in_test else route.topic, value, self.key, self.partition)
+        PyObject_GC_UnTrack(<void*>record)  # It can be in no cycle.
+        self.records.append(record)
         if in_test:
             if route.is_definition:
                 (<tuple>self.tables[route.table])[2][self.key] = value
@@ -149,9 +157,10 @@ cdef class Encoder:
                 return 0
         if route.deletes:
             del values[self.key]
+            value = None
         else:
             values[self.key] = value
-        (<set>table[1]).add(self.key)
+        (<dict>table[1])[self.key] = value
         return 0
 
     cdef int keep_refreshed(self, Route route, bytes value) except -1:
@@ -164,8 +173,7 @@ cdef class Encoder:
             if self.test_sequence and route.is_definition:
                 in_test[self.key] = value
         elif self.sequence > held:
-            values[self.key] = value
-            changed.add(self.key)
+            values[self.key] = changed[self.key] = value
             self.refreshed_sequence = max(self.refreshed_sequence, self.sequence)
         return 0
 
@@ -177,20 +185,24 @@ cdef class Encoder:
         return self.add_fields(route.operations, self.message, True)
 
     cdef bytes make_key(self, Operation identifier, const uint8_t* message):
-        cdef uint8_t digits[20]
-        cdef uint64_t number
-        cdef int start = 20
+        cdef const uint8_t* at = message + identifier.offset
         if identifier.kind == TEXT:
-            self.scratch.add(message + identifier.offset, max(0, text_size(message + identifier.offset, identifier.size)))
-        else:
-            number = little(message + identifier.offset, identifier.size)
+            self.scratch.add(at, max(0, text_size(at, identifier.size)))
+            add_bytes(self.scratch, self.key_suffix)
+            return self.scratch.take()
+        cdef uint64_t number = little(at, identifier.size)
+        cdef int slot = number % RECENT, start = 20
+        cdef uint8_t digits[20]
+        if self.recent_ids[slot] != number or self.recent_keys[slot] is None:
+            self.recent_ids[slot], self.recent_keys[slot] = number, None
             while number or start == 20:
                 start -= 1
                 digits[start] = 48 + number % 10
                 number //= 10
             self.scratch.add(digits + start, 20 - start)
-        add_bytes(self.scratch, self.key_suffix)
-        return self.scratch.take()
+            add_bytes(self.scratch, self.key_suffix)
+            self.recent_keys[slot] = self.scratch.take()
+        return <bytes>self.recent_keys[slot]
 
     cdef int begin(self, bytes header) except -1:
         """The header and the common fields."""

@@ -91,9 +91,9 @@ class ReferenceEncoder:
             return
         if amends and amends.deletes:
             del table.values[key]
+            table.changed[key] = None
         else:
-            table.values[key] = value
-        table.changed.add(key)
+            table.values[key] = table.changed[key] = value
 
     def _refreshed(self, message: Message, record: Values) -> None:
         state, topic, sequence = self._state, message.topic.name, record["sequence"]
@@ -107,8 +107,7 @@ class ReferenceEncoder:
             if state.at.test_sequence and topic in state.definitions:
                 table.in_test[key] = value
         elif sequence > held_sequence:
-            table.values[key] = value
-            table.changed.add(key)
+            table.values[key] = table.changed[key] = value
             state.at.refreshed_sequence = max(state.at.refreshed_sequence, sequence)
 
     def _complete(self, fields: tuple[Field, ...], values: Values) -> Values:

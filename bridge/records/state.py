@@ -19,7 +19,7 @@ class LastValues:
     """One topic's newest value a key, as published. Definitions are looked up in these bytes: there is no copy."""
 
     values: dict[bytes, bytes] = field(default_factory=dict)
-    changed: set[bytes] = field(default_factory=set)
+    changed: dict[bytes, bytes | None] = field(default_factory=dict)  # Since the last commit; None if deleted.
     in_test: dict[bytes, bytes] = field(default_factory=dict)  # Definitions that last until the test ends.
 
 

@@ -1,7 +1,7 @@
 """One channel's ordered stream to records: events, last values with their tombstones, and the checkpoint."""
 
 from collections.abc import Callable, Iterable
-from itertools import islice
+from itertools import islice, repeat
 from typing import Any
 
 from bridge import native
@@ -29,6 +29,7 @@ class Translator:
         self._key = str(self.at.channel).encode()
         self._entries = entries
         self._encoder = compiled_encoder(state) if compiled else ReferenceEncoder(state)
+        self._changed = [table.changed for table in state.latest.values()]
         self._stale: list[tuple[str, dict[bytes, bytes]]] = []
         if self.at.clearing:
             self._forget_last_values()
@@ -101,7 +102,7 @@ class Translator:
 
     @property
     def changed(self) -> int:
-        return sum(len(table.changed) for table in self.state.latest.values())
+        return sum(map(len, self._changed))
 
     def write_last_values(self) -> None:
         """One record for each key that has changed since the last call."""
@@ -109,8 +110,8 @@ class Translator:
         for name, table in state.latest.items():
             if not table.changed:
                 continue
-            topic, get = state.names.topic(name + LATEST), table.values.get
-            records: list[Record] = [(topic, get(key), key, partition) for key in table.changed]
+            topic, changed = state.names.topic(name + LATEST), table.changed
+            records: list[Record] = list(zip(repeat(topic), changed.values(), changed, repeat(partition)))
             old, new = state.header(name), state.header(name + LATEST)
             if old != new:  # A registry may give one schema an id for each subject.
                 records = [(topic, value and new + value[len(old) :], key, partition) for _, value, key, _ in records]
@@ -127,7 +128,9 @@ class Translator:
 
     def _forget_last_values(self) -> None:
         for name, table in self.state.latest.items():
-            table.values.update(dict.fromkeys(table.changed - table.values.keys(), b""))  # Deleted, but not yet said.
+            table.values.update(
+                dict.fromkeys(table.changed.keys() - table.values.keys(), b"")
+            )  # Deleted, but not yet said.
             if table.values:
                 self._stale.append((self.state.names.topic(name + LATEST), dict(table.values)))
             table.values.clear()

@@ -69,11 +69,14 @@ class CatchUp:
         if session.mach_session != at.mach_session:
             return False
         if session.time_ns > self._last_ns:  # The next file of a rotation, if it joins where the session could be.
+            is_same_day = eastern_date(session.time_ns) == eastern_date(self._last_ns)
+            if not at.sequence:  # Nothing of it is out, so nothing can be spliced or doubled.
+                return is_same_day and not at.ended
             if not (isinstance(step, Missing) and step.kind == "HISTORY_SKIPPED" and step.last):
                 return False
             if session.time_ns - self._last_ns <= SILENCE_NS and not at.ended:
                 return step.last >= at.sequence // 2  # The lagging line may repeat a little.
-            return eastern_date(session.time_ns) == eastern_date(self._last_ns) and step.last >= at.sequence
+            return is_same_day and step.last >= at.sequence
         if session.time_ns >= at.session_time_ns:
             return True
         if not isinstance(step, Run):

@@ -78,10 +78,11 @@ class Channel:
         else:
             self._finish(flush=False)
 
-    def turn(self, now_ns: int, ready: set[int]) -> None:
-        """`now_ns` was read before the sockets were polled, and `ready` are those that can be served."""
+    def turn(self, now_ns: int, ready: set[int]) -> int:
+        """`ready` are the sockets that can be served. Returns how many bytes came from the lines."""
+        batch = b""
         if self._abandoned:
-            return
+            return 0
         away_ns, self._turned_ns = now_ns - self._turned_ns, now_ns
         try:
             if away_ns > self._max_away_ns and self._running and not self._running.publisher.transactional:
@@ -90,21 +91,23 @@ class Channel:
             if self._job and self._job.done():
                 self._job_done(self._job)
             if self._running:
-                self._carry(self._running, now_ns, ready)
+                batch, drained = self._running.receiver.read()
+                self._carry(self._running, batch, drained, now_ns, ready)
             elif self._job is None and now_ns >= self._retry_ns:
                 self._job = self._submit(self._take_over)
         except Exception as error:
             self._fail(error, now_ns)
         if not self._running:
             self.due_ns = NEVER if self._job or self._abandoned else self._retry_ns
+        return len(batch)
 
-    def _carry(self, running: _Running, now_ns: int, ready: set[int]) -> None:
+    def _carry(self, running: _Running, batch: bytes, drained: bool, now_ns: int, ready: set[int]) -> None:
         pipeline, link, publisher = running.pipeline, running.link, running.publisher
         sequencer = pipeline.sequencer
-        batch, drained = running.receiver.read()
         if batch:
             sequencer.receive(batch, now_ns)
-            self.reporter.sample_lag()
+            if self.reporter.wants_lag:
+                self.reporter.sample_lag()
         if link.socket and link.socket.fileno() in ready:
             link.serve(time.time_ns())
         if drained and now_ns >= sequencer.deadline_ns:
@@ -120,7 +123,7 @@ class Channel:
         if self._abandoned:
             return
 
-        self._around.poller.watch_link(self, link.socket, link.events)
+        self._around.poller.watch_link(self, link.socket, link.events if link.socket else 0)
         can_go_on = pipeline.has_work and not publisher.paused and pipeline.transaction_size < self._max_records
         if not drained or (can_go_on and not publisher.backlog):
             self.due_ns = 0

@@ -1,10 +1,11 @@
 """Captures into Kafka.
 
-Records are gathered into rounds, and one round's transactions go out while the next is read. No transaction is
-open while the reader waits, so a slow pipe cannot time one out.
+A channel commits when its transaction is full, and on a timer, so that a slow pipe cannot time one out. A lock keeps
+the timer out while a batch is on its way through.
 """
 
 import gc
+import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -14,7 +15,7 @@ from bridge.config import Config
 from bridge.errors import BridgeError, InputError
 from bridge.kafka.cluster import Cluster, Headers
 from bridge.kafka.ownership import has_members
-from bridge.kafka.publisher import Publisher
+from bridge.kafka.publisher import Publisher, PublishError
 from bridge.records.state import Record
 from bridge.sequencing.steps import MILLISECOND
 from bridge.service.captures import CaptureReader
@@ -23,7 +24,8 @@ from bridge.service.offline import Source, Tally, sequenced
 from bridge.service.pipeline import Pipeline, capture_sequencer
 from bridge.service.takeover import new_publisher, owner_name, restore_state
 
-_ROUND_S = 2
+_RECORDS_A_STEP = 2000
+_RECORDS_AHEAD = 100_000  # Translated while commits are in flight, by all channels together.
 
 
 @dataclass
@@ -31,7 +33,8 @@ class _Channel:
     pipeline: Pipeline
     publisher: Publisher
     catch_up: CatchUp
-    records: list[Record] = field(default_factory=list)
+    records: list[Record] = field(default_factory=list)  # Translated, and not yet sent.
+    commit: Future[None] | None = None
 
 
 class Ingest:
@@ -41,10 +44,9 @@ class Ingest:
         self._cluster = Cluster.of(config)
         self._headers: dict[str, Headers] = {}
         self._channels: dict[int, _Channel] = {}
-        self._commits: list[Future[None]] = []
-        self._threads = ThreadPoolExecutor(8, "commit")
-        self._gathered = 0
-        self._round_at = time.monotonic()
+        self._threads = ThreadPoolExecutor(len(sources), "commit")
+        self._lock, self._done = threading.RLock(), threading.Event()
+        self._ahead_limit = _RECORDS_AHEAD // len(sources)
         for feed in config.feeds:
             self._refuse_if_live(feed)
 
@@ -53,18 +55,24 @@ class Ingest:
         return sum(channel.catch_up.skipped for channel in self._channels.values())
 
     def run(self, reader: CaptureReader, progress: Callable[[], None] = lambda: None) -> None:
-        gc.disable()  # Records are tuples in no cycle, and a round has too many to scan.
+        timer = threading.Thread(target=self._commit_regularly, name="commit timer", daemon=True)
+        timer.start()
+        gc.set_threshold(100_000, 20, 100)  # Records are short-lived tuples, in no cycle.
         try:
             try:
                 for index in sequenced(reader, self.open_channel):
-                    self._gather(self._channels[index])
+                    with self._lock:
+                        self._publish(self._channels[index])
                     progress()
             except InputError:  # All that came before the damage still counts.
-                self._commit_round(wait=True)
+                self._commit_all()
                 raise
-            self._commit_round(wait=True)
+            self._commit_all()
+        except PublishError as error:
+            raise BridgeError(f"{error}; run the same command again to resume") from None
         finally:
-            gc.enable()
+            self._done.set()
+            timer.join()
             self._threads.shutdown()
             for channel in self._channels.values():
                 channel.publisher.close(flush=True)
@@ -83,7 +91,7 @@ class Ingest:
         if source.feed not in self._headers:
             self._headers[source.feed] = cluster.prepare(source.feed)
         self._refuse_if_live(source.feed)
-        publisher = new_publisher(config, cluster, source.feed, source.channel)
+        publisher = new_publisher(config, cluster, source.feed, source.channel, bulk=True)
         publisher.fence()
         state = restore_state(config, cluster, self._headers[source.feed], source.feed, source.channel, lambda: None)
         pipeline = Pipeline(capture_sequencer(source.settings), state, self.tally.observe)
@@ -91,7 +99,8 @@ class Ingest:
         pipeline.take = catch_up.take
         if not state.at.time_ns and not publisher.transactional:  # No record is ever without a checkpoint.
             publisher.commit(*pipeline.seal(time.time_ns(), owner_name()))
-        self._channels[index] = _Channel(pipeline, publisher, catch_up)
+        with self._lock:
+            self._channels[index] = _Channel(pipeline, publisher, catch_up)
         self.tally.pipelines.append(pipeline)
         return pipeline
 
@@ -102,31 +111,40 @@ class Ingest:
                 f"a live bridge is writing {names.prefix}.{feed}: stop it, or ingest under another topics.prefix"
             )
 
-    def _gather(self, channel: _Channel) -> None:
-        limit = self._cluster.kafka.max_transaction_records
-        while records := channel.pipeline.translate(limit - self._gathered):
+    def _publish(self, channel: _Channel) -> None:
+        """Records go out while they are still in the processor's cache. During a commit they are kept."""
+        pipeline, publisher, limit = channel.pipeline, channel.publisher, self._cluster.kafka.max_transaction_records
+        while records := pipeline.translate(min(limit, _RECORDS_A_STEP)):
             channel.records += records
-            self._gathered += len(records)
-            if self._gathered >= limit:
-                self._commit_round()
-        if time.monotonic() - self._round_at > _ROUND_S:
-            self._commit_round()
+            if channel.commit and (channel.commit.done() or len(channel.records) > self._ahead_limit):
+                self._await_commit(channel)
+            if channel.commit is None:
+                publisher.send_all(channel.records)
+                channel.records = []
+            if pipeline.transaction_size >= limit:
+                self._commit(channel)
 
-    def _commit_round(self, *, wait: bool = False) -> None:
-        self._await_round()
-        for channel in self._channels.values():
-            if channel.pipeline.moved:
-                last_values, checkpoint = channel.pipeline.seal(time.time_ns(), owner_name())
-                records, channel.records = channel.records, []
-                records += channel.publisher.seal(last_values)
-                self._commits.append(self._threads.submit(channel.publisher.commit, records, checkpoint))
-        self._gathered, self._round_at = 0, time.monotonic()
-        if wait:
-            self._await_round()
+    def _commit_regularly(self) -> None:
+        while not self._done.wait(self._cluster.kafka.transaction_timeout_ms / 5000):
+            with self._lock:
+                for channel in self._channels.values():
+                    if not (channel.commit and (not channel.commit.done() or channel.commit.exception())):
+                        self._commit(channel)
 
-    def _await_round(self) -> None:
-        while self._commits:
-            try:
-                self._commits.pop().result()
-            except BridgeError as error:
-                raise BridgeError(f"{error}; run the same command again to resume") from None
+    def _commit(self, channel: _Channel) -> None:
+        self._await_commit(channel)
+        if channel.pipeline.moved:
+            last_values, checkpoint = channel.pipeline.seal(time.time_ns(), owner_name())
+            records, channel.records = channel.records + last_values, []
+            channel.commit = self._threads.submit(channel.publisher.commit, records, checkpoint)
+
+    def _commit_all(self) -> None:
+        with self._lock:
+            for step in (self._commit, self._await_commit):
+                for channel in self._channels.values():
+                    step(channel)
+
+    def _await_commit(self, channel: _Channel) -> None:
+        if channel.commit:
+            channel.commit.result()
+            channel.commit = None

@@ -48,6 +48,10 @@ class Poller(Generic[T]):
         self._links.pop(owner, None)
         self._owners = {descriptor: other for descriptor, other in self._owners.items() if other is not owner}
 
+    def rest(self, timeout_s: float) -> None:
+        """Sleep through datagrams, but not through a wake."""
+        select.select([self._bell], [], [], timeout_s)  # Its number is low enough: it is made before any socket.
+
     def wait(self, timeout_s: float) -> tuple[set[T], set[int]]:
         """The owners that were woken or have a socket ready, and the ready descriptors."""
         ready = {descriptor for descriptor, _ in self._epoll.poll(timeout_s)}

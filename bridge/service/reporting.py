@@ -23,6 +23,7 @@ class Reporter:
         }
         self.status = ChannelStatus(feed, settings.channel, lines, owned_since_ns=time.time_ns())
         self.log = logging.LoggerAdapter(log, {"feed": feed, "channel": settings.channel})
+        self.wants_lag = True  # Once a commit.
         self._decoder = decoder
         self._counted: Counter[tuple[int, str]] = Counter()  # How much of the pipeline's counters is in the status.
         self._open, self._sealed = _Transaction(), _Transaction()
@@ -100,11 +101,12 @@ class Reporter:
             lag_s = (sequencer.lines[1 - line].steady_ns - time_ns) / 1e9
             if abs(lag_s) < 0.9:  # Or it compared one line's heartbeat with the other's a second earlier.
                 self.status.b_lag_s = -lag_s if line else lag_s
+                self.wants_lag = False
             self._lead = None
 
     def sealed(self, now_ns: int) -> None:
         at = self._pipeline.at
-        self._sealed, self._open = self._open, _Transaction()
+        self._sealed, self._open, self.wants_lag = self._open, _Transaction(), True
         self._sealed.time_ns, self._sealed.position = now_ns, (at.trading_date.isoformat(), at.session, at.sequence)
         self.status.state = "LIVE" if at.state == "LIVE" else "SILENT" if at.state == "SILENT" else "RECOVERING"
 

@@ -16,9 +16,9 @@ def owner_name() -> str:
     return f"{socket.gethostname()}/{os.getpid()}"
 
 
-def new_publisher(config: Config, cluster: Cluster, feed: str, channel: int) -> Publisher:
+def new_publisher(config: Config, cluster: Cluster, feed: str, channel: int, *, bulk: bool = False) -> Publisher:
     transactional = config.delivery_of(feed) == "exactly-once"
-    return Publisher(cluster.kafka, cluster.names(feed), channel, transactional=transactional)
+    return Publisher(cluster.kafka, cluster.names(feed), channel, transactional=transactional, bulk=bulk)
 
 
 def restore_state(

@@ -28,7 +28,11 @@ log = logging.getLogger(__name__)
 STOP_TIMEOUT_S = 8
 _RELEASE_TIMEOUT_S = 5
 _SETTLED_S = 1.5  # A cooperative rebalance hands channels over in a second round.
-_BUSY_PERIOD_S = 0.001  # Under load, turns are this far apart, so that each has a batch to work on.
+
+# A turn costs about the same for one datagram as for twenty, so under load turns are spaced out, in proportion to
+# the traffic. At a thousand messages a second they are 0.3 ms apart, and never more than `max_batch_ms`.
+_PERIOD_S_PER_BYTE_A_SECOND = 4e-9
+_LOAD_WINDOW_S = 0.1
 
 
 class Worker:
@@ -82,17 +86,18 @@ class Worker:
             )
 
     def _loop(self) -> None:
-        report_at = busy_at = 0.0
+        report_at = busy_at = window_at = period_s = 0.0
+        received_bytes = 0
         channels = self._channels.values()
         while not self._has_stopped():
             now_ns = time.time_ns()
             wait_s = min((min([channel.due_ns for channel in channels], default=now_ns + SECOND) - now_ns) / 1e9, 0.1)
-            if wait_s > 0 and (pause_s := busy_at + _BUSY_PERIOD_S - time.monotonic()) > 0:
-                time.sleep(pause_s)
+            if wait_s > 0 and (pause_s := busy_at + period_s - time.monotonic()) > 0:
+                self._poller.rest(min(pause_s, wait_s))
                 wait_s -= pause_s
             active, ready = self._poller.wait(max(wait_s, 0))
             now, now_ns = time.monotonic(), time.time_ns()
-            busy_at = now if ready else 0.0
+            busy_at = now if ready else busy_at
             while self._calls:
                 self._calls.popleft()()
             if now >= report_at:
@@ -101,7 +106,11 @@ class Worker:
                 report_at = now + (1 if self._ready else 0.1)
             active.update([channel for channel in channels if channel.due_ns <= now_ns])
             for channel in active:
-                channel.turn(now_ns, ready)
+                received_bytes += channel.turn(now_ns, ready)
+            if now - window_at >= _LOAD_WINDOW_S:
+                period_s = received_bytes / (now - window_at) * _PERIOD_S_PER_BYTE_A_SECOND
+                period_s = min(period_s, self._config.require_kafka().max_batch_ms / 1000)
+                window_at, received_bytes = now, 0
 
     def _has_stopped(self) -> bool:
         if self._stop_deadline is None:
