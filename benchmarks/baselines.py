@@ -86,7 +86,7 @@ class UsualStack:
     def __init__(self, config: Config, tuning: Mapping[str, Any] = TUNING) -> None:
         self.producer, self.sequence, self.seconds, self.symbols = producer(config, tuning), 0, 0, {}
         names, registry = Cluster.of(config).names(TOM), SchemaRegistryClient.new_client({"url": "mock://bench"})
-        self.day = date.today()
+        self.day, self.handled = date.today(), 0
         self.topics = {
             name: (
                 names.topic(name),
@@ -101,7 +101,7 @@ class UsualStack:
         while offset < len(payload):
             sequence, length, kind, session = _MACH.unpack_from(payload, offset)
             if kind == 3 and sequence > self.sequence:
-                self.sequence = sequence
+                self.sequence, self.handled = sequence, self.handled + 1
                 self.message(payload, offset + 12, session, time_ns, source)
             offset += length
         self.producer.poll(0)
@@ -142,7 +142,7 @@ def usual_live(mapping: Mapping[str, Any], messages: int, listening: Path) -> fl
     """CPU seconds a message, from the first datagram to the last acknowledgement."""
     config = parse_config(mapping)
     stack, channel = UsualStack(config), config.feeds[TOM].channels[0]
-    sockets = {join(channel.a, "lo", 1 << 26): "A", join(channel.b, "lo", 1 << 26): "B"}
+    sockets = {join(channel.a, "lo", 1 << 27): "A", join(channel.b, "lo", 1 << 27): "B"}
     listening.touch()
     select.select(sockets, [], [], 120)
     began = time.process_time()
@@ -150,7 +150,7 @@ def usual_live(mapping: Mapping[str, Any], messages: int, listening: Path) -> fl
         for sock in ready:
             stack.datagram(sock.recv(65535), time.time_ns(), sockets[sock])
     assert stack.producer.flush(60) == 0
-    return (time.process_time() - began) / stack.sequence
+    return (time.process_time() - began) / stack.handled
 
 
 def encoded(config: Config, capture: Path) -> list[Record]:

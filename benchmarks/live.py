@@ -11,7 +11,9 @@ from bridge.feeds import FEEDS
 from bridge.simulator.exchange import Exchange
 from tests.support.service import Bridge, wait_until
 
-_CPU_RATE = 20_000  # About as much as the usual stack can take.
+# Messages a second, and seconds. The first is about what the usual stack can take; of the second it works off a
+# backlog in its sockets.
+_CPU_LOADS = ((20_000, 10), (100_000, 3))
 _RATES = (100_000, 200_000, 300_000, 400_000)
 
 
@@ -34,21 +36,26 @@ def _carry(bridge: Bridge, mapping: Mapping[str, Any], rate: float, seconds: flo
 
 
 def cpu(bench: Bench) -> Iterator[Row]:
-    seconds, ours, usual = bench.sized(10), [], []
+    for rate, seconds in _CPU_LOADS:
+        yield _cpu_at(bench, rate, bench.sized(seconds))
+
+
+def _cpu_at(bench: Bench, rate: int, seconds: int) -> Row:
+    ours, usual = [], []
     for _ in range(bench.runs):
         with bench.mapping({TOM: [1]}) as mapping, bench.bridge(mapping) as bridge:
-            used_s, fault = _carry(bridge, mapping, _CPU_RATE, seconds)
+            used_s, fault = _carry(bridge, mapping, rate, seconds)
             assert not fault, fault
-            ours.append(used_s / (_CPU_RATE * seconds) * 1e6)
+            ours.append(used_s / (rate * seconds) * 1e6)
         with bench.mapping({TOM: [1]}) as mapping:
             listening = bench.directory / mapping["topics"]["prefix"]
-            stack = start(baselines.usual_live, mapping, _CPU_RATE * seconds, listening)
+            stack = start(baselines.usual_live, mapping, rate * seconds, listening)
             wait_until(listening.exists, "the usual stack")
-            start(traffic.send, mapping, _CPU_RATE, seconds).result()
+            start(traffic.send, mapping, rate, seconds).result()
             usual.append(stack.result() * 1e6)
     ratio = median(usual) / median(ours)
     result = f"{spread(ours, '.1f')} µs; the usual stack {spread(usual, '.1f')} µs; 1/{ratio:.1f}"
-    yield Row(f"CPU a message, both lines, {_CPU_RATE:,} a second", result, "1/5", ratio >= 5)
+    return Row(f"CPU a message, both lines, {rate:,} a second", result, "1/5", ratio >= 5)
 
 
 def rate(bench: Bench) -> Iterator[Row]:

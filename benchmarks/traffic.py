@@ -1,5 +1,6 @@
 """Messages, captures, and a sender that is light enough to share two cores with the bridge and the broker."""
 
+import os
 import random
 import struct
 import time
@@ -92,6 +93,7 @@ def send(
     mapping: Mapping[str, Any], rate: float, seconds: float, sizes: Sequence[int] = REAL_SIZES
 ) -> tuple[float, int]:
     """The market on both lines of every channel, each packed its own way. Returns how long it took, and its end."""
+    os.setsid()  # Linux shares the cores between sessions first, so the broker's threads then cannot starve it.
     plans = []
     for feed, settings in parse_config(mapping).feeds.items():
         messages = market(feed, int(rate * seconds))
