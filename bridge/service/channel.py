@@ -26,7 +26,8 @@ from bridge.service.poller import Poller
 from bridge.service.reporting import Reporter
 from bridge.service.takeover import new_publisher, restore_state
 
-_IDLE_CHECKPOINT_NS = 900 * MILLISECOND
+_LONGEST_COMMIT_INTERVAL_NS = 900 * MILLISECOND
+_DOWNLOAD_RECORDS = 10_000  # A fill that brings this many in one interval is history: fewer commits finish it sooner.
 _RECORDS_A_TURN = 2000
 _MAX_RETRY_NS = 4 * SECOND
 
@@ -140,8 +141,9 @@ class Channel:
             if now_ns < self._stop_by_ns and pipeline.has_work and pipeline.transaction_size < self._max_records:
                 return 0
         else:
-            due_ns = self._sealed_ns + (self._interval_ns if pipeline.moved else _IDLE_CHECKPOINT_NS)
-            due_ns = min(due_ns, self._sealed_ns + _IDLE_CHECKPOINT_NS)
+            is_downloading = running.link.socket is not None and pipeline.uncommitted > _DOWNLOAD_RECORDS
+            wait_ns = self._interval_ns if pipeline.moved and not is_downloading else NEVER
+            due_ns = self._sealed_ns + min(wait_ns, _LONGEST_COMMIT_INTERVAL_NS)
             if self._sealed_ns <= now_ns < due_ns and pipeline.transaction_size < self._max_records:
                 return due_ns
         last_values, checkpoint = pipeline.seal(now_ns, self._around.owner)

@@ -1,7 +1,7 @@
 """Captures into Kafka.
 
 A channel commits when its transaction is full, and on a timer, so that a slow pipe cannot time one out. A lock keeps
-the timer out while a batch is on its way through.
+the timer out while records are translated and sent.
 """
 
 import gc

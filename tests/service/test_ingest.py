@@ -2,6 +2,8 @@
 
 import json
 import struct
+import subprocess
+import time
 
 import pytest
 
@@ -9,7 +11,7 @@ from bridge.records.text import json_line
 from bridge.wire import mach
 from bridge.wire.capture import pcap
 from tests.support.exchange import config_mapping, write_config
-from tests.support.service import Bridge, command, last_values, read_topics
+from tests.support.service import COMMAND, Bridge, command, last_values, read_topics
 
 FEED = "pearl-equities-tom"
 MORNING_NS, SECOND, DAY = 1_799_937_000 * 10**9, 10**9, 86_400 * 10**9
@@ -35,10 +37,14 @@ class Ingests:
     def __init__(self, mapping, directory):
         self.mapping, self.capture, self.config = mapping, directory / "capture", write_config(mapping, directory)
 
-    def __call__(self, packets):
+    def frames(self, packets):
         host, port = self.mapping["feeds"][FEED]["channels"][0]["a"].split(":")
-        frames = (pcap.write_datagram(time_ns, (host, int(port)), mach.pack(packet)) for time_ns, packet in packets)
-        self.capture.write_bytes(pcap.write_header() + b"".join(frames))
+        return b"".join(
+            pcap.write_datagram(time_ns, (host, int(port)), mach.pack(packet)) for time_ns, packet in packets
+        )
+
+    def __call__(self, packets):
+        self.capture.write_bytes(pcap.write_header() + self.frames(packets))
         return command("ingest", self.capture, "--config", self.config)
 
     def stored(self):
@@ -120,3 +126,23 @@ def test_it_refuses_a_prefix_that_a_live_bridge_is_writing(mapping, tmp_path):
         result = ingest(session(MORNING_NS, 1, 5))
         assert (result.returncode, "a live bridge is writing" in result.stderr) == (1, True)
         assert ingest.stored() == ([], [])
+
+
+def test_a_pipe_that_stalls_past_the_transaction_timeout_loses_nothing(mapping, tmp_path):
+    mapping["kafka"]["transaction_timeout_ms"] = 2000
+    ingest, packets = Ingests(mapping, tmp_path), session(MORNING_NS, 1, 30_000)
+    with subprocess.Popen([*COMMAND, "ingest", "-", "--config", ingest.config], stdin=subprocess.PIPE) as process:
+        process.stdin.write(pcap.write_header() + ingest.frames(packets[:25_000]))
+        process.stdin.flush()
+        time.sleep(5)
+        assert ingest.stored()[0], "nothing was committed while it waited"
+        process.communicate(ingest.frames(packets[25_000:]), timeout=60)
+    assert process.returncode == 0
+    assert [sequence for _, sequence, _ in ingest.stored()[0]] == list(range(1, 30_001))
+
+
+def test_at_least_once_keeps_a_new_sessions_last_values_behind_the_tombstones(mapping, kafka, prefix, tmp_path):
+    ingest = Ingests(mapping | {"delivery": "at-least-once"}, tmp_path)
+    assert ingest(session(MORNING_NS, 1, 20) + session(MORNING_NS + SECOND, 1, 3, mark=2)).returncode == 0
+    held = last_values(read_topics(kafka, prefix))
+    assert {key: value["bid_size"] for (_, key), value in held.items()} == {"1@1": 2, "2@1": 2, "3@1": 2}
