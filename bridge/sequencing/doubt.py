@@ -30,6 +30,7 @@ class Doubt:
         self.pieces: list[Piece] = []
         self.start: int | None = None  # The place of the last start of session among them.
         self.differing: int | None = None  # The place of the first with other bytes.
+        self.is_overtaken = False  # Its line has since brought the bytes of a later session.
         self._fall = 0  # The place of the lowest.
         self._room_bytes = limit_bytes
 
@@ -54,13 +55,14 @@ class Doubt:
         return self.is_suspect and piece.first == self.pieces[-1].last + 1
 
     def were_copies(self, steady_ns: int, piece: Piece) -> bool:
-        """Whether all came just after the line last went on, and this later piece does not follow from them."""
+        """Whether all came just after the line last went on, or as it lagged, and this piece does not follow."""
         last = self.pieces[-1]
         is_prompt = last.time_ns - steady_ns <= REORDERING_NS < piece.time_ns - last.time_ns
         follows = piece.first == last.last + 1 and not last.same
         if self.start is not None and self.differing is None and last.same:  # The start was a copy too.
             return piece.time_ns - last.time_ns > SILENCE_NS
-        return is_prompt and not follows and not self.is_suspect
+        has_caught_up = last.same and piece.last < last.last and piece.time_ns - last.time_ns > REORDERING_NS
+        return bool(is_prompt or has_caught_up) and not follows and not self.is_suspect
 
     def bears_out(self, piece: Piece) -> bool:
         return any(piece.agrees_with(other) for other in self.pieces[-_WITNESSES:])
@@ -99,7 +101,18 @@ class Doubt:
         place = min((place for place in (self.start, self.differing) if place is not None), default=self._fall)
         while self.start is None and place and self.pieces[place - 1].last + 1 == self.pieces[place].first:
             place -= 1
-        return self.pieces[place:]
+        return self._without_copies(place) if self.differing is not None or self.is_overtaken else self.pieces[place:]
+
+    def _without_copies(self, place: int) -> list[Piece]:
+        """The new session has other bytes, so a start among the doubts may be a copy too, with more behind it."""
+        shown = len(self.pieces) if self.differing is None else self.differing
+        near = HEAD if self.differing is None else max(HEAD, self.pieces[shown].first)
+        kept: list[Piece] = []
+        for index, piece in enumerate(self.pieces[place:], place):
+            may_be_copy = piece.same or (index < shown and piece.first > near)
+            if not kept or not may_be_copy or piece.first in (1, kept[-1].last + 1):
+                kept.append(piece)
+        return kept
 
     def _only_repeats_start(self, piece: Piece) -> bool:
         assert self.start is not None

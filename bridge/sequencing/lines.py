@@ -120,8 +120,10 @@ class Lines:
         elif own and later and own.number != piece.number:
             self._move([line], (matching or later)[0], piece.time_ns)
         elif own and matching and not own.pending.compare(piece.run):
-            if piece.number in line.doubts and not line.doubts[piece.number].is_suspect:
-                del line.doubts[piece.number]
+            if doubt := line.doubts.get(piece.number):
+                doubt.is_overtaken = True
+                if not doubt.is_suspect or matching[0].start_ns - doubt.pieces[-1].time_ns > SILENCE_NS:
+                    del line.doubts[piece.number]
             self._move([line], matching[0], piece.time_ns)
 
     def _later_sessions(self, own: Session | None, number: int, now_ns: int) -> list[Session]:

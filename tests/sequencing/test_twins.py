@@ -1,0 +1,37 @@
+"""Sessions under the same number: none takes another's packets, and none is invented or missed."""
+
+from dataclasses import replace
+
+import pytest
+
+from tests.sequencing.bench import DAY_MS, Bench, beat, checkpoint, data, end, running, start
+
+
+@pytest.mark.parametrize("top", [20, 900])
+def test_copies_behind_a_copy_of_the_start_stay_out_of_the_next_session(top):
+    bench = running(top=top, lines="a")
+    bench.a(start(), data(top - 5, top - 4), data(1, tag="y"), data(2, tag="y"))
+    bench.finish()
+    assert bench.out() == ["start 1", "y1-2"]
+
+
+@pytest.mark.parametrize("pause_ms", [60, DAY_MS])
+def test_a_line_that_follows_the_other_into_a_session_leaves_its_copies_behind(pause_ms):
+    bench = running(top=30)
+    bench.b(start(), data(29), data(20, 23))
+    bench.wait(pause_ms)
+    bench.a(start(), data(1, 3, tag="y"))
+    bench.b(data(1, 3, tag="y"))
+    bench.finish()
+    assert bench.out()[-2:] == ["start 1", "y1-3"]
+
+
+def test_what_a_lagging_line_brought_after_a_resume_is_not_the_next_sessions():
+    bench = Bench(resume=checkpoint(1, age_ms=100))
+    bench.a(data(2, 9))
+    bench.b(data(2, 5), data(6, 9))
+    for pause_ms in (4000, 1001):
+        bench.wait(pause_ms)
+        bench.b(beat(3))
+    bench.wait(50)
+    assert bench.out() == ["x2-9", "lost 10-", "start 1", "skipped 1-3"]
