@@ -51,13 +51,14 @@ class Lines:
         elif session and self._goes_on(line, session, piece):
             if self._rules.has_servers and piece.time_ns - session.heard_ns > LONG_SILENCE_NS:
                 session.need_proof()
-            line.steady_ns = piece.time_ns
             session.saw_start |= piece.is_start
             if not session.high[line.index]:
                 line.entered_ns = piece.time_ns
             if line.doubts and piece.first <= session.pending.top + NEAR:
                 self._dismiss_doubts(line, session, piece.time_ns)
             self._give(session, piece)
+            if session.closed or piece.first <= session.pending.top + NEAR:  # A stray says nothing of its line.
+                line.steady_ns = piece.time_ns
         else:
             self._doubt(line, piece)
 

@@ -35,3 +35,13 @@ def test_what_a_lagging_line_brought_after_a_resume_is_not_the_next_sessions():
         bench.b(beat(3))
     bench.wait(50)
     assert bench.out() == ["x2-9", "lost 10-", "start 1", "skipped 1-3"]
+
+
+def test_a_stray_does_not_turn_a_lagging_lines_start_into_a_restart():
+    bench = Bench(resume=checkpoint(10, age_ms=100))
+    bench.a(data(11))
+    bench.b(data(3_000_000))
+    bench.wait(300)
+    bench.b(start(), data(1, 5), data(6, 12))
+    bench.wait(50)
+    assert bench.out() == ["x11-12"]
