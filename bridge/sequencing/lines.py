@@ -108,7 +108,7 @@ class Lines:
         was_silent = piece.time_ns - line.steady_ns > SILENCE_NS
         if own is newest:
             if was_silent and piece.number == own.number and piece.number not in line.doubts:
-                own.high[line.index] = max(own.high)
+                own.high[line.index] = own.mark_after_silence(piece.time_ns)
             return
         if own and own.successor and piece.time_ns - own.successor.start_ns > SILENCE_NS:
             is_lagging = not was_silent and (piece.number != own.number or piece.last <= own.pending.top)
@@ -142,7 +142,7 @@ class Lines:
         line.session, line.former, line.entered_ns, line.steady_ns = session, None, now_ns, now_ns
         line.doubts.clear()
         is_young = now_ns - session.start_ns <= SILENCE_NS
-        session.high[line.index] = 0 if is_young else max(session.high)
+        session.high[line.index] = 0 if is_young else session.mark_after_silence(now_ns)
 
     def _is_straggler(self, line: Line, former: Session, piece: Piece) -> bool:
         """Whether the piece is of the session that its line has just left."""

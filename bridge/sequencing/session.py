@@ -50,11 +50,16 @@ class Session:
         self.sure_ns = 0  # When it was last heard before that.
         self.heard_since = False
         self.proof: Hole | None = None  # The search for that proof, timed as a hole is. None while nobody answers.
+        self._served = self._served_ns = 0  # The highest sequence that a server has shown, and when.
         self._counts, self._wait_ns = counts, wait_ns
 
     @property
     def lacks_history(self) -> bool:
         return self.joined_late and not self.saw_start and self.pending.next == 1
+
+    def mark_after_silence(self, now_ns: int) -> int:
+        """The high mark for a line that comes back. A server's counts too, once no line can lag behind it."""
+        return max(*self.high, self._served if now_ns - self._served_ns > SECOND else 0)
 
     def need_proof(self) -> None:
         if self.proven:
@@ -67,6 +72,7 @@ class Session:
         self.start_ns -= by_ns
         self.heard_ns -= by_ns
         self.sure_ns -= by_ns
+        self._served_ns -= by_ns
         for leap in self.leaps:
             leap.time_ns -= by_ns
         for hole in (*self.pending.holes(), *([self.proof] if self.proof else [])):
@@ -103,6 +109,8 @@ class Session:
 
     def claim(self, sequence: int, time_ns: int) -> None:
         """A server has every message up to `sequence`, so it bears out the leaps that reach no further."""
+        if sequence > self._served:
+            self._served, self._served_ns = sequence, time_ns
         self._accept_leaps(sequence + 1, room=True)
         self.pending.claim(sequence, time_ns)
 

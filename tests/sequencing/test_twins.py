@@ -45,3 +45,14 @@ def test_a_stray_does_not_turn_a_lagging_lines_start_into_a_restart():
     bench.b(start(), data(1, 5), data(6, 12))
     bench.wait(50)
     assert bench.out() == ["x11-12"]
+
+
+def test_a_fall_below_what_only_a_server_brought_is_a_restart():
+    bench = Bench(1, replace(checkpoint(0), anchor=None))
+    assert bench.serve(15) == (1, 15)
+    assert bench.out() == ["x1-15", "filled 1-15"]
+    for pause_ms in (5000, 1001):
+        bench.wait(pause_ms)
+        bench.a(beat(3))
+    assert bench.serve(3, tag="y") == (1, 3)
+    assert bench.out() == ["lost 16-", "start 1", "y1-3", "filled 1-3"]
