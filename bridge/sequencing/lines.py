@@ -12,6 +12,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date
+from itertools import takewhile
 
 from bridge.sequencing.doubt import REORDERING_NS, Doubt
 from bridge.sequencing.line import Line
@@ -47,7 +48,8 @@ class Lines:
             self._place(line, piece)
         session = line.session
         if line.former and self._is_straggler(line, line.former, piece):
-            self._give(line.former, piece)
+            if not self._is_of_twin_before(line, line.former, piece):
+                self._give(line.former, piece)
         elif session and self._goes_on(line, session, piece):
             if self._rules.has_servers and piece.time_ns - session.heard_ns > LONG_SILENCE_NS:
                 session.need_proof()
@@ -119,7 +121,8 @@ class Lines:
         if own is None and later:
             self._join(line, (matching or later)[0 if piece.is_start else -1], piece.time_ns)
         elif own and later and own.number != piece.number:
-            self._move([line], (matching or later)[0], piece.time_ns)
+            may_be_current = was_silent and not piece.is_start and later[-1].pending.compare(piece.run) is None
+            self._move([line], matching[0] if matching else later[-1 if may_be_current else 0], piece.time_ns)
         elif own and matching and not own.pending.compare(piece.run):
             if doubt := line.doubts.get(piece.number):
                 doubt.is_overtaken = True
@@ -154,6 +157,18 @@ class Lines:
         if former.number != line.session.number:
             return piece.number not in line.doubts or piece.time_ns - former.start_ns <= REORDERING_NS
         return abs(piece.first - former.high[line.index]) <= HEAD < piece.first - line.session.pending.top
+
+    def _is_of_twin_before(self, line: Line, former: Session, piece: Piece) -> bool:
+        """After two restarts in a moment, a straggler may be of an earlier session with the same number."""
+        if piece.time_ns - former.start_ns > SILENCE_NS or former.pending.compare(piece.run):
+            return False
+        for twin in takewhile(lambda session: session is not former, self._known):
+            if twin.number == piece.number and twin.successor and piece.time_ns - twin.successor.start_ns <= SILENCE_NS:
+                same = twin.pending.compare(piece.run)
+                is_nearer = abs(piece.last - twin.high[line.index]) < piece.first - former.pending.top - 1
+                if same or (same is None and is_nearer):
+                    return True
+        return False
 
     # Pieces that go on.
 
@@ -260,7 +275,7 @@ class Lines:
             if not any(session.pending.compare(run) is False for run in runs):
                 self._move([line], session, now_ns)
                 return
-        if newest and old is not newest and now_ns - newest.heard_ns <= SECOND:
+        if newest and self._is_behind(line, newest, now_ns) and now_ns - newest.heard_ns <= SECOND:
             return
         movers = self._doubters(line, number)
         first = min((mover.pieces_of(number)[0] for mover in movers), key=lambda piece: piece.time_ns)
@@ -268,6 +283,12 @@ class Lines:
         was_away = newest is None or not newest.proven or first.time_ns - newest.heard_ns > SILENCE_NS
         self._move(movers, session, now_ns)
         session.joined_late = was_away and not session.saw_start and first.first > 1
+
+    def _is_behind(self, line: Line, newest: Session, now_ns: int) -> bool:
+        """Sessions share their first System Time, so a line that has just shown only that may be in an earlier one."""
+        has_just_entered = line.former is not None and now_ns - line.entered_ns <= REORDERING_NS
+        only_began = newest.high[line.index] <= 1 < newest.high[1 - line.index]
+        return line.session is not newest or (has_just_entered and only_began)
 
     def _move(self, lines: list[Line], session: Session, now_ns: int) -> None:
         waiting = [piece for line in lines for piece in line.pieces_of(session.number)]

@@ -56,3 +56,30 @@ def test_a_fall_below_what_only_a_server_brought_is_a_restart():
         bench.a(beat(3))
     assert bench.serve(3, tag="y") == (1, 3)
     assert bench.out() == ["lost 16-", "start 1", "y1-3", "filled 1-3"]
+
+
+@pytest.mark.parametrize("straggler", [data(37, 38), end(40)], ids=["data", "end"])
+def test_a_straggler_from_two_sessions_back_opens_no_hole(straggler):
+    bench = running(top=40)
+    bench.a(start(), data(1, 3, tag="y"), start(2), data(1, session=2, tag="z"), straggler)
+    bench.wait(50)
+    assert bench.out() == ["start 1", "y1-3", "start 2", "z1-1"]
+
+
+def test_a_silent_line_joins_the_later_of_two_sessions_with_a_new_number():
+    bench = Bench(resume=checkpoint(10, age_ms=100))
+    bench.b(data(11), start(2), data(1, 3, session=2, tag="y"))
+    bench.wait(200)
+    bench.b(start(2), data(1, 3, session=2, tag="z"))
+    bench.a(data(6, session=2, tag="z"))
+    bench.b(data(4, 5, session=2, tag="z"))
+    bench.wait(50)
+    assert bench.out() == ["x11-11", "start 2", "y1-3", "start 2", "z1-6"]
+
+
+def test_a_session_that_the_leading_line_missed_is_not_put_after_its_successor():
+    bench = running()
+    bench.a(start(), data(1), data(2, 5, tag="z"))
+    bench.b(start(), data(1), data(2, tag="y"), data(3, tag="y"), start(), data(1), data(2, 6, tag="z"))
+    bench.wait(50)
+    assert bench.out() == ["start 1", "x1-1", "z2-6"]
