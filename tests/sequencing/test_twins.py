@@ -83,3 +83,11 @@ def test_a_session_that_the_leading_line_missed_is_not_put_after_its_successor()
     bench.b(start(), data(1), data(2, tag="y"), data(3, tag="y"), start(), data(1), data(2, 6, tag="z"))
     bench.wait(50)
     assert bench.out() == ["start 1", "x1-1", "z2-6"]
+
+
+@pytest.mark.parametrize(("tag", "expected"), [("x", ["x11-12"]), ("y", ["lost 11-", "start 1", "y1-12"])])
+def test_just_after_a_checkpoint_only_its_message_tells_a_restart_from_a_lagging_line(tag, expected):
+    bench = Bench(resume=checkpoint(10, age_ms=100))
+    bench.a(start(), data(1, 9, tag=tag), data(10, tag=tag), data(11, 12, tag=tag))
+    bench.wait(50)
+    assert bench.out() == expected

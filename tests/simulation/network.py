@@ -3,6 +3,8 @@
 Those are the limits in docs/sequencing.md, and all concern a restart under the same number:
 
 - A line whose first packets of the new session would pass for the old one's also gets the start that it lost.
+- A start just after a checkpoint may be a lagging line's. So with no sure server, a line that would skip the
+  checkpoint's message also gets the new session's at that sequence.
 - A line brings nothing of the old session after the new one's first packet.
 - A line that has just come up brings nothing while the other is on the far side of the restart.
 """
@@ -13,6 +15,7 @@ from dataclasses import dataclass, field
 from bridge.sequencing.pending import HEAD
 from bridge.simulator.channel import Channel
 from bridge.wire import mach
+from tests.simulation.oracle import Values
 from tests.simulation.plan import SECOND, Plan
 
 
@@ -34,6 +37,7 @@ class Network:
         self.helps = True  # False while a server is there to tell sessions apart.
         self._exchange, self._plan, self._marks = exchange, plan, marks
         self._seen = {line: _Seen() for line in plan.lines}
+        self._anchor = self._anchor_ns = 0  # The checkpoint's message, and when its session was last heard.
         self._origin: dict[int, tuple[int, bytes]] = {}
         for line in exchange.lines.values():
             line.inject = self._tagging(line.inject)
@@ -46,8 +50,10 @@ class Network:
 
         return tagged
 
-    def forget(self, session: int) -> None:
+    def forget(self, session: int, checkpoint: Values) -> None:
         """The bridge starts again, in this session."""
+        self._anchor = checkpoint.get("anchor_sequence", 0)
+        self._anchor_ns = max(checkpoint.get("anchor_time_ns", 0), checkpoint.get("session_time_ns", 0))
         self._seen = {line: _Seen(session) for line in self._seen}
 
     def poll(self, now_ns: int) -> list[tuple[int, int, bytes]]:
@@ -85,7 +91,7 @@ class Network:
             if verdict is None:
                 seen.held.append(datagram)
                 return []
-            help_ = seen.held if verdict else self._opening(index)
+            help_ = seen.held if verdict else self._opening(index) + self._skipped_anchor(seen, index, packets[0])
             self._marks["restart with its start lost"] += verdict and not seen.started
         if index != seen.session:
             self._seen[line] = seen = _Seen(index, now_ns)
@@ -113,3 +119,11 @@ class Network:
         packets = [mach.Packet(mach.START_OF_SESSION, session.number, 0)]
         packets += [mach.Packet(mach.MESSAGE, session.number, n, raw) for n, raw in enumerate(session.messages[:3], 1)]
         return [mach.pack(packet) for packet in packets]
+
+    def _skipped_anchor(self, seen: _Seen, index: int, first: mach.Packet) -> list[bytes]:
+        may_lag = not seen.sequences and seen.time_ns - self._anchor_ns <= SECOND
+        is_skipped = 3 < self._anchor < first.sequence + (first.type != mach.MESSAGE)
+        if self._plan.has_sure_servers or not (may_lag and is_skipped):
+            return []
+        session = self._exchange.sessions[index]
+        return [mach.pack(mach.Packet(mach.MESSAGE, session.number, self._anchor, session.messages[self._anchor - 1]))]

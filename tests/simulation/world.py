@@ -50,7 +50,7 @@ class World:
     def start(self) -> None:
         self.note("the bridge starts")
         self.restart_ns = NEVER
-        self.network.forget(max(self.oracle.candidates, default=-1))
+        self.network.forget(max(self.oracle.candidates, default=-1), self.oracle.checkpoint)
         self.node = Node(self.plan, self.exchange, self.log, self._node_rng, self.marks, self.now_ns)
 
     def crash(self) -> None:
