@@ -10,7 +10,7 @@ from tests.sequencing.bench import DAY_MS, Bench, beat, checkpoint, data, end, r
 @pytest.mark.parametrize("top", [20, 900])
 def test_copies_behind_a_copy_of_the_start_stay_out_of_the_next_session(top):
     bench = running(top=top, lines="a")
-    bench.a(start(), data(top - 5, top - 4), data(1, tag="y"), data(2, tag="y"))
+    bench.a(start(), data(top - 5), data(top - 4), data(1, tag="y"), data(2, tag="y"))
     bench.finish()
     assert bench.out() == ["start 1", "y1-2"]
 
