@@ -10,6 +10,12 @@ cdef enum:
     REFRESH = 3
     RECENT = 4096  # Ids whose keys are remembered. The same object has its hash, and is found in a dict unread.
 
+cdef struct Found:  # What a look-up gave for a recent id. It holds while no definition has changed.
+    uint64_t identifier, generation
+    void* lookup
+    uint8_t size
+    uint8_t data[23]
+
 cdef tuple SOURCES = (b"\x02A", b"\x02B", b"\x10GAP_FILL", b"\x0eREFRESH")
 
 
@@ -48,12 +54,15 @@ cdef class Encoder:
     cdef Buffer out, scratch
     cdef list recent_keys
     cdef uint64_t recent_ids[RECENT]
+    cdef Found found[RECENT]
+    cdef uint64_t generation
     cdef int64_t channel, day, session, auction_ns, seconds, test_sequence, refresh_test_sequence, refreshed_sequence
     # The message in hand.
     cdef const uint8_t* message
     cdef Py_ssize_t size
     cdef int64_t sequence, receive_time_ns, event_time_ns
     cdef int source, key_offset
+    cdef bint is_redefining
 
     def __init__(self, state, dict routes, *, list tables, tuple undecoded, str test_topic, epoch):
         self.state, self.at, self.partition, self.epoch = state, state.at, state.partition, epoch
@@ -69,6 +78,10 @@ cdef class Encoder:
         cdef const uint8_t* at = bytes_of(run)
         cdef const uint8_t* end = at + PyBytes_GET_SIZE(run)
         cdef int64_t seconds, refreshed_sequence
+        if (self.at.trading_date, self.at.session, self.at.test_sequence) != (
+            self.trading_date, self.session, self.test_sequence
+        ):
+            self.generation += 1
         if self.at.trading_date is not self.trading_date:
             self.trading_date = self.at.trading_date
             self.day = (self.trading_date - self.epoch).days
@@ -97,6 +110,8 @@ cdef class Encoder:
         cdef Route route = <Route>self.routes[self.message[0]] if self.size else None
         cdef bint fits = route is not None and self.size >= route.size
         self.event_time_ns = -1
+        self.is_redefining = route is not None and (route.is_definition or route.status_offset != 0)
+        self.generation += self.is_redefining
         if self.source == REFRESH:
             if fits and self.build(route, route.header) and route.is_refreshable:
                 self.keep_refreshed(route, self.out.take())
@@ -268,6 +283,21 @@ cdef class Encoder:
 
     cdef int add_looked_up(self, Operation lookup, const uint8_t* message) except -1:
         cdef Operation identifier = <Operation>lookup.parts[0]
+        cdef uint64_t number = little(message + identifier.offset, identifier.size) if identifier.kind == INTEGER else 0
+        cdef Found* found = &self.found[number % RECENT]
+        cdef Py_ssize_t before = self.out.size
+        if identifier.kind != INTEGER or self.is_redefining:
+            return self.look_up(lookup, identifier, message)
+        if found.generation == self.generation and found.identifier == number and found.lookup == <void*>lookup:
+            return self.out.add(found.data, found.size)
+        self.look_up(lookup, identifier, message)
+        if self.out.size - before <= <Py_ssize_t>sizeof(found.data):
+            found.identifier, found.generation, found.lookup = number, self.generation, <void*>lookup
+            found.size = self.out.size - before
+            memcpy(found.data, self.out.data + before, found.size)
+        return 0
+
+    cdef int look_up(self, Operation lookup, Operation identifier, const uint8_t* message) except -1:
         cdef bint is_own = message == self.message and identifier.offset == self.key_offset
         cdef bytes key = self.key if is_own else self.make_key(identifier, message)
         cdef tuple table = <tuple>self.tables[lookup.table]
