@@ -20,16 +20,16 @@ from confluent_kafka.schema_registry.avro import AvroSerializer
 from confluent_kafka.serialization import MessageField, SerializationContext
 
 from benchmarks.harness import TOM
+from bridge.channel.pipeline import Pipeline, capture_sequencer
 from bridge.config import Config, parse_config
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.publisher import BULK_TUNING, TUNING
+from bridge.live.multicast import join
+from bridge.offline.playback import open_captures, sequenced
 from bridge.records.checkpoint import Checkpoint
 from bridge.records.framing import single_object
 from bridge.records.schemas import topics_of
 from bridge.records.state import ChannelState, Record
-from bridge.service.multicast import join
-from bridge.service.offline import open_captures, sequenced
-from bridge.service.pipeline import Pipeline, capture_sequencer
 
 _MACH = struct.Struct("<QHBB")
 _LAYOUTS = {

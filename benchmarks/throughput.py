@@ -9,8 +9,8 @@ from typing import Any
 from benchmarks import baselines, traffic
 from benchmarks.harness import OPTIONS, TOM, Bench, Row, await_sequence, median, memory_bytes, spread, start
 from bridge.config import parse_config
-from bridge.service.ingest import Ingest
-from bridge.service.offline import open_captures
+from bridge.offline.ingest import Ingest
+from bridge.offline.playback import open_captures
 from bridge.simulator.exchange import Exchange
 
 _GROUP = ("239.255.0.1", 20001)

@@ -26,9 +26,9 @@ def warn(text: str) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from bridge.config import FeedSettings, TopicSettings, load_config
-    from bridge.service.captures import CaptureReader
-    from bridge.service.decode import json_lines
-    from bridge.service.offline import Source, Tally, open_captures
+    from bridge.offline.captures import CaptureReader
+    from bridge.offline.decode import json_lines
+    from bridge.offline.playback import Source, Tally, open_captures
 
     if arguments.config:
         config = load_config(arguments.config)

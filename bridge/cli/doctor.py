@@ -23,8 +23,8 @@ def _seconds(text: str) -> float:
 def run(arguments: argparse.Namespace) -> int:
     """Exits with 1 if a check fails. A warning alone does not."""
     from bridge.config import load_config
-    from bridge.service.doctor import examine
-    from bridge.service.logs import Redactor, printable, secrets_of
+    from bridge.doctor import examine
+    from bridge.monitor.logs import Redactor, printable, secrets_of
 
     config = load_config(arguments.config)
     redact = Redactor(secrets_of(config))

@@ -16,8 +16,8 @@ def run(arguments: argparse.Namespace) -> int:
     from rich.progress import BarColumn, DownloadColumn, Progress, TimeRemainingColumn, TransferSpeedColumn
 
     from bridge.config import load_config
-    from bridge.service.ingest import Ingest
-    from bridge.service.offline import open_captures
+    from bridge.offline.ingest import Ingest
+    from bridge.offline.playback import open_captures
 
     config = load_config(arguments.config)
     config.require_kafka()

@@ -20,7 +20,7 @@ def run(arguments: argparse.Namespace) -> int:
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: os._exit(0))  # Until the workers start there is nothing to commit.
     from bridge.config import load_config
-    from bridge.service.supervisor import serve
+    from bridge.live.supervisor import serve
 
     status = 0
     try:

@@ -11,7 +11,7 @@ from datetime import UTC, datetime
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from bridge.service.overview import ChannelView, Event, LineView
+    from bridge.monitor.overview import ChannelView, Event, LineView
 
 _RATE_INTERVAL_S = 1.2  # Long enough for every living owner to write another checkpoint.
 _COLOURS = {"FAULT": "31", "DEGRADED": "33", "OK": "32"}
@@ -27,8 +27,8 @@ def run(arguments: argparse.Namespace) -> int:
     import orjson
 
     from bridge.config import load_config
-    from bridge.service.kafka_overview import KafkaOverview
-    from bridge.service.overview import as_data, recent_events
+    from bridge.monitor.kafka_overview import KafkaOverview
+    from bridge.monitor.overview import as_data, recent_events
 
     with KafkaOverview(load_config(arguments.config)) as kafka:
         views = list(kafka.read().values())
@@ -64,7 +64,7 @@ def _channel_row(view: ChannelView) -> tuple[object, ...]:
 
 
 def _line(line: LineView | None) -> str:
-    from bridge.service.overview import duration
+    from bridge.monitor.overview import duration
 
     if line is None or line.health == "UNKNOWN":
         return "?" if line else "-"
@@ -81,7 +81,7 @@ def _event_row(event: Event) -> tuple[object, ...]:
 
 
 def _aligned(rows: list[tuple[object, ...]]) -> list[str]:
-    from bridge.service.logs import printable
+    from bridge.monitor.logs import printable
 
     cells = [[printable(str(cell)) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]

@@ -34,7 +34,7 @@ def _make_topics(admin: AdminClient, wanted: list[Wanted], settings: TopicSettin
 
 
 def _run_bridge(config_path: str) -> int:
-    from bridge.service.supervisor import serve
+    from bridge.live.supervisor import serve
 
     try:
         with (

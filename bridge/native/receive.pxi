@@ -56,7 +56,7 @@ cdef extern from *:
 
 
 def receive(int fd, int line, Py_ssize_t enough_bytes):
-    """The twin of bridge.service.multicast._receive. The GIL guards the slots; the call never blocks."""
+    """The twin of bridge.live.multicast._receive. The GIL guards the slots; the call never blocks."""
     cdef long long drops = 0
     cdef int64_t last_ns = 0
     cdef int count = SLOTS, index
@@ -81,7 +81,7 @@ cdef inline Py_ssize_t datagram_size(bytes batch, Py_ssize_t offset, int64_t unt
 
 
 def merge_lines(bytes a not None, bytes b not None, int64_t until_ns):
-    """The twin of bridge.service.multicast._merge_lines."""
+    """The twin of bridge.live.multicast._merge_lines."""
     cdef Py_ssize_t at_a = 0, at_b = 0, size_a, size_b
     scanned.size = 0
     while True:

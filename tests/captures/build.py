@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from bridge.service.captures import CaptureReader
+from bridge.offline.captures import CaptureReader
 from bridge.wire import batch
 
 A1, B1, A2 = ("239.255.1.1", 51001), ("239.255.2.1", 53001), ("239.255.1.2", 51001)

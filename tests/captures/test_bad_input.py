@@ -9,7 +9,7 @@ import pytest
 import zstandard
 
 from bridge.errors import InputError
-from bridge.service.captures import CaptureReader
+from bridge.offline.captures import CaptureReader
 from bridge.wire import batch
 from tests.captures import build
 from tests.captures.build import A1, ROUTES, Sent, clean, expected, framed, pcap, pcapng, read_paths, save

@@ -10,7 +10,7 @@ import pytest
 import zstandard
 
 from bridge.errors import InputError
-from bridge.service.captures import CaptureReader
+from bridge.offline.captures import CaptureReader
 from tests.captures import build
 from tests.captures.build import A1, A2, B1, ROUTES, START_NS, Sent, clean, expected, framed, read_paths, save
 
@@ -130,7 +130,7 @@ def test_a_pipe_gives_what_has_come_without_waiting_for_more():
 CAPPED = """
 import resource, sys
 from bridge.errors import InputError
-from bridge.service.captures import CaptureReader
+from bridge.offline.captures import CaptureReader
 resource.setrlimit(resource.RLIMIT_NOFILE, (64, 64))
 resource.setrlimit(resource.RLIMIT_AS, (200 << 20, 200 << 20))
 try:

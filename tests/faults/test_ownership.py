@@ -138,7 +138,7 @@ def test_workers_share_four_channels_evenly_and_a_killed_one_is_replaced(make_ri
 @pytest.mark.slow
 def test_a_frozen_worker_loses_its_channels_and_is_replaced(make_rig):
     rig = make_rig({TOM: [1, 2]})
-    bridge = rig.start(2, "from bridge.service import supervisor; supervisor._HUNG_AFTER_S = 12").ready()
+    bridge = rig.start(2, "from bridge.live import supervisor; supervisor._HUNG_AFTER_S = 12").ready()
     rig.exchange.play(rate=200)
     rig.flowing()
     os.kill(frozen := rig.owner(), signal.SIGSTOP)

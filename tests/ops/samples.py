@@ -13,7 +13,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from bridge.config import Config, parse_config
 from bridge.feeds import FEEDS
-from bridge.service.status import ChannelStatus, LineStatus, ServiceStatus, WorkerStatus
+from bridge.monitor.status import ChannelStatus, LineStatus, ServiceStatus, WorkerStatus
 
 
 def config_of(channels: dict[str, int], **settings: Any) -> Config:

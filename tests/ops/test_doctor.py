@@ -9,8 +9,8 @@ from confluent_kafka.admin import AdminClient, NewTopic
 
 from bridge.cli.main import main
 from bridge.config import parse_config
-from bridge.service.doctor import host, lines, registry, servers
-from bridge.service.doctor import kafka as kafka_checks
+from bridge.doctor import host, lines, registry, servers
+from bridge.doctor import kafka as kafka_checks
 from bridge.simulator.exchange import Exchange
 from tests.ops.samples import eventually
 from tests.support.exchange import config_mapping, free_port, write_config

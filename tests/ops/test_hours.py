@@ -3,7 +3,7 @@ from datetime import date, datetime, timedelta
 import pytest
 
 from bridge.feeds.calendar import EASTERN
-from bridge.service.hours import is_trading_day, traffic_expected
+from bridge.monitor.hours import is_trading_day, traffic_expected
 
 
 @pytest.mark.parametrize(

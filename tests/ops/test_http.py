@@ -5,9 +5,9 @@ from contextlib import ExitStack, suppress
 import pytest
 
 from bridge.errors import BridgeError
-from bridge.service import http
-from bridge.service.http import StatusServer
-from bridge.service.status import ServiceStatus
+from bridge.monitor import http
+from bridge.monitor.http import StatusServer
+from bridge.monitor.status import ServiceStatus
 from tests.ops.samples import config_of, get, live_channel, service
 
 CONFIG = config_of({"options-ais": 1})

@@ -4,7 +4,7 @@ import logging
 import pytest
 
 from bridge.config import LogSettings
-from bridge.service import logs
+from bridge.monitor import logs
 from tests.ops.samples import config_of, eventually
 
 log = logging.getLogger("bridge.test")

@@ -9,9 +9,9 @@ import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
 from bridge import native
-from bridge.service.http import StatusServer
-from bridge.service.metrics import render
-from bridge.service.status import ServiceStatus, WorkerStatus
+from bridge.monitor.http import StatusServer
+from bridge.monitor.metrics import render
+from bridge.monitor.status import ServiceStatus, WorkerStatus
 from tests.ops.chart import CHART, ROOT
 from tests.ops.samples import config_of, get, live_channel, service, values
 from tests.support.tools import require_tool

@@ -8,7 +8,7 @@ import pytest
 from bridge.cli.main import main
 from bridge.config import parse_config
 from bridge.kafka.cluster import Cluster
-from bridge.service.http import StatusServer
+from bridge.monitor.http import StatusServer
 from tests.ops.browser import chromium
 from tests.ops.samples import config_of, eventually, live_channel, service
 from tests.support.exchange import config_mapping, free_port, write_config

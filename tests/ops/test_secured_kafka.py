@@ -14,7 +14,7 @@ from confluent_kafka.admin import AclBinding, AclBindingFilter, AdminClient
 from bridge.client import Client
 from bridge.config import parse_config
 from bridge.devkafka import Cluster
-from bridge.service.doctor import kafka as doctor
+from bridge.doctor import kafka as doctor
 from bridge.simulator.exchange import Exchange
 from tests.ops.chart import ROOT, documented
 from tests.ops.samples import eventually

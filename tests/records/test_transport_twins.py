@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from bridge import native
 from bridge.config import Address
-from bridge.service.multicast import _merge_lines, _receive, join
+from bridge.live.multicast import _merge_lines, _receive, join
 from bridge.wire.batch import GAP_FILL, REFRESH, datagrams, pack_datagram
 from bridge.wire.sesm import _unframe
 

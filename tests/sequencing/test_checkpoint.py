@@ -2,12 +2,12 @@
 
 import pytest
 
+from bridge.channel.pipeline import Pipeline
 from bridge.feeds import FEEDS
 from bridge.records.checkpoint import Checkpoint
 from bridge.records.framing import single_object
 from bridge.records.names import Names
 from bridge.records.state import ChannelState
-from bridge.service.pipeline import Pipeline
 from tests.sequencing.bench import Bench, data, end, start
 
 

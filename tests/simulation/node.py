@@ -5,6 +5,7 @@ from collections import Counter
 from functools import partial
 from unittest.mock import patch
 
+from bridge.channel import pipeline
 from bridge.config import Address, ChannelSettings, FeedSettings, Login
 from bridge.kafka.restore import load_last_values
 from bridge.records.checkpoint import Checkpoint
@@ -14,7 +15,6 @@ from bridge.records.state import ChannelState, Record
 from bridge.records.translator import Translator
 from bridge.sequencing.sequencer import Sequencer
 from bridge.sequencing.steps import NEVER, Step
-from bridge.service import pipeline
 from bridge.simulator.channel import Channel
 from bridge.simulator.connection import Connection
 from bridge.wire.batch import pack_datagram

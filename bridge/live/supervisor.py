@@ -17,11 +17,11 @@ from bridge import __version__, native
 from bridge.config import Config
 from bridge.errors import BridgeError, InputError
 from bridge.kafka.cluster import Cluster, Headers
-from bridge.service.http import StatusServer
-from bridge.service.logs import configure_logging, secrets_of
-from bridge.service.multicast import Receiver, granted_bytes
-from bridge.service.status import ServiceStatus, WorkerStatus
-from bridge.service.worker import STOP_TIMEOUT_S, Worker
+from bridge.live.multicast import Receiver, granted_bytes
+from bridge.live.worker import STOP_TIMEOUT_S, Worker
+from bridge.monitor.http import StatusServer
+from bridge.monitor.logs import configure_logging, secrets_of
+from bridge.monitor.status import ServiceStatus, WorkerStatus
 
 log = logging.getLogger(__name__)
 

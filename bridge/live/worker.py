@@ -17,11 +17,11 @@ from bridge.config import Config
 from bridge.errors import BridgeError
 from bridge.kafka.cluster import Cluster, Headers
 from bridge.kafka.ownership import Membership
+from bridge.kafka.takeover import owner_name
+from bridge.live.channel import Channel, Surroundings
+from bridge.live.poller import Poller
+from bridge.monitor.status import WorkerStatus
 from bridge.sequencing.steps import SECOND
-from bridge.service.channel import Channel, Surroundings
-from bridge.service.poller import Poller
-from bridge.service.status import WorkerStatus
-from bridge.service.takeover import owner_name
 
 log = logging.getLogger(__name__)
 

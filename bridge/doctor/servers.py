@@ -7,8 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 from bridge.config import Address, ChannelSettings, Config, Login
+from bridge.doctor.finding import Finding, some
 from bridge.feeds import FEEDS
-from bridge.service.doctor.finding import Finding, some
 from bridge.wire import sesm
 
 TIMEOUT_S = 3.0

@@ -1,9 +1,9 @@
 """The Schema Registry, reached as the bridge reaches it, but only read."""
 
 from bridge.config import Config
+from bridge.doctor.finding import Finding
 from bridge.errors import BridgeError
 from bridge.kafka.registry import Registry
-from bridge.service.doctor.finding import Finding
 
 _TIMEOUT_MS = 5000
 

@@ -2,17 +2,17 @@
 
 from collections.abc import Iterator
 
+from bridge.channel.pipeline import Pipeline, capture_sequencer
 from bridge.config import TopicSettings
 from bridge.feeds import FEEDS
+from bridge.offline.captures import CaptureReader
+from bridge.offline.playback import Source, Tally, sequenced
 from bridge.records.checkpoint import Checkpoint
 from bridge.records.framing import Decoder, single_object
 from bridge.records.names import Names
 from bridge.records.schemas import LATEST
 from bridge.records.state import ChannelState
 from bridge.records.text import json_line
-from bridge.service.captures import CaptureReader
-from bridge.service.offline import Source, Tally, sequenced
-from bridge.service.pipeline import Pipeline, capture_sequencer
 
 
 def json_lines(

@@ -11,18 +11,18 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 
+from bridge.channel.pipeline import Pipeline, capture_sequencer
 from bridge.config import Config
 from bridge.errors import BridgeError, InputError
 from bridge.kafka.cluster import Cluster, Headers
 from bridge.kafka.ownership import has_members
 from bridge.kafka.publisher import Publisher, PublishError
+from bridge.kafka.takeover import new_publisher, owner_name, restore_state
+from bridge.offline.captures import CaptureReader
+from bridge.offline.catch_up import CatchUp
+from bridge.offline.playback import Source, Tally, sequenced
 from bridge.records.state import Record
 from bridge.sequencing.steps import MILLISECOND
-from bridge.service.captures import CaptureReader
-from bridge.service.catch_up import CatchUp
-from bridge.service.offline import Source, Tally, sequenced
-from bridge.service.pipeline import Pipeline, capture_sequencer
-from bridge.service.takeover import new_publisher, owner_name, restore_state
 
 _RECORDS_A_STEP = 2000
 _RECORDS_AHEAD = 100_000  # Translated while commits are in flight, by all channels together.

@@ -12,15 +12,15 @@ import orjson
 
 from bridge import __version__, native
 from bridge.config import Config
-from bridge.service import overview
-from bridge.service.kafka_overview import KafkaWatcher
-from bridge.service.logs import Redactor, secrets_of
-from bridge.service.status import ServiceStatus
+from bridge.monitor import overview
+from bridge.monitor.kafka_overview import KafkaWatcher
+from bridge.monitor.logs import Redactor, secrets_of
+from bridge.monitor.status import ServiceStatus
 
 
 class StatusPage:
     def __init__(self, config: Config, status: Callable[[], ServiceStatus]) -> None:
-        self.html = files("bridge.service").joinpath("page.html").read_bytes()
+        self.html = files("bridge.monitor").joinpath("page.html").read_bytes()
         # The browser may run the page's own script and style, and nothing that a feed's text could smuggle in.
         self.policy = (
             f"default-src 'none'; connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; "

@@ -8,11 +8,11 @@ from confluent_kafka.admin import AclOperation, ConfigResource, ResourceType
 from confluent_kafka.cimpl import NewTopic
 
 from bridge.config import Config
+from bridge.doctor.finding import Finding, some
 from bridge.errors import BridgeError
 from bridge.kafka import clients
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.topics import Wanted, problems, wanted_schemas_topic, wanted_topics
-from bridge.service.doctor.finding import Finding, some
 
 _TOPIC_RIGHTS = {
     AclOperation.READ: "Read",

@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from bridge.errors import InputError
-from bridge.service.capture_files import CaptureFile
+from bridge.offline.capture_files import CaptureFile
 from bridge.wire.capture import chunks, report
 from bridge.wire.capture.fragments import Reassembler
 from bridge.wire.capture.frames import CaptureError

@@ -13,9 +13,9 @@ from bridge.errors import BridgeError
 from bridge.kafka.clients import describe
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.restore import last_checkpoints
+from bridge.monitor.overview import ChannelView, Key, Rates, apply_checkpoint, blank_view, configured
 from bridge.records.names import channel_of
 from bridge.records.schemas import CHECKPOINTS, FEED_EVENTS, LATEST
-from bridge.service.overview import ChannelView, Key, Rates, apply_checkpoint, blank_view, configured
 
 _TAIL = 64  # Offsets read for each channel on a partition.
 _POLL_S = 2.0

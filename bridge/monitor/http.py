@@ -14,9 +14,9 @@ from typing import Any, NamedTuple, Self
 
 from bridge.config import Address, Config
 from bridge.errors import BridgeError
-from bridge.service.metrics import render
-from bridge.service.page import StatusPage
-from bridge.service.status import ServiceStatus
+from bridge.monitor.metrics import render
+from bridge.monitor.page import StatusPage
+from bridge.monitor.status import ServiceStatus
 
 MAX_CONNECTIONS = 32  # One more closes the oldest, so idle connections cannot keep a probe out.
 MAX_REQUEST_BYTES = 32 << 10

@@ -5,12 +5,12 @@ import time
 from collections import Counter
 from typing import Any
 
+from bridge.channel.pipeline import Pipeline
 from bridge.config import ChannelSettings
+from bridge.live.multicast import Receiver, granted_bytes
+from bridge.monitor.status import ChannelStatus, LineStatus
 from bridge.records.framing import Decoder
 from bridge.sequencing.steps import Ended, Filled, Missing, Refreshed, Started, Step
-from bridge.service.multicast import Receiver, granted_bytes
-from bridge.service.pipeline import Pipeline
-from bridge.service.status import ChannelStatus, LineStatus
 from bridge.wire.batch import GAP_FILL, Run
 
 log = logging.getLogger("bridge.channel")

@@ -12,19 +12,19 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
+from bridge.channel.pipeline import Pipeline, live_sequencer
 from bridge.config import ChannelSettings, Config
 from bridge.errors import BridgeError
 from bridge.feeds import FEEDS
 from bridge.kafka.cluster import Cluster, Headers
 from bridge.kafka.ownership import Membership, NotConfirmedError
 from bridge.kafka.publisher import Publisher
+from bridge.kafka.takeover import new_publisher, restore_state
+from bridge.live.link import Resolver, ServerLink
+from bridge.live.multicast import Receiver
+from bridge.live.poller import Poller
+from bridge.live.reporting import Reporter
 from bridge.sequencing.steps import MILLISECOND, NEVER, SECOND
-from bridge.service.link import Resolver, ServerLink
-from bridge.service.multicast import Receiver
-from bridge.service.pipeline import Pipeline, live_sequencer
-from bridge.service.poller import Poller
-from bridge.service.reporting import Reporter
-from bridge.service.takeover import new_publisher, restore_state
 
 _LONGEST_COMMIT_INTERVAL_NS = 900 * MILLISECOND
 _DOWNLOAD_RECORDS = 10_000  # A fill that brings this many in one interval is history: fewer commits finish it sooner.

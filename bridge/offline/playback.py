@@ -4,10 +4,10 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
+from bridge.channel.pipeline import Pipeline
 from bridge.config import Config, FeedSettings
+from bridge.offline.captures import CaptureReader
 from bridge.sequencing.steps import Missing, Step
-from bridge.service.captures import CaptureReader
-from bridge.service.pipeline import Pipeline
 from bridge.wire.batch import Run
 
 

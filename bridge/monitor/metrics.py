@@ -13,8 +13,8 @@ from prometheus_client.registry import Collector
 
 from bridge import __version__, native
 from bridge.config import Config
-from bridge.service.overview import configured, expects_traffic, in_session, owned
-from bridge.service.status import BUCKETS_S, ChannelStatus, Histogram, LineStatus, ServiceStatus
+from bridge.monitor.overview import configured, expects_traffic, in_session, owned
+from bridge.monitor.status import BUCKETS_S, ChannelStatus, Histogram, LineStatus, ServiceStatus
 
 PREFIX = "miax_bridge_"
 _BOUNDS = (*map(str, BUCKETS_S), "+Inf")

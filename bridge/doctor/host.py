@@ -8,10 +8,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from bridge.config import Config
+from bridge.doctor.finding import Finding
+from bridge.doctor.lines import Heard
 from bridge.errors import InputError
-from bridge.service import multicast
-from bridge.service.doctor.finding import Finding
-from bridge.service.doctor.lines import Heard
+from bridge.live import multicast
 
 _SIOCGIFFLAGS = 0x8913
 _IFF_UP, _IFF_LOOPBACK, _IFF_RUNNING, _IFF_MULTICAST = 0x1, 0x8, 0x40, 0x1000

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from bridge.config import Config
-from bridge.service.doctor import host, kafka, lines, registry, servers
-from bridge.service.doctor.finding import Finding
+from bridge.doctor import host, kafka, lines, registry, servers
+from bridge.doctor.finding import Finding
 
 
 def examine(config: Config, listen_s: float) -> Iterator[Finding]:

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from itertools import groupby
 
 from bridge.config import Address, Config
+from bridge.doctor.finding import Finding, some
 from bridge.errors import BridgeError, InputError
 from bridge.feeds import FEEDS
-from bridge.service import multicast
-from bridge.service.doctor.finding import Finding, some
+from bridge.live import multicast
 from bridge.wire import mach
 
 _ENOUGH_DATAGRAMS = 2000  # Then it stops reading that line, to take little from a bridge on the same cores.

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from bridge.config import ChannelSettings, Config
+from bridge.monitor.hours import traffic_expected
+from bridge.monitor.status import ChannelStatus, ServiceStatus, WorkerStatus
 from bridge.records.checkpoint import Checkpoint
-from bridge.service.hours import traffic_expected
-from bridge.service.status import ChannelStatus, ServiceStatus, WorkerStatus
 
 SILENT_S = 3.0  # MACH sends a heartbeat after each second of silence.
 OWNERLESS_S = 10.0  # An owner writes a checkpoint every second.

@@ -1,0 +1,1 @@
+"""What operators see: metrics, logs, the HTTP server with its page, and `status`."""

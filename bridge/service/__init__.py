@@ -1,1 +1,0 @@
-"""Sockets, the channel loop, workers, HTTP and metrics."""
