@@ -65,16 +65,16 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _show(arguments: argparse.Namespace) -> int:
-    from bridge.client.series_file import read_rows
+    from bridge.series_file.text import read_rows
 
     _print_json(read_rows(arguments.file))
     return 0
 
 
 def _import(arguments: argparse.Namespace) -> int:
-    from bridge.client.series_file import read_rows
-    from bridge.client.series_file_kafka import import_rows
     from bridge.records.series_file import TOPIC
+    from bridge.series_file.kafka import import_rows
+    from bridge.series_file.text import read_rows
 
     cluster, feed, _ = _connect(arguments)
     count = import_rows(cluster, feed, arguments.date, read_rows(arguments.file))
@@ -83,16 +83,16 @@ def _import(arguments: argparse.Namespace) -> int:
 
 
 def _export(arguments: argparse.Namespace) -> int:
-    from bridge.client.series_file import write_rows
-    from bridge.client.series_file_kafka import latest_rows
+    from bridge.series_file.kafka import latest_rows
+    from bridge.series_file.text import write_rows
 
     write_rows(latest_rows(*_connect(arguments)), sys.stdout, _SEPARATORS[arguments.separator], header=arguments.header)
     return 0
 
 
 def _diff(arguments: argparse.Namespace) -> int:
-    from bridge.client.series_file import read_rows
-    from bridge.client.series_file_kafka import differences, latest_rows
+    from bridge.series_file.kafka import differences, latest_rows
+    from bridge.series_file.text import read_rows
 
     count = _print_json(differences(read_rows(arguments.file), latest_rows(*_connect(arguments))))
     print(f"series that differ: {count:,}", file=sys.stderr)

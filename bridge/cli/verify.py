@@ -5,7 +5,7 @@ import sys
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from bridge.kafka.audit_report import Report
+    from bridge.verify.report import Report
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,7 +19,7 @@ def run(arguments: argparse.Namespace) -> int:
     import orjson
 
     from bridge.config import load_config
-    from bridge.kafka.audit import verify
+    from bridge.verify.audit import verify
 
     report = verify(load_config(arguments.config), arguments.feed, arguments.channel)
     if arguments.json:
@@ -34,7 +34,7 @@ def as_text(report: "Report") -> str:
     """The sessions, the last values, each finding, and the verdict."""
     from dataclasses import fields
 
-    from bridge.kafka.audit_report import LastValuesReport, SessionReport
+    from bridge.verify.report import LastValuesReport, SessionReport
 
     session_names = [field.name for field in fields(SessionReport)]
     value_names = [field.name for field in fields(LastValuesReport)]

@@ -70,7 +70,7 @@ def captures() -> Iterator[bytes]:
 
 
 def series_file() -> Iterator[bytes]:
-    from bridge.client.series_file_columns import NAMES
+    from bridge.series_file.columns import NAMES
 
     row = "06:30:01,101,AAPL,AAPL,20270115,150.0000,C,09:30:00,16:00:00,N,N,A,P,P,Q,5.0000\n"
     yield row.encode() * 2

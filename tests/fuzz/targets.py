@@ -8,12 +8,12 @@ from functools import cache
 from unittest import mock
 
 from bridge import native
-from bridge.client import series_file as series
 from bridge.errors import InputError
 from bridge.feeds import FEEDS
 from bridge.feeds.calendar import eastern_date
 from bridge.sequencing.sequencer import Sequencer
 from bridge.sequencing.steps import MILLISECOND, Missing, Servers, Started
+from bridge.series_file import text as series
 from bridge.wire import sesm as protocol
 from bridge.wire.batch import Run, entries, pack_datagram
 from bridge.wire.mach import END_OF_SESSION, HEARTBEAT, MESSAGE, START_OF_SESSION, Packet, pack

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from bridge.config import parse_config
-from bridge.kafka.audit import verify
 from bridge.simulator.exchange import Exchange
+from bridge.verify.audit import verify
 from tests.support.exchange import config_mapping, lossy
 from tests.support.service import Bridge, command, wait_until
 

@@ -9,7 +9,6 @@ from confluent_kafka.serialization import MessageField, SerializationContext
 
 from bridge.config import parse_config
 from bridge.errors import BridgeError
-from bridge.kafka.audit import verify
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.restore import load_last_values, starting_checkpoint
 from bridge.records import own
@@ -17,6 +16,7 @@ from bridge.records.framing import Codec, confluent_header
 from bridge.records.schemas import full_name
 from bridge.records.state import ChannelState
 from bridge.records.translator import Translator
+from bridge.verify.audit import verify
 from bridge.wire.batch import entries
 from tests.support.exchange import config_mapping
 from tests.support.publishing import Writer, publish

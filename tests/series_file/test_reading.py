@@ -8,9 +8,9 @@ from pathlib import Path
 import pytest
 
 from bridge.cli.main import main
-from bridge.client import series_file
-from bridge.client.series_file_columns import NAMES, written
 from bridge.errors import InputError
+from bridge.series_file import text as series_file
+from bridge.series_file.columns import NAMES, written
 
 SAMPLE = Path(__file__).with_name("sample.csv")
 FIRST = SAMPLE.read_text().splitlines()[0]

@@ -7,8 +7,8 @@ import pytest
 
 from bridge.config import parse_config
 from bridge.feeds import FEEDS
-from bridge.kafka.audit import verify
 from bridge.kafka.cluster import Cluster
+from bridge.verify.audit import verify
 from tests.support.exchange import config_mapping
 from tests.support.publishing import Writer
 

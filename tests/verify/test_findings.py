@@ -11,9 +11,9 @@ from confluent_kafka import Producer, TopicPartition
 from bridge.cli.main import main
 from bridge.config import parse_config
 from bridge.feeds.codec import encode
-from bridge.kafka.audit import verify
 from bridge.kafka.restore import last_checkpoints
 from bridge.records.framing import header_of
+from bridge.verify.audit import verify
 from tests.support.exchange import write_config
 from tests.support.publishing import publish
 
@@ -263,7 +263,7 @@ def test_last_values_that_run_ahead_of_the_checkpoint(tom, monkeypatch, new_sess
             publish(tom.kafka, pending.pop())
         return checkpoints
 
-    monkeypatch.setattr("bridge.kafka.audit.last_checkpoints", then_the_bridge_commits)
+    monkeypatch.setattr("bridge.verify.audit.last_checkpoints", then_the_bridge_commits)
     report = tom.audit(writer)
     assert (report.findings, [row.present for row in report.sessions]) == ([], [201])
     assert report.last_values.changing > 1

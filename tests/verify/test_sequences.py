@@ -3,7 +3,7 @@ import tracemalloc
 
 import pytest
 
-from bridge.kafka.audit_sequences import SequenceSet, holes, overlap, union
+from bridge.verify.sequences import SequenceSet, holes, overlap, union
 
 
 def members(pieces):

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from datetime import date
 from typing import Any
 
-from bridge.kafka.audit_latest import Bounds, LatestAudit
-from bridge.kafka.audit_report import ChannelReport, Finding, Position, SessionId, shown
-from bridge.kafka.audit_session import ENDLESS, SessionAudit
 from bridge.records.checkpoint import Checkpoint
 from bridge.records.framing import Decoder
 from bridge.records.names import Names
 from bridge.records.schemas import CHECKPOINTS, FEED_EVENTS, LATEST, topics_of
+from bridge.verify.latest import Bounds, LatestAudit
+from bridge.verify.report import ChannelReport, Finding, Position, SessionId, shown
+from bridge.verify.session import ENDLESS, SessionAudit
 
 _BEFORE_ALL: Position = (date.min, 0, 0)
 _AFTER_ALL: Position = (date.max, 0, 0)

@@ -8,11 +8,11 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 from typing import TextIO
 
-from bridge.client.series_file_cells import Numbers
-from bridge.client.series_file_columns import COLUMNS, NAMES, Row, column_named, written
 from bridge.config.text import encoding_of
 from bridge.errors import InputError
 from bridge.records.reference import osi_symbol
+from bridge.series_file.cells import Numbers
+from bridge.series_file.columns import COLUMNS, NAMES, Row, column_named, written
 
 MAX_LINE_CHARACTERS = 4096
 MAX_FILE_CHARACTERS = 1 << 29  # About five million rows.

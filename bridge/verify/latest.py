@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from bridge.feeds import Feed
-from bridge.kafka.audit_report import Finding, Kind, LastValuesReport, Position, shown
 from bridge.records.checkpoint import Checkpoint
 from bridge.records.framing import Decoder
+from bridge.verify.report import Finding, Kind, LastValuesReport, Position, shown
 
 # A message that is published again, without transactions, has arrived again.
 _OF_THE_ARRIVAL = ("receive_time_ns", "source", "event_time_ns")

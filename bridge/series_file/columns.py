@@ -7,10 +7,10 @@ from datetime import date, datetime
 from decimal import Decimal
 from typing import Any
 
-from bridge.client import series_file_cells as cells
 from bridge.feeds import FEEDS
 from bridge.feeds.calendar import EASTERN
 from bridge.feeds.table import Code, Flag, Text
+from bridge.series_file import cells
 
 Row = dict[str, Any]
 

@@ -6,11 +6,11 @@ from typing import Any
 from confluent_kafka import Message
 
 from bridge.errors import BridgeError
-from bridge.kafka.audit_channel import ChannelAudit, Lane
-from bridge.kafka.audit_report import Finding
 from bridge.records.framing import Decoder, header_of
 from bridge.records.names import Names, channel_of
 from bridge.records.schemas import FEED_EVENTS, LATEST, full_name, topics_of
+from bridge.verify.channel import ChannelAudit, Lane
+from bridge.verify.report import Finding
 
 _POSITION_FIELDS = ["channel", "trading_date", "session", "sequence"]
 

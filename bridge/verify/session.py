@@ -4,8 +4,8 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
-from bridge.kafka.audit_report import ChannelReport, Finding, Kind, SessionId, SessionReport
-from bridge.kafka.audit_sequences import SequenceSet, holes, overlap, union
+from bridge.verify.report import ChannelReport, Finding, Kind, SessionId, SessionReport
+from bridge.verify.sequences import SequenceSet, holes, overlap, union
 
 ENDLESS = 2**63 - 1
 _DECLARATIONS = ("GAP_LOST", "HISTORY_SKIPPED")

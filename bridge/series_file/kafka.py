@@ -7,7 +7,6 @@ from typing import Any
 
 from confluent_kafka import KafkaException
 
-from bridge.client.series_file_columns import NAMES, Row, row_of
 from bridge.errors import BridgeError
 from bridge.kafka import clients
 from bridge.kafka.cluster import Cluster
@@ -16,6 +15,7 @@ from bridge.kafka.writing import write_all
 from bridge.records.framing import Codec
 from bridge.records.schemas import LATEST
 from bridge.records.series_file import SERIES_FILE_ROW, TOPIC
+from bridge.series_file.columns import NAMES, Row, row_of
 
 _DELIVERY_TIMEOUT_S = 60
 _COMPARED = NAMES[2:]

@@ -22,9 +22,6 @@ from confluent_kafka import KafkaError, KafkaException, Message
 
 from bridge.config import Config
 from bridge.errors import BridgeError, InputError
-from bridge.kafka.audit_channel import ChannelAudit
-from bridge.kafka.audit_partition import PartitionAudit
-from bridge.kafka.audit_report import ChannelReport, Report
 from bridge.kafka.clients import describe
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.reading import LogReader, Partition
@@ -32,6 +29,9 @@ from bridge.kafka.restore import last_checkpoints
 from bridge.kafka.topics import wanted_topics
 from bridge.records.checkpoint import Checkpoint
 from bridge.records.schemas import CHECKPOINTS, topics_of
+from bridge.verify.channel import ChannelAudit
+from bridge.verify.partition import PartitionAudit
+from bridge.verify.report import ChannelReport, Report
 
 _SHORT_SPAN = 10_000  # Offsets. Such topics share a reader, since setting one up takes longer than reading them.
 _ATTEMPTS = 3
