@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, BinaryIO
 from bridge.errors import BridgeError, InputError
 
 if TYPE_CHECKING:
+    from bridge.cli._formats import Sink
     from bridge.client import Client, Record, Stream
-    from bridge.client.formats import Sink
     from bridge.config import Config
 
 TEXT_FORMATS = ("json", "csv", "table")
@@ -95,7 +95,7 @@ def warn(text: object) -> None:
 
 
 def sink(form: str, out: BinaryIO, topics: list[tuple[str, str]], prefix: str, suffix: str = "") -> Sink:
-    from bridge.client.formats import Csv, JsonLines, Table
+    from bridge.cli._formats import Csv, JsonLines, Table
 
     if form == "csv":
         return Csv(out, topics, prefix, suffix)

@@ -11,7 +11,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from bridge.client.selection import folded, symbols_in
+    from bridge.client.reading.selection import folded, symbols_in
     from bridge.records.schemas import LATEST
 
     _, client, topics = _reader.connect(arguments, latest=True)

@@ -46,7 +46,7 @@ def _speed(text: str) -> float:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from bridge.client.copying import Copy
+    from bridge.cli._copying import Copy
 
     _check(arguments)
     start = _bound(arguments.from_time, arguments.from_position, arguments.from_offset) or "earliest"

@@ -1,8 +1,8 @@
 """Reading the bridge's topics: ordered streams, snapshots and exports. docs/client.md is the manual."""
 
 from bridge.client.client import Client
-from bridge.client.prime import Auction, AuctionTracker
-from bridge.client.prime_allocation import Allocation, Fill, Response, estimate_allocation
+from bridge.client.prime.allocation import Allocation, Fill, Response, estimate_allocation
+from bridge.client.prime.tracker import Auction, AuctionTracker
 from bridge.client.snapshot import Snapshot
 from bridge.client.stream import Stream
 from bridge.client.types import LossWarning, Notice, Offset, Position, Record, RetentionError, Tradability

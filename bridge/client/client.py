@@ -4,10 +4,10 @@ import os
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Self, Unpack
 
-from bridge.client import export
-from bridge.client.selection import Selection
+from bridge.client.history import export
+from bridge.client.reading.selection import Selection
+from bridge.client.reading.source import Source
 from bridge.client.snapshot import Snapshot
-from bridge.client.source import Source
 from bridge.client.stream import Stream
 from bridge.client.types import Bound, Range
 from bridge.config import Config, load_config, parse_config

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any
 
-from bridge.client.entries import Entry, session_start
-from bridge.client.selection import Channel
+from bridge.client.reading.entries import Entry, session_start
+from bridge.client.reading.selection import Channel
 from bridge.client.types import Record
 from bridge.feeds import FEEDS
 from bridge.feeds.table import Amends

@@ -9,13 +9,14 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from bridge.client import export, trading
-from bridge.client.cursors import token_of
-from bridge.client.entries import Entry, place_of, session_start
+from bridge.client import trading
+from bridge.client.history import export
 from bridge.client.last_values import LastValues, kept_in
-from bridge.client.seeking import Seeker
-from bridge.client.selection import Channel, Selection, folded, symbols_in
-from bridge.client.source import Source
+from bridge.client.reading.cursors import token_of
+from bridge.client.reading.entries import Entry, place_of, session_start
+from bridge.client.reading.seeking import Seeker
+from bridge.client.reading.selection import Channel, Selection, folded, symbols_in
+from bridge.client.reading.source import Source
 from bridge.client.stream import Stream
 from bridge.client.types import Bound, Notice, Record, Tradability
 from bridge.errors import InputError

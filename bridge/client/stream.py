@@ -6,13 +6,13 @@ from collections import deque
 from collections.abc import Iterator
 from typing import Self
 
-from bridge.client.cursors import Cursor, Mark, cursors_of, token_of
-from bridge.client.entries import Entry
-from bridge.client.fetching import Fetcher
-from bridge.client.groups import Membership
-from bridge.client.seeking import Seeker
-from bridge.client.selection import Channel, Selection, symbols_in
-from bridge.client.source import Source
+from bridge.client.reading.cursors import Cursor, Mark, cursors_of, token_of
+from bridge.client.reading.entries import Entry
+from bridge.client.reading.fetching import Fetcher
+from bridge.client.reading.groups import Membership
+from bridge.client.reading.seeking import Seeker
+from bridge.client.reading.selection import Channel, Selection, symbols_in
+from bridge.client.reading.source import Source
 from bridge.client.types import Bound, Notice, Record
 from bridge.errors import BridgeError, InputError
 from bridge.records.schemas import FEED_EVENTS

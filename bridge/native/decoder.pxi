@@ -1,4 +1,4 @@
-# Avro values to Python objects or to Arrow's buffers, by a tree of shapes that bridge.client.decoding builds.
+# Avro values to Python objects or to Arrow's buffers, by a tree of shapes that bridge.client.reading.decoding builds.
 # The bytes come from Kafka, where anyone may have written them: every read is checked against the value's end.
 
 from cpython.unicode cimport PyUnicode_DecodeASCII, PyUnicode_DecodeUTF8
@@ -232,7 +232,7 @@ cdef class Column:
 
 
 def split_runs(list messages not None, dict ranks not None, set headers not None):
-    """Kafka messages as bridge.client.entries.split_runs gives them.
+    """Kafka messages as bridge.client.reading.entries.split_runs gives them.
 
     `headers` are those whose schemas start with the common fields. What has another is left to the caller.
     """

@@ -11,9 +11,9 @@ import orjson
 import pyarrow.parquet
 import pytest
 
+from bridge.cli._formats import Csv, Table
 from bridge.cli.main import main
 from bridge.client import Client, Record
-from bridge.client.formats import Csv, Table
 from bridge.records.text import json_line
 from tests.client.stage import AIS, TOM, lines, values_of
 from tests.support.exchange import config_mapping, write_config

@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bridge import native
-from bridge.client.decoding import Reading, Readings, Type, type_of
-from bridge.client.entries import Splitter
-from bridge.client.export import Columns
+from bridge.client.history.export import Columns
+from bridge.client.reading.decoding import Reading, Readings, Type, type_of
+from bridge.client.reading.entries import Splitter
 from bridge.errors import BridgeError
 from bridge.feeds import FEEDS
 from bridge.records.framing import Codec, Decoder, single_object, single_object_header

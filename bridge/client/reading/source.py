@@ -7,9 +7,9 @@ from typing import Any
 from confluent_kafka import Consumer, IsolationLevel, KafkaError, KafkaException, Message
 from confluent_kafka.admin import OffsetSpec
 
-from bridge.client.decoding import Readings
-from bridge.client.entries import FEED_EVENT, MESSAGE, SECOND_RECORD, Entry, Splitter
-from bridge.client.selection import Channel
+from bridge.client.reading.decoding import Readings
+from bridge.client.reading.entries import FEED_EVENT, MESSAGE, SECOND_RECORD, Entry, Splitter
+from bridge.client.reading.selection import Channel
 from bridge.client.types import Record, RetentionError
 from bridge.errors import BridgeError
 from bridge.feeds import FEEDS

@@ -8,9 +8,9 @@ from collections.abc import Callable, Mapping
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 
-from bridge.client.cursors import Cursor, cursors_of, token_of
-from bridge.client.selection import Channel, Selection
-from bridge.client.source import Source
+from bridge.client.reading.cursors import Cursor, cursors_of, token_of
+from bridge.client.reading.selection import Channel, Selection
+from bridge.client.reading.source import Source
 from bridge.errors import BridgeError, InputError
 from bridge.kafka import clients
 from bridge.records.schemas import CHECKPOINTS

@@ -10,9 +10,9 @@ from bisect import bisect_right
 from collections import deque
 from dataclasses import dataclass, field
 
-from bridge.client.cursors import Cursor, Mark
-from bridge.client.entries import BEGINNING, NEVER, PLACE, Entry
-from bridge.client.selection import Channel
+from bridge.client.reading.cursors import Cursor, Mark
+from bridge.client.reading.entries import BEGINNING, NEVER, PLACE, Entry
+from bridge.client.reading.selection import Channel
 from bridge.kafka.reading import Partition
 
 

@@ -6,13 +6,13 @@ from contextlib import suppress
 
 from confluent_kafka import Message, TopicPartition
 
-from bridge.client.cursors import Cursor
-from bridge.client.entries import AFTER_ALL, NEVER, PLACE, Entry, Run, place_of
-from bridge.client.health import Health
-from bridge.client.merging import Lane, Merge, Track
-from bridge.client.seeking import Seeker
-from bridge.client.selection import Channel
-from bridge.client.source import Source, is_end
+from bridge.client.reading.cursors import Cursor
+from bridge.client.reading.entries import AFTER_ALL, NEVER, PLACE, Entry, Run, place_of
+from bridge.client.reading.health import Health
+from bridge.client.reading.merging import Lane, Merge, Track
+from bridge.client.reading.seeking import Seeker
+from bridge.client.reading.selection import Channel
+from bridge.client.reading.source import Source, is_end
 from bridge.client.types import Notice
 from bridge.errors import BridgeError
 from bridge.kafka.reading import Partition

@@ -8,9 +8,9 @@ from itertools import chain, takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bridge.client.decoding import Readings, Type, type_of
-from bridge.client.selection import Selection
-from bridge.client.source import Source
+from bridge.client.reading.decoding import Readings, Type, type_of
+from bridge.client.reading.selection import Selection
+from bridge.client.reading.source import Source
 from bridge.client.stream import Stream, notice_of
 from bridge.client.types import Bound, LossWarning, Notice
 from bridge.errors import BridgeError, InputError

@@ -11,7 +11,7 @@ from typing import Any
 from confluent_kafka import Message
 
 from bridge import native
-from bridge.client.decoding import Readings, type_of
+from bridge.client.reading.decoding import Readings, type_of
 from bridge.client.types import Position
 from bridge.errors import BridgeError
 from bridge.records import own

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 
 from confluent_kafka import Message, TopicPartition
 
-from bridge.client.entries import Entry
-from bridge.client.source import Source, is_end
+from bridge.client.reading.entries import Entry
+from bridge.client.reading.source import Source, is_end
 from bridge.errors import BridgeError
 from bridge.kafka.reading import Partition
 

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterable
 
-from bridge.client.selection import Channel
+from bridge.client.reading.selection import Channel
 from bridge.client.types import Notice
 from bridge.records.checkpoint import Checkpoint
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import orjson
 
-from bridge.client.selection import Channel
+from bridge.client.reading.selection import Channel
 from bridge.errors import InputError
 
 _VERSION = "1"

@@ -5,10 +5,10 @@ from collections.abc import Iterable
 
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
-from bridge.client.decoding import Readings
-from bridge.client.entries import MESSAGE, place_of
 from bridge.client.last_values import LastValues
-from bridge.client.selection import Channel
+from bridge.client.reading.decoding import Readings
+from bridge.client.reading.entries import MESSAGE, place_of
+from bridge.client.reading.selection import Channel
 from bridge.client.types import Record
 from bridge.config import Config, TopicSettings
 from bridge.config.problem import Problem

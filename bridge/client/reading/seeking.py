@@ -11,12 +11,21 @@ from datetime import date, datetime
 from functools import cache, cached_property, partial
 from typing import TypeVar
 
-from bridge.client import probing
-from bridge.client.cursors import Cursor, Mark
-from bridge.client.entries import AFTER_ALL, BEGINNING, NEVER, SECOND_RECORD, Entry, before, place_of, position_of
-from bridge.client.probing import Prober, Search, Target
-from bridge.client.selection import Channel, Selection
-from bridge.client.source import Source
+from bridge.client.reading import probing
+from bridge.client.reading.cursors import Cursor, Mark
+from bridge.client.reading.entries import (
+    AFTER_ALL,
+    BEGINNING,
+    NEVER,
+    SECOND_RECORD,
+    Entry,
+    before,
+    place_of,
+    position_of,
+)
+from bridge.client.reading.probing import Prober, Search, Target
+from bridge.client.reading.selection import Channel, Selection
+from bridge.client.reading.source import Source
 from bridge.client.times import nanoseconds
 from bridge.client.types import Bound, Offset, Position, RetentionError
 from bridge.errors import InputError

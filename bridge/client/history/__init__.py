@@ -1,0 +1,1 @@
+"""Past records as tables: Arrow, Parquet and pandas."""
