@@ -29,7 +29,7 @@ from bridge.offline.playback import open_captures, sequenced
 from bridge.records.checkpoint import Checkpoint
 from bridge.records.framing import single_object
 from bridge.records.schemas import topics_of
-from bridge.records.state import ChannelState, Record
+from bridge.records.state import ChannelState, OutgoingRecord
 
 _MACH = struct.Struct("<QHBB")
 _LAYOUTS = {
@@ -153,7 +153,7 @@ def usual_live(mapping: Mapping[str, Any], messages: int, listening: Path) -> fl
     return (time.process_time() - began) / stack.handled
 
 
-def encoded(config: Config, capture: Path) -> list[Record]:
+def encoded(config: Config, capture: Path) -> list[OutgoingRecord]:
     reader, (source,) = open_captures([str(capture)], config, print)
     state = ChannelState(Cluster.of(config).names(TOM), single_object, Checkpoint(1), 100)
     pipeline = Pipeline(capture_sequencer(source.settings), state)

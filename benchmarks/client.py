@@ -93,7 +93,7 @@ def _write(ours: Cluster, theirs: Cluster, header: bytes, records: int) -> int:
         market.begin_session(1, 0)
         translator.start_session(1, _START_NS)
         while count < records * channel // CHANNELS:
-            first = translator.at.sequence + 1
+            first = translator.checkpoint.sequence + 1
             time_ns = _START_NS + first * 1000
             messages = market.take(_SLICE, time_ns, 1000)
             translator.translate(b"".join(pack_entry(first + n, time_ns, LINE_A, m) for n, m in enumerate(messages)))
@@ -104,7 +104,7 @@ def _write(ours: Cluster, theirs: Cluster, header: bytes, records: int) -> int:
                     producer.produce(copy, header + value[10:], key, partition)
                     count += 1
             producer.flush()
-        producer.produce(*translator.checkpoint())
+        producer.produce(*translator.checkpoint_record())
     producer.flush()
     return count
 

@@ -28,14 +28,14 @@ def run(arguments: argparse.Namespace) -> int:
     from bridge.config import FeedSettings, TopicSettings, load_config
     from bridge.offline.captures import CaptureReader
     from bridge.offline.decode import json_lines
-    from bridge.offline.playback import Source, Tally, open_captures
+    from bridge.offline.playback import CapturedChannel, Tally, open_captures
 
     if arguments.config:
         config = load_config(arguments.config)
         topics, (reader, sources) = config.topics, open_captures(arguments.captures, config, warn)
     else:
         topics, reader = TopicSettings(), CaptureReader(arguments.captures, None, warn)
-        sources = [Source(arguments.feed, FeedSettings.model_construct(channels=()), channel=1)]
+        sources = [CapturedChannel(arguments.feed, FeedSettings.model_construct(channels=()), channel=1)]
     tally = Tally()
     sys.stdout.buffer.writelines(json_lines(reader, sources, topics, tally, latest=arguments.latest))
     sys.stdout.buffer.flush()

@@ -41,7 +41,7 @@ def token_of(channel: int, channels: int) -> int:
     return (channel - 1) * stride % channels
 
 
-class Membership:
+class Ownership:
     """A worker's place in one feed's group. The callbacks run on its own thread.
 
     `released` is told whether there is time for a last commit, and returns when the channels have stopped.

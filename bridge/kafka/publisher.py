@@ -16,7 +16,7 @@ from bridge.config import KafkaSettings
 from bridge.errors import BridgeError
 from bridge.kafka import clients
 from bridge.records.names import Names
-from bridge.records.state import Record
+from bridge.records.state import OutgoingRecord
 
 TUNING = {
     "compression.type": "lz4",
@@ -53,7 +53,7 @@ class Publisher:
     ) -> None:
         self.transactional = transactional
         self.paused = False
-        self.backlog: list[Record] = []  # What the producer's queue had no room for.
+        self.backlog: list[OutgoingRecord] = []  # What the producer's queue had no room for.
         self._name = f"{names.feed.name} channel {channel}"
         self._timeout_s = kafka.transaction_timeout_ms / 1000
         self._closed = False
@@ -76,19 +76,19 @@ class Publisher:
                 self._producer.init_transactions(max(self._timeout_s, 20))
                 self._producer.begin_transaction()
 
-    def send(self, records: list[Record]) -> None:
+    def send(self, records: list[OutgoingRecord]) -> None:
         try:
             self.backlog = self._produce(self.backlog + records if self.backlog else records)
         except _ERRORS as error:
             raise PublishError(f"{self._name} cannot publish: {_describe(error)}") from None
 
-    def send_all(self, records: list[Record]) -> None:
+    def send_all(self, records: list[OutgoingRecord]) -> None:
         """Like `send`, but it waits for room."""
         with self._failing("publish"):
             self._produce_all(records, time.monotonic() + self._timeout_s)
             self._producer.poll(0)
 
-    def seal(self, last_values: list[Record]) -> list[Record]:
+    def seal(self, last_values: list[OutgoingRecord]) -> list[OutgoingRecord]:
         """On the sending thread, before `commit`: returns what that has left to send."""
         if not self.transactional and len(last_values) <= _SLICE:
             self.send(last_values)  # Here, so that sending can go on: a tombstone must not overtake them.
@@ -97,7 +97,7 @@ class Publisher:
         self.paused = self.transactional or bool(records)
         return records
 
-    def commit(self, records: list[Record], checkpoint: Record) -> None:
+    def commit(self, records: list[OutgoingRecord], checkpoint: OutgoingRecord) -> None:
         """The checkpoint is written only once all else is acknowledged.
 
         librdkafka lacks KIP-890, so a delayed request can end the next transaction early (KAFKA-17754). In this
@@ -130,7 +130,7 @@ class Publisher:
             self._producer.poll(0)
         del self._producer
 
-    def _produce(self, records: list[Record]) -> list[Record]:
+    def _produce(self, records: list[OutgoingRecord]) -> list[OutgoingRecord]:
         """Returns those that did not fit."""
         remaining = iter(records)
         try:
@@ -140,7 +140,7 @@ class Publisher:
             return records[-length_hint(remaining) - 1 :]
         return []
 
-    def _produce_all(self, records: list[Record], deadline: float) -> None:
+    def _produce_all(self, records: list[OutgoingRecord], deadline: float) -> None:
         for start in range(0, len(records), _SLICE):
             part = records[start : start + _SLICE]
             while part := self._produce(part):

@@ -55,7 +55,7 @@ def _has_records(log: LogReader, names: Names, channel: int) -> bool:
 
 def load_last_values(log: LogReader, decoder: Decoder, state: ChannelState, check: Callable[[], None]) -> None:
     """Fill `state` from the `.latest` topics. `check` is called between batches, and may raise to give up."""
-    names, own = state.names, str(state.at.channel).encode()
+    names, own = state.names, str(state.checkpoint.channel).encode()
     suffix = b"@" + own
     tables = {
         names.topic(name + LATEST): (name, table.values, state.header(name)) for name, table in state.latest.items()
@@ -71,12 +71,12 @@ def load_last_values(log: LogReader, decoder: Decoder, state: ChannelState, chec
                     values.pop(key, None)
                 else:
                     values[key] = value if value.startswith(header) else upgrade(name, value)
-    if state.at.test_sequence:
+    if state.checkpoint.test_sequence:
         _load_test_definitions(log, decoder, state, upgrade)
 
 
 def _load_test_definitions(log: LogReader, decoder: Decoder, state: ChannelState, upgrade: "_Upgrader") -> None:
-    at, specs = state.at, topics_of(state.feed)
+    checkpoint, specs = state.checkpoint, topics_of(state.feed)
     topic_of = {full_name(specs[name].schemas[0]): name for name in state.definitions}
     for batch in log.read(log.spans([(state.names.topic(TEST_SESSION), state.partition)])):
         for message in batch:
@@ -84,7 +84,10 @@ def _load_test_definitions(log: LogReader, decoder: Decoder, state: ChannelState
             if key and value and (name := topic_of.get(decoder.codec(header_of(value)).name)):
                 record = decoder.decode(value)
                 place = record["channel"], record["trading_date"], record["session"]
-                if place == (at.channel, at.trading_date, at.session) and record["sequence"] > at.test_sequence:
+                if (
+                    place == (checkpoint.channel, checkpoint.trading_date, checkpoint.session)
+                    and record["sequence"] > checkpoint.test_sequence
+                ):
                     state.latest[name].in_test[key] = upgrade(name, value)
 
 

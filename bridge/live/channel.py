@@ -17,7 +17,7 @@ from bridge.config import ChannelSettings, Config
 from bridge.errors import BridgeError
 from bridge.feeds import FEEDS
 from bridge.kafka.cluster import Cluster, Headers
-from bridge.kafka.ownership import Membership, NotConfirmedError
+from bridge.kafka.ownership import NotConfirmedError, Ownership
 from bridge.kafka.publisher import Publisher
 from bridge.kafka.takeover import new_publisher, restore_state
 from bridge.live.link import Resolver, ServerLink
@@ -33,14 +33,14 @@ _MAX_RETRY_NS = 4 * SECOND
 
 
 @dataclass(frozen=True)
-class Surroundings:
+class FeedContext:
     """What a feed's channels share within a worker."""
 
     config: Config
     feed: str
     cluster: Cluster
     headers: Headers
-    membership: Membership
+    ownership: Ownership
     poller: "Poller[Channel]"
     owner: str
 
@@ -54,15 +54,15 @@ class _Running:
 
 
 class Channel:
-    def __init__(self, around: Surroundings, settings: ChannelSettings) -> None:
-        self.reporter = Reporter(around.feed, settings, around.cluster.decoder)
+    def __init__(self, context: FeedContext, settings: ChannelSettings) -> None:
+        self.reporter = Reporter(context.feed, settings, context.cluster.decoder)
         self.due_ns = 0
         self.stopped: Future[None] = Future()
-        self._around, self._settings = around, settings
-        self._interval_ns = around.cluster.kafka.commit_interval_ms * MILLISECOND
-        self._max_records = around.cluster.kafka.max_transaction_records
-        self._max_away_ns = max(around.cluster.kafka.session_timeout_ms * MILLISECOND - SECOND, 2 * SECOND)
-        self._thread = ThreadPoolExecutor(1, f"{around.feed} {settings.channel}")
+        self._context, self._settings = context, settings
+        self._interval_ns = context.cluster.kafka.commit_interval_ms * MILLISECOND
+        self._max_records = context.cluster.kafka.max_transaction_records
+        self._max_away_ns = max(context.cluster.kafka.session_timeout_ms * MILLISECOND - SECOND, 2 * SECOND)
+        self._thread = ThreadPoolExecutor(1, f"{context.feed} {settings.channel}")
         self._job: Future[Any] | None = None  # The takeover while `_running` is None, and a commit after.
         self._running: _Running | None = None
         self._sealed_ns = self._turned_ns = self._retry_ns = self._stop_by_ns = self._failures = 0
@@ -124,7 +124,7 @@ class Channel:
         if self._abandoned:
             return
 
-        self._around.poller.watch_link(self, link.socket, link.events if link.socket else 0)
+        self._context.poller.watch_link(self, link.socket, link.events if link.socket else 0)
         can_go_on = pipeline.has_work and not publisher.paused and pipeline.transaction_size < self._max_records
         if not drained or (can_go_on and not publisher.backlog):
             self.due_ns = 0
@@ -146,7 +146,7 @@ class Channel:
             due_ns = self._sealed_ns + min(wait_ns, _LONGEST_COMMIT_INTERVAL_NS)
             if self._sealed_ns <= now_ns < due_ns and pipeline.transaction_size < self._max_records:
                 return due_ns
-        last_values, checkpoint = pipeline.seal(now_ns, self._around.owner)
+        last_values, checkpoint = pipeline.seal(now_ns, self._context.owner)
         self._sealed_ns = now_ns
         self.reporter.sealed(now_ns)
         self._job = self._submit(running.publisher.commit, running.publisher.seal(last_values), checkpoint)
@@ -156,7 +156,7 @@ class Channel:
 
     def _submit(self, work: Callable[..., Any], *arguments: Any) -> Future[Any]:
         job = self._thread.submit(work, *arguments)
-        job.add_done_callback(lambda _: self._around.poller.wake(self))
+        job.add_done_callback(lambda _: self._context.poller.wake(self))
         return job
 
     def _job_done(self, job: Future[Any]) -> None:
@@ -170,26 +170,26 @@ class Channel:
         self._sealed_ns = now_ns - self._interval_ns
         self.reporter.start(running.pipeline, running.receiver)
         for sock in running.receiver.sockets.values():
-            self._around.poller.watch(self, sock, select.EPOLLIN)
+            self._context.poller.watch(self, sock, select.EPOLLIN)
 
     def _take_over(self) -> _Running:
-        around, settings = self._around, self._settings
-        feed_settings, receiver = around.config.feeds[around.feed], None
-        publisher = new_publisher(around.config, around.cluster, around.feed, settings.channel)
+        context, settings = self._context, self._settings
+        feed_settings, receiver = context.config.feeds[context.feed], None
+        publisher = new_publisher(context.config, context.cluster, context.feed, settings.channel)
         try:
-            around.membership.confirm(settings.channel)
+            context.ownership.confirm(settings.channel)
             self._check_wanted()
             publisher.fence()
             receiver = Receiver(feed_settings, settings)  # The kernel keeps what comes during the reload.
             state = restore_state(
-                around.config, around.cluster, around.headers, around.feed, settings.channel, self._check_wanted
+                context.config, context.cluster, context.headers, context.feed, settings.channel, self._check_wanted
             )
-            sequencer = live_sequencer(FEEDS[around.feed], feed_settings, settings, state.at)
+            sequencer = live_sequencer(FEEDS[context.feed], feed_settings, settings, state.checkpoint)
             pipeline = Pipeline(sequencer, state, self.reporter.observe)
             resolver = Resolver(settings.retransmission)
             resolver.look_up()
             self._check_wanted()
-            publisher.commit(*pipeline.seal(time.time_ns(), around.owner))  # No record is ever without a checkpoint.
+            publisher.commit(*pipeline.seal(time.time_ns(), context.owner))  # No record is ever without a checkpoint.
             return _Running(receiver, ServerLink(sequencer, settings.retransmission, resolver), pipeline, publisher)
         except BaseException:
             if receiver:
@@ -220,7 +220,7 @@ class Channel:
     def _drop(self, running: _Running, *, flush: bool) -> None:
         self._running = None
         self.reporter.stop()
-        self._around.poller.forget(self)
+        self._context.poller.forget(self)
         running.link.close()
         running.receiver.close()
         if not flush:

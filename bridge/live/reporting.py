@@ -33,12 +33,16 @@ class Reporter:
         self._pipeline, self._receiver = pipeline, receiver
         self._counted.clear()
         self._open, self._lead = _Transaction(), None
-        at, status = pipeline.at, self.status
+        checkpoint, status = pipeline.checkpoint, self.status
         status.state, status.error = "SILENT", ""
-        status.trading_date, status.session, status.sequence = at.trading_date.isoformat(), at.session, at.sequence
+        status.trading_date, status.session, status.sequence = (
+            checkpoint.trading_date.isoformat(),
+            checkpoint.session,
+            checkpoint.sequence,
+        )
         for line, sock in receiver.sockets.items():
             status.lines["AB"[line]].receive_buffer_bytes = granted_bytes(sock)
-        self.log.info("running from %s session %d, sequence %d", *at.position)
+        self.log.info("running from %s session %d, sequence %d", *checkpoint.position)
 
     def stop(self) -> None:
         self.refresh(time.time_ns())
@@ -66,7 +70,7 @@ class Reporter:
                 status.refreshes += 1
                 self.log.info("refreshed the last values")
             case Started() | Ended():
-                self.log.info("session %d %s", self._pipeline.at.session, type(step).__name__.lower())
+                self.log.info("session %d %s", self._pipeline.checkpoint.session, type(step).__name__.lower())
             case _:
                 return
         status.events.append(self._last_record())
@@ -105,10 +109,15 @@ class Reporter:
             self._lead = None
 
     def sealed(self, now_ns: int) -> None:
-        at = self._pipeline.at
+        checkpoint = self._pipeline.checkpoint
         self._sealed, self._open, self.wants_lag = self._open, _Transaction(), True
-        self._sealed.time_ns, self._sealed.position = now_ns, (at.trading_date.isoformat(), at.session, at.sequence)
-        self.status.state = "LIVE" if at.state == "LIVE" else "SILENT" if at.state == "SILENT" else "RECOVERING"
+        self._sealed.time_ns, self._sealed.position = (
+            now_ns,
+            (checkpoint.trading_date.isoformat(), checkpoint.session, checkpoint.sequence),
+        )
+        self.status.state = (
+            "LIVE" if checkpoint.state == "LIVE" else "SILENT" if checkpoint.state == "SILENT" else "RECOVERING"
+        )
 
     def committed(self, now_ns: int) -> None:
         status, transaction = self.status, self._sealed
@@ -143,7 +152,7 @@ class Reporter:
         status.open_gaps, status.buffered_bytes = sequencer.open_gaps, sequencer.buffered_bytes
         status.recovery_stalled_s = sequencer.stalled_ns(now_ns) / 1e9
         closed = any(b"END_OF_SYSTEM_HOURS" in value for value in state.latest["system-state"].values.values())
-        status.in_hours = bool(pipeline.at.session) and not pipeline.at.ended and not closed
+        status.in_hours = bool(pipeline.checkpoint.session) and not pipeline.checkpoint.ended and not closed
 
     def _count(self, target: object, **totals: int) -> None:
         for name, total in totals.items():

@@ -16,9 +16,9 @@ from functools import partial
 from bridge.config import Config
 from bridge.errors import BridgeError
 from bridge.kafka.cluster import Cluster, Headers
-from bridge.kafka.ownership import Membership
+from bridge.kafka.ownership import Ownership
 from bridge.kafka.takeover import owner_name
-from bridge.live.channel import Channel, Surroundings
+from bridge.live.channel import Channel, FeedContext
 from bridge.live.poller import Poller
 from bridge.monitor.status import WorkerStatus
 from bridge.sequencing.steps import SECOND
@@ -57,12 +57,10 @@ class Worker:
         self._stop_deadline: float | None = None
         self._feeds = {}
         for feed in config.feeds:
-            membership = Membership(
+            ownership = Ownership(
                 cluster.kafka, cluster.names(feed), partial(self._acquired, feed), partial(self._released, feed)
             )
-            self._feeds[feed] = Surroundings(
-                config, feed, cluster, headers[feed], membership, self._poller, owner_name()
-            )
+            self._feeds[feed] = FeedContext(config, feed, cluster, headers[feed], ownership, self._poller, owner_name())
 
     def stop(self) -> None:
         self._call(self._begin_stop)
@@ -74,14 +72,14 @@ class Worker:
         sys.setswitchinterval(0.001)  # A commit needs the GIL several times, and its channel waits meanwhile.
         gc.freeze()
         gc.set_threshold(100_000, 20, 100)  # Records are short-lived tuples, in no cycle.
-        for around in self._feeds.values():
-            around.membership.thread.start()
+        for context in self._feeds.values():
+            context.ownership.thread.start()
         self._loop()
         assert self._stop_deadline is not None
-        for around in self._feeds.values():
-            around.membership.leave()
-        for around in self._feeds.values():
-            around.membership.thread.join(
+        for context in self._feeds.values():
+            context.ownership.leave()
+        for context in self._feeds.values():
+            context.ownership.thread.join(
                 max(1, min(2, self._stop_deadline - time.monotonic())) / len(self._feeds) + 0.5
             )
 
@@ -166,9 +164,9 @@ class Worker:
 
     def _send_status(self, now_ns: int) -> None:
         channels = list(self._channels.values())
-        for around in self._feeds.values():
-            if not around.membership.thread.is_alive():
-                raise BridgeError(f"the worker has lost its place in {around.feed}'s group")
+        for context in self._feeds.values():
+            if not context.ownership.thread.is_alive():
+                raise BridgeError(f"the worker has lost its place in {context.feed}'s group")
         for channel in channels:
             if channel.is_running:
                 channel.reporter.refresh(now_ns)

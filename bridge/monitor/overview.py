@@ -126,21 +126,25 @@ def view_of_status(worker: WorkerStatus, channel: ChannelStatus, rates: Rates) -
     )
 
 
-def apply_checkpoint(view: ChannelView, at: Checkpoint | None, in_hours: bool, now_ns: int, rates: Rates) -> None:
+def apply_checkpoint(
+    view: ChannelView, checkpoint: Checkpoint | None, in_hours: bool, now_ns: int, rates: Rates
+) -> None:
     view.state = "NO_OWNER"
-    if at is None:
+    if checkpoint is None:
         view.error = "no bridge has written this channel yet"
         return
-    view.trading_date = at.trading_date.isoformat() if at.session else ""
-    view.session, view.sequence, view.open_gaps = at.session, at.sequence, at.open_gaps
-    if (age_s := (now_ns - at.time_ns) / 1e9) > OWNERLESS_S:
-        view.error = f"last checkpoint {duration(age_s)} ago, by {at.owner or 'an ingest'}"
+    view.trading_date = checkpoint.trading_date.isoformat() if checkpoint.session else ""
+    view.session, view.sequence, view.open_gaps = checkpoint.session, checkpoint.sequence, checkpoint.open_gaps
+    if (age_s := (now_ns - checkpoint.time_ns) / 1e9) > OWNERLESS_S:
+        view.error = f"last checkpoint {duration(age_s)} ago, by {checkpoint.owner or 'an ingest'}"
         return
-    view.state, view.owner = at.state, at.owner
-    view.messages_per_s = rates.of((view.feed, view.channel), at.sequence, at.time_ns)
-    times = {"A": at.line_a_time_ns, "B": at.line_b_time_ns}
+    view.state, view.owner = checkpoint.state, checkpoint.owner
+    view.messages_per_s = rates.of((view.feed, view.channel), checkpoint.sequence, checkpoint.time_ns)
+    times = {"A": checkpoint.line_a_time_ns, "B": checkpoint.line_b_time_ns}
     heard_ns = max(filter(None, times.values()), default=None)
-    _judge(view.lines, times, at.time_ns, in_hours, traffic_expected(now_ns, view.trading_date, in_hours, heard_ns))
+    _judge(
+        view.lines, times, checkpoint.time_ns, in_hours, traffic_expected(now_ns, view.trading_date, in_hours, heard_ns)
+    )
 
 
 def _judge(

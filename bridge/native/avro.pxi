@@ -15,13 +15,13 @@ cdef inline int add_bytes(Buffer out, bytes data) except -1:
 
 cdef inline int add_long(Buffer out, int64_t value) except -1:
     cdef uint64_t zigzag = (<uint64_t>value << 1) ^ <uint64_t>(value >> 63)
-    cdef uint8_t* at = out.extend(10)
+    cdef uint8_t* cursor = out.extend(10)
     cdef int size = 0
     while zigzag > 127:
-        at[size] = <uint8_t>zigzag | 128
+        cursor[size] = <uint8_t>zigzag | 128
         zigzag >>= 7
         size += 1
-    at[size] = <uint8_t>zigzag
+    cursor[size] = <uint8_t>zigzag
     out.size -= 9 - size
     return 0
 
@@ -38,15 +38,15 @@ cdef inline int add_decimal(Buffer out, uint128_t magnitude, bint negative) exce
         size += 1
     if negative:
         magnitude = ~magnitude + 1
-    cdef uint8_t* at = out.extend(1 + size)
-    at[0] = 2 * size
+    cdef uint8_t* cursor = out.extend(1 + size)
+    cursor[0] = 2 * size
     for i in range(size):
-        at[size - i] = <uint8_t>(magnitude >> (8 * i))
+        cursor[size - i] = <uint8_t>(magnitude >> (8 * i))
     return 0
 
 
 cdef struct Reader:
-    const uint8_t* at
+    const uint8_t* cursor
     const uint8_t* end
 
 
@@ -61,10 +61,10 @@ cdef inline Reader read_body(bytes value) except *:
 cdef inline int64_t read_long(Reader* reader) except? -1:
     cdef uint64_t zigzag = 0
     cdef int shift = 0
-    while reader.at < reader.end and shift < 64:
-        zigzag |= <uint64_t>(reader.at[0] & 127) << shift
-        reader.at += 1
-        if (reader.at - 1)[0] < 128:
+    while reader.cursor < reader.end and shift < 64:
+        zigzag |= <uint64_t>(reader.cursor[0] & 127) << shift
+        reader.cursor += 1
+        if (reader.cursor - 1)[0] < 128:
             return <int64_t>(zigzag >> 1) ^ -<int64_t>(zigzag & 1)
         shift += 7
     raise ValueError("a stored value is cut")
@@ -90,20 +90,20 @@ cdef const char* step_over(Reader* reader, const char* shape, bint present) exce
     if present:
         count = read_long(reader)
         if shape[0] == b"b":
-            if count < 0 or count > reader.end - reader.at:
+            if count < 0 or count > reader.end - reader.cursor:
                 raise ValueError("a stored value is cut")
-            reader.at += count
+            reader.cursor += count
     return shape + 1
 
 
 cdef inline int step_along(Reader* reader, const char* path) except -1:
     while path[0]:
         if path[0] == b"v":
-            while reader.at < reader.end and reader.at[0] > 127:
-                reader.at += 1
-            if reader.at == reader.end:
+            while reader.cursor < reader.end and reader.cursor[0] > 127:
+                reader.cursor += 1
+            if reader.cursor == reader.end:
                 raise ValueError("a stored value is cut")
-            reader.at += 1
+            reader.cursor += 1
             path += 1
         elif path[0] == b"?" and path[1] != b"[":
             path += 1 if read_long(reader) else 2

@@ -16,18 +16,18 @@ cdef inline const uint8_t* bytes_of(bytes data) noexcept:
     return <const uint8_t*>PyBytes_AS_STRING(data)
 
 
-cdef inline uint64_t little(const uint8_t* at, int size) noexcept nogil:
+cdef inline uint64_t little(const uint8_t* cursor, int size) noexcept nogil:
     cdef uint64_t value = 0
     cdef int i
     for i in range(size):
-        value |= <uint64_t>at[i] << (8 * i)
+        value |= <uint64_t>cursor[i] << (8 * i)
     return value
 
 
-cdef inline void put_little(uint8_t* at, uint64_t value, int size) noexcept nogil:
+cdef inline void put_little(uint8_t* cursor, uint64_t value, int size) noexcept nogil:
     cdef int i
     for i in range(size):
-        at[i] = <uint8_t>(value >> (8 * i))
+        cursor[i] = <uint8_t>(value >> (8 * i))
 
 
 @cython.final
@@ -54,22 +54,22 @@ cdef class Buffer:
         return 0
 
     cdef inline int add_datagram(self, int64_t time_ns, int line, const uint8_t* payload, Py_ssize_t size) except -1:
-        cdef uint8_t* at = self.extend(DATAGRAM_HEADER + size)
-        put_little(at, time_ns, 8)
-        put_little(at + 8, size, 2)
-        at[10] = line
-        memcpy(at + DATAGRAM_HEADER, payload, size)
+        cdef uint8_t* cursor = self.extend(DATAGRAM_HEADER + size)
+        put_little(cursor, time_ns, 8)
+        put_little(cursor + 8, size, 2)
+        cursor[10] = line
+        memcpy(cursor + DATAGRAM_HEADER, payload, size)
         return 0
 
     cdef inline int add_entry(
         self, uint64_t sequence, int64_t time_ns, int source, const uint8_t* message, Py_ssize_t size
     ) except -1:
-        cdef uint8_t* at = self.extend(ENTRY_HEADER + size)
-        put_little(at, sequence, 8)
-        put_little(at + 8, time_ns, 8)
-        put_little(at + 16, size, 2)
-        at[18] = source
-        memcpy(at + ENTRY_HEADER, message, size)
+        cdef uint8_t* cursor = self.extend(ENTRY_HEADER + size)
+        put_little(cursor, sequence, 8)
+        put_little(cursor + 8, time_ns, 8)
+        put_little(cursor + 16, size, 2)
+        cursor[18] = source
+        memcpy(cursor + ENTRY_HEADER, message, size)
         return 0
 
     cdef inline bytes take(self):

@@ -20,18 +20,18 @@ cdef struct CapturePacket:
 cdef struct ChunkHead:
     int64_t time_ns
     Py_ssize_t index
-    const uint8_t* at
+    const uint8_t* cursor
     const uint8_t* end
 
 
-cdef inline uint32_t big16(const uint8_t* at) noexcept nogil:
-    return <uint32_t>at[0] << 8 | at[1]
+cdef inline uint32_t big16(const uint8_t* cursor) noexcept nogil:
+    return <uint32_t>cursor[0] << 8 | cursor[1]
 
 
-cdef inline uint32_t word_at(const uint8_t* at, bint big) noexcept nogil:
+cdef inline uint32_t word_at(const uint8_t* cursor, bint big) noexcept nogil:
     if big:
-        return big16(at) << 16 | big16(at + 2)
-    return <uint32_t>at[3] << 24 | <uint32_t>at[2] << 16 | <uint32_t>at[1] << 8 | at[0]
+        return big16(cursor) << 16 | big16(cursor + 2)
+    return <uint32_t>cursor[3] << 24 | <uint32_t>cursor[2] << 16 | <uint32_t>cursor[1] << 8 | cursor[0]
 
 
 cdef inline CaptureVerdict find_udp(CapturePacket* packet, const CaptureLink* link) noexcept nogil:
@@ -89,7 +89,7 @@ def scan_capture(
     cdef Py_ssize_t packets = 0, datagrams = 0, not_ipv4 = 0, not_udp = 0
     cdef int64_t number = 0, loaded = -1
     cdef uint64_t ticks, base_ns = 0, packet_ns
-    cdef const uint8_t* at
+    cdef const uint8_t* cursor
     cdef uint8_t* to
     cdef CaptureLink link = CaptureLink(0, 0, 1, 0, 0)
     cdef CapturePacket packet = CapturePacket(NULL, 0, 0)
@@ -98,27 +98,27 @@ def scan_capture(
     if not 0 <= offset <= end or not (record_header == 0 or 16 <= record_header <= 32):
         raise ValueError("the offset or the record header's size is out of range")
     while end - offset >= 32:
-        at = bytes_of(data) + offset
+        cursor = bytes_of(data) + offset
         if record_header:
-            if word_at(at + 4, True) == 0x00020004 or word_at(at + 4, True) == 0x02000400:
+            if word_at(cursor + 4, True) == 0x00020004 or word_at(cursor + 4, True) == 0x02000400:
                 break  # This may be the version in another file header.
-            if word_at(at + 8, big) > CAPTURE_MAX_RECORD:
+            if word_at(cursor + 8, big) > CAPTURE_MAX_RECORD:
                 break
-            packet.data, packet.size = at + record_header, word_at(at + 8, big)
+            packet.data, packet.size = cursor + record_header, word_at(cursor + 8, big)
             size = record_header + packet.size
             if size > end - offset:
                 break
-            base_ns, ticks = <uint64_t>word_at(at, big) * CAPTURE_SECOND_NS, word_at(at + 4, big)
+            base_ns, ticks = <uint64_t>word_at(cursor, big) * CAPTURE_SECOND_NS, word_at(cursor + 4, big)
         else:
-            if word_at(at, big) != 6 or word_at(at + 4, big) > CAPTURE_MAX_RECORD:
+            if word_at(cursor, big) != 6 or word_at(cursor + 4, big) > CAPTURE_MAX_RECORD:
                 break
-            size = word_at(at + 4, big)
-            if size < 32 or size & 3 or size > end - offset or word_at(at + size - 4, big) != size:
+            size = word_at(cursor + 4, big)
+            if size < 32 or size & 3 or size > end - offset or word_at(cursor + size - 4, big) != size:
                 break
-            if word_at(at + 20, big) > size - 32:
+            if word_at(cursor + 20, big) > size - 32:
                 break
-            packet.data, packet.size = at + 28, word_at(at + 20, big)
-            number, ticks = word_at(at + 8, big), <uint64_t>word_at(at + 12, big) << 32 | word_at(at + 16, big)
+            packet.data, packet.size = cursor + 28, word_at(cursor + 20, big)
+            number, ticks = word_at(cursor + 8, big), <uint64_t>word_at(cursor + 12, big) << 32 | word_at(cursor + 16, big)
         if number != loaded:
             if number >= len(interfaces):
                 break
@@ -155,10 +155,10 @@ def scan_capture(
     return chunk.take(), offset, time_ns, packets, datagrams, not_ipv4, not_udp
 
 
-cdef inline Py_ssize_t chunk_item_size(const uint8_t* at, const uint8_t* end) except -1:
-    if end - at < CHUNK_HEADER or end - at < CHUNK_HEADER + <Py_ssize_t>little(at + 8, 2):
+cdef inline Py_ssize_t chunk_item_size(const uint8_t* cursor, const uint8_t* end) except -1:
+    if end - cursor < CHUNK_HEADER or end - cursor < CHUNK_HEADER + <Py_ssize_t>little(cursor + 8, 2):
         raise ValueError("a chunk ends within a datagram")
-    return CHUNK_HEADER + little(at + 8, 2)
+    return CHUNK_HEADER + little(cursor + 8, 2)
 
 
 cdef inline bint head_before(const ChunkHead* one, const ChunkHead* other) noexcept nogil:
@@ -189,34 +189,34 @@ def merge_chunks(list chunks not None, list offsets not None, int64_t until_ns, 
         if not 0 <= offset <= len(chunk) - CHUNK_HEADER:
             raise ValueError("an offset is outside its chunk")
         heap[index].index = index
-        heap[index].at, heap[index].end = bytes_of(chunk) + offset, bytes_of(chunk) + len(chunk)
-        heap[index].time_ns = little(heap[index].at, 8)
+        heap[index].cursor, heap[index].end = bytes_of(chunk) + offset, bytes_of(chunk) + len(chunk)
+        heap[index].time_ns = little(heap[index].cursor, 8)
     for index in range(count // 2, -1, -1):
         sink_head(heap, count, index)
     while count and heap.time_ns <= until_ns and merged.size < enough_bytes:
-        size = chunk_item_size(heap.at, heap.end)
-        merged.add(heap.at, size)
-        heap.at += size
-        if heap.end - heap.at < CHUNK_HEADER:
+        size = chunk_item_size(heap.cursor, heap.end)
+        merged.add(heap.cursor, size)
+        heap.cursor += size
+        if heap.end - heap.cursor < CHUNK_HEADER:
             break
-        heap.time_ns = little(heap.at, 8)
+        heap.time_ns = little(heap.cursor, 8)
         sink_head(heap, count, 0)
     offsets = list(offsets)
     for index in range(count):
-        offsets[heap[index].index] = heap[index].at - bytes_of(chunks[heap[index].index])
+        offsets[heap[index].index] = heap[index].cursor - bytes_of(chunks[heap[index].index])
     return merged.take(), offsets
 
 
 def split_chunk(bytes chunk not None):
-    cdef const uint8_t* at = bytes_of(chunk)
-    cdef const uint8_t* end = at + PyBytes_GET_SIZE(chunk)
+    cdef const uint8_t* cursor = bytes_of(chunk)
+    cdef const uint8_t* end = cursor + PyBytes_GET_SIZE(chunk)
     cdef Py_ssize_t size, channel
     cdef list batches = []
-    while at < end:
-        size = chunk_item_size(at, end)
-        channel = little(at + 10, 2) >> 1
+    while cursor < end:
+        size = chunk_item_size(cursor, end)
+        channel = little(cursor + 10, 2) >> 1
         while len(batches) <= channel:
             batches.append(Buffer())
-        (<Buffer>batches[channel]).add_datagram(little(at, 8), at[10] & 1, at + CHUNK_HEADER, size - CHUNK_HEADER)
-        at += size
+        (<Buffer>batches[channel]).add_datagram(little(cursor, 8), cursor[10] & 1, cursor + CHUNK_HEADER, size - CHUNK_HEADER)
+        cursor += size
     return [(index, (<Buffer>batch).take()) for index, batch in enumerate(batches) if (<Buffer>batch).size]

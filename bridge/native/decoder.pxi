@@ -18,17 +18,17 @@ SHAPE_KINDS = ("int", "long", "date", "boolean", "string", "bytes", "decimal", "
 
 cdef inline Reader read_counted(Reader* reader) except *:
     cdef int64_t size = read_long(reader)
-    if size < 0 or size > reader.end - reader.at:
+    if size < 0 or size > reader.end - reader.cursor:
         raise ValueError("a length runs past the value's end")
-    reader.at += size
-    return Reader(reader.at - size, reader.at)
+    reader.cursor += size
+    return Reader(reader.cursor - size, reader.cursor)
 
 
 cdef inline int read_boolean(Reader* reader) except -1:
-    if reader.at >= reader.end:
+    if reader.cursor >= reader.end:
         raise ValueError("a stored value is cut")
-    reader.at += 1
-    return (reader.at - 1)[0] != 0
+    reader.cursor += 1
+    return (reader.cursor - 1)[0] != 0
 
 
 cdef inline int read_presence(Reader* reader) except -1:
@@ -43,18 +43,18 @@ cdef inline int64_t read_block(Reader* reader) except -1:
     cdef int64_t count = read_long(reader)
     if count < 0:
         read_long(reader)
-    if count > reader.end - reader.at or count < reader.at - reader.end:
+    if count > reader.end - reader.cursor or count < reader.cursor - reader.end:
         raise ValueError("an array runs past the value's end")
     return -count if count < 0 else count
 
 
 cdef inline uint128_t sign_extended(Reader digits) noexcept:
     cdef uint128_t number = 0
-    if digits.at < digits.end and digits.at[0] & 128:
+    if digits.cursor < digits.end and digits.cursor[0] & 128:
         number = ~number
-    while digits.at < digits.end:
-        number = number << 8 | digits.at[0]
-        digits.at += 1
+    while digits.cursor < digits.end:
+        number = number << 8 | digits.cursor[0]
+        digits.cursor += 1
     return number
 
 
@@ -62,7 +62,7 @@ cdef inline uint128_t sign_extended(Reader digits) noexcept:
 cdef class Shape:
     """A type in a schema. `children` are a record's fields, of which it has one at least, or an array's one item.
 
-    A decimal has two digits of scale at most, and `wide` makes one from bytes that may hold more than 16 digits.
+    A decimal has two digits of scale cursor most, and `wide` makes one from bytes that may hold more than 16 digits.
     """
 
     cdef int kind, scale
@@ -106,9 +106,9 @@ cdef class Shape:
             return record
         span = read_counted(reader)
         if self.kind == AS_STRING:
-            return PyUnicode_DecodeUTF8(<const char*>span.at, span.end - span.at, NULL)
+            return PyUnicode_DecodeUTF8(<const char*>span.cursor, span.end - span.cursor, NULL)
         if self.kind == AS_BYTES:
-            return span.at[:span.end - span.at]
+            return span.cursor[:span.end - span.cursor]
         return self.decimal_of(span)
 
     cdef list read_items(self, Reader* reader):
@@ -126,19 +126,19 @@ cdef class Shape:
 
     cdef object decimal_of(self, Reader digits):
         cdef char text[24]
-        cdef int at = 20
-        if digits.end - digits.at > 6:
-            return self.wide(digits.at[:digits.end - digits.at])
+        cdef int cursor = 20
+        if digits.end - digits.cursor > 6:
+            return self.wide(digits.cursor[:digits.end - digits.cursor])
         cdef int64_t number = <int64_t>sign_extended(digits), rest = -number if number < 0 else number
         text[20], text[21], text[22], text[23] = b"E", b"-", 48 + self.scale // 10, 48 + self.scale % 10
-        while rest or at == 20:
-            at -= 1
-            text[at] = 48 + rest % 10
+        while rest or cursor == 20:
+            cursor -= 1
+            text[cursor] = 48 + rest % 10
             rest //= 10
         if number < 0:
-            at -= 1
-            text[at] = b"-"
-        return _Decimal(PyUnicode_DecodeASCII(text + at, 24 - at, NULL))
+            cursor -= 1
+            text[cursor] = b"-"
+        return _Decimal(PyUnicode_DecodeASCII(text + cursor, 24 - cursor, NULL))
 
     def columns(self, list values not None, Py_ssize_t start, bytes header not None):
         """The values from `start` on that have `header`, as (rows, validity, offsets, data, children) of Arrow."""
@@ -187,7 +187,7 @@ cdef class Column:
         cdef int64_t number
         cdef int32_t narrow
         cdef uint128_t unscaled
-        cdef Reader span = Reader(reader.at, reader.at)
+        cdef Reader span = Reader(reader.cursor, reader.cursor)
         if self.nullable:
             present = present and read_presence(reader)
             add_bit(self.validity, self.rows, present)
@@ -215,9 +215,9 @@ cdef class Column:
             if present:
                 span = read_counted(reader)
             if self.kind != AS_DECIMAL:
-                self.data.add(span.at, span.end - span.at)
+                self.data.add(span.cursor, span.end - span.cursor)
                 self.add_offset(self.data.size)
-            elif span.end - span.at <= 16:
+            elif span.end - span.cursor <= 16:
                 unscaled = sign_extended(span)
                 self.data.add(<uint8_t*>&unscaled, 16)
             else:

@@ -47,7 +47,7 @@ cdef inline int64_t held_sequence(dict values, bytes key) except? -1:
 
 @cython.final
 cdef class Encoder:
-    cdef object state, at, partition, epoch, trading_date
+    cdef object state, checkpoint, partition, epoch, trading_date
     cdef list routes, tables, records
     cdef str undecoded_topic, test_topic
     cdef bytes undecoded_header, channel_key, key_suffix, key
@@ -65,45 +65,45 @@ cdef class Encoder:
     cdef bint is_redefining
 
     def __init__(self, state, dict routes, *, list tables, tuple undecoded, str test_topic, epoch):
-        self.state, self.at, self.partition, self.epoch = state, state.at, state.partition, epoch
+        self.state, self.checkpoint, self.partition, self.epoch = state, state.checkpoint, state.partition, epoch
         self.routes = [<Route?>routes[byte] if byte in routes else None for byte in range(256)]
         self.tables = [(<dict?>values, <dict?>changed, <dict?>in_test) for values, changed, in_test in tables]
         self.undecoded_topic, self.undecoded_header = undecoded
-        self.test_topic, self.auction_ns, self.channel = test_topic, state.auction_ns, state.at.channel
+        self.test_topic, self.auction_ns, self.channel = test_topic, state.auction_ns, state.checkpoint.channel
         self.channel_key = b"%d" % self.channel
         self.key_suffix = b"@" + self.channel_key
         self.out, self.scratch, self.recent_keys = Buffer(), Buffer(), [None] * RECENT
 
     def encode_run(self, bytes run not None):
-        cdef const uint8_t* at = bytes_of(run)
-        cdef const uint8_t* end = at + PyBytes_GET_SIZE(run)
+        cdef const uint8_t* cursor = bytes_of(run)
+        cdef const uint8_t* end = cursor + PyBytes_GET_SIZE(run)
         cdef int64_t seconds, refreshed_sequence
-        if (self.at.trading_date, self.at.session, self.at.test_sequence) != (
+        if (self.checkpoint.trading_date, self.checkpoint.session, self.checkpoint.test_sequence) != (
             self.trading_date, self.session, self.test_sequence
         ):
             self.generation += 1
-        if self.at.trading_date is not self.trading_date:
-            self.trading_date = self.at.trading_date
+        if self.checkpoint.trading_date is not self.trading_date:
+            self.trading_date = self.checkpoint.trading_date
             self.day = (self.trading_date - self.epoch).days
-        self.records, self.session = self.state.records, self.at.session
-        self.seconds = seconds = -1 if self.at.system_time_s is None else self.at.system_time_s
-        self.refreshed_sequence = refreshed_sequence = self.at.refreshed_sequence
+        self.records, self.session = self.state.records, self.checkpoint.session
+        self.seconds = seconds = -1 if self.checkpoint.system_time_s is None else self.checkpoint.system_time_s
+        self.refreshed_sequence = refreshed_sequence = self.checkpoint.refreshed_sequence
         self.read_test_state()
-        while at < end:
-            if end - at < ENTRY_HEADER or end - at - ENTRY_HEADER < <Py_ssize_t>little(at + 16, 2) or at[18] > REFRESH:
+        while cursor < end:
+            if end - cursor < ENTRY_HEADER or end - cursor - ENTRY_HEADER < <Py_ssize_t>little(cursor + 16, 2) or cursor[18] > REFRESH:
                 raise ValueError("a run is damaged")
-            self.sequence, self.receive_time_ns = little(at, 8), little(at + 8, 8)
-            self.size, self.source, self.message = little(at + 16, 2), at[18], at + ENTRY_HEADER
+            self.sequence, self.receive_time_ns = little(cursor, 8), little(cursor + 8, 8)
+            self.size, self.source, self.message = little(cursor + 16, 2), cursor[18], cursor + ENTRY_HEADER
             self.encode()
-            at += ENTRY_HEADER + self.size
+            cursor += ENTRY_HEADER + self.size
         if self.seconds != seconds:
-            self.at.system_time_s = None if self.seconds < 0 else self.seconds
+            self.checkpoint.system_time_s = None if self.seconds < 0 else self.seconds
         if self.refreshed_sequence != refreshed_sequence:
-            self.at.refreshed_sequence = self.refreshed_sequence
+            self.checkpoint.refreshed_sequence = self.refreshed_sequence
         self.records = None
 
     cdef int read_test_state(self) except -1:
-        self.test_sequence, self.refresh_test_sequence = self.at.test_sequence, self.state.refresh_test_sequence
+        self.test_sequence, self.refresh_test_sequence = self.checkpoint.test_sequence, self.state.refresh_test_sequence
         return 0
 
     cdef int encode(self) except -1:
@@ -200,12 +200,12 @@ cdef class Encoder:
         return self.add_fields(route.operations, self.message, True)
 
     cdef bytes make_key(self, Operation identifier, const uint8_t* message):
-        cdef const uint8_t* at = message + identifier.offset
+        cdef const uint8_t* cursor = message + identifier.offset
         if identifier.kind == TEXT:
-            self.scratch.add(at, max(0, text_size(at, identifier.size)))
+            self.scratch.add(cursor, max(0, text_size(cursor, identifier.size)))
             add_bytes(self.scratch, self.key_suffix)
             return self.scratch.take()
-        cdef uint64_t number = little(at, identifier.size)
+        cdef uint64_t number = little(cursor, identifier.size)
         cdef int slot = number % RECENT, start = 20
         cdef uint8_t digits[20]
         if self.recent_ids[slot] != number or self.recent_keys[slot] is None:
@@ -308,8 +308,8 @@ cdef class Encoder:
             return add_byte(self.out, 0)  # Null, or an empty array.
         cdef Reader reader = read_body(held)
         step_along(&reader, lookup.data)
-        cdef const uint8_t* start = reader.at
+        cdef const uint8_t* start = reader.cursor
         step_along(&reader, lookup.shape)
         if lookup.nullable:
             add_byte(self.out, 2)
-        return self.out.add(start, reader.at - start)
+        return self.out.add(start, reader.cursor - start)

@@ -77,27 +77,27 @@ cdef int add_osi_symbol(Buffer out, Operation operation, const uint8_t* message)
     cdef int width = max(size, 6)
     add_byte(out, 2)
     add_long(out, width + 15)
-    cdef uint8_t* at = out.extend(width + 15)
-    memset(at, 32, width)
-    memcpy(at, message + root.offset, size)
-    memcpy(at + width, message + (<Operation>operation.parts[1]).offset + 2, 6)
-    at[width + 6] = right
+    cdef uint8_t* cursor = out.extend(width + 15)
+    memset(cursor, 32, width)
+    memcpy(cursor, message + root.offset, size)
+    memcpy(cursor + width, message + (<Operation>operation.parts[1]).offset + 2, 6)
+    cursor[width + 6] = right
     for i in range(8):
-        at[width + 14 - i] = 48 + digits % 10
+        cursor[width + 14 - i] = 48 + digits % 10
         digits //= 10
     return 0
 
 
 cdef inline bint add_plain_field(Buffer out, Operation operation, const uint8_t* message) except -1:
     """A field that needs nothing but its own bytes. False if they are malformed."""
-    cdef const uint8_t* at = message + operation.offset
+    cdef const uint8_t* cursor = message + operation.offset
     cdef int64_t value = 0
     if operation.kind == TEXT:
-        value = text_size(at, operation.size)
+        value = text_size(cursor, operation.size)
     elif operation.kind == DATE:
-        value = days_since_epoch(at)
+        value = days_since_epoch(cursor)
     elif operation.kind == INSTANT:
-        value = <int64_t>little(at, 4) * BILLION + <int64_t>little(at + 4, 4)
+        value = <int64_t>little(cursor, 4) * BILLION + <int64_t>little(cursor + 4, 4)
     else:
         value = integer_at(operation, message)
 
@@ -114,7 +114,7 @@ cdef inline bint add_plain_field(Buffer out, Operation operation, const uint8_t*
     elif value == NO_DATE if operation.kind == DATE else value < 0 and not operation.is_signed:
         return False
     elif operation.kind == TEXT:
-        add_counted(out, at, value)
+        add_counted(out, cursor, value)
     else:
         add_long(out, value)
     return True

@@ -6,19 +6,19 @@ cdef enum:
     GAP_FILL = 2
 
 
-cdef inline Py_ssize_t count_messages(const uint8_t* at, Py_ssize_t size, int session) noexcept:
+cdef inline Py_ssize_t count_messages(const uint8_t* cursor, Py_ssize_t size, int session) noexcept:
     """How many messages a datagram has, or 0 unless it is nothing but consecutive messages of `session`."""
     cdef Py_ssize_t count = 0, length
-    cdef uint64_t first = little(at, 8) if size >= MACH_HEADER else 0
+    cdef uint64_t first = little(cursor, 8) if size >= MACH_HEADER else 0
     if first > INT64_MAX - 65536:
         return 0
     while size:
-        if size < MACH_HEADER or little(at, 8) != first + count or at[10] != MACH_MESSAGE or at[11] != session:
+        if size < MACH_HEADER or little(cursor, 8) != first + count or cursor[10] != MACH_MESSAGE or cursor[11] != session:
             return 0
-        length = little(at + 8, 2)
+        length = little(cursor + 8, 2)
         if not MACH_HEADER <= length <= size:
             return 0
-        at, size, count = at + length, size - length, count + 1
+        cursor, size, count = cursor + length, size - length, count + 1
     return count
 
 
@@ -35,7 +35,7 @@ def scan_batch(
     the last one's offset; the new top; the last receive time; and each line's datagrams, wins, high mark and time.
     """
     cdef const uint8_t* data = bytes_of(batch)
-    cdef const uint8_t* at
+    cdef const uint8_t* cursor
     cdef Py_ssize_t size = PyBytes_GET_SIZE(batch), length, count, tail = 0
     cdef int64_t[2] high = [high_a, high_b], times = [time_a, time_b], datagrams = [0, 0], wins = [0, 0]
     cdef int64_t time_ns, sequence, now_ns = 0
@@ -43,46 +43,46 @@ def scan_batch(
     scanned.size = 0
     while 0 <= offset <= size - DATAGRAM_HEADER:
         time_ns, length, line = little(data + offset, 8), little(data + offset + 8, 2), data[offset + 10]
-        at = data + offset + DATAGRAM_HEADER
+        cursor = data + offset + DATAGRAM_HEADER
         if line > 1 or length > size - offset - DATAGRAM_HEADER:
             break
-        count = count_messages(at, length, session)
+        count = count_messages(cursor, length, session)
         if count == 0 or times[line] <= 0 or time_ns <= 0 or time_ns - times[line] > silence_ns:
             break
-        sequence = little(at, 8)
+        sequence = little(cursor, 8)
         if sequence <= max(high[line], floor) or sequence - 1 > top:
             break
         offset += DATAGRAM_HEADER + length
         high[line], times[line], now_ns = sequence + count - 1, time_ns, time_ns
         datagrams[line] += 1
         while top < high[line]:
-            length = little(at + 8, 2)
+            length = little(cursor + 8, 2)
             if sequence > top:
                 tail, top = scanned.size, sequence
-                scanned.add_entry(sequence, time_ns, line, at + MACH_HEADER, length - MACH_HEADER)
+                scanned.add_entry(sequence, time_ns, line, cursor + MACH_HEADER, length - MACH_HEADER)
                 wins[line] += 1
-            at, sequence = at + length, sequence + 1
+            cursor, sequence = cursor + length, sequence + 1
     seen = (datagrams[0], wins[0], high[0], times[0]), (datagrams[1], wins[1], high[1], times[1])
     return offset, scanned.take(), tail, top, now_ns, seen
 
 
 def unframe(bytes data not None, Py_ssize_t offset, bytes tag not None, uint8_t spare, int64_t time_ns, int source):
     """The twin of bridge.wire.sesm._unframe."""
-    cdef const uint8_t* at
+    cdef const uint8_t* cursor
     cdef Py_ssize_t size = PyBytes_GET_SIZE(data), tag_size = len(tag), header = tag_size + 8 + spare, length, tail = 0
     cdef uint64_t first = 0, last = 0, sequence
     scanned.size = 0
     while 0 <= offset <= size - 2:
-        at = bytes_of(data) + offset + 2
-        length = little(at - 2, 2)
-        if not header <= length <= size - offset - 2 or memcmp(at, bytes_of(tag), tag_size):
+        cursor = bytes_of(data) + offset + 2
+        length = little(cursor - 2, 2)
+        if not header <= length <= size - offset - 2 or memcmp(cursor, bytes_of(tag), tag_size):
             break
-        sequence = little(at + tag_size, 8)
+        sequence = little(cursor + tag_size, 8)
         if sequence >= <uint64_t>INT64_MAX or (scanned.size and source == GAP_FILL and sequence != last + 1):
             break
         if not scanned.size:
             first = sequence
         last, tail = sequence, scanned.size
-        scanned.add_entry(sequence, time_ns, source, at + header, length - header)
+        scanned.add_entry(sequence, time_ns, source, cursor + header, length - header)
         offset += 2 + length
     return offset, first, last, scanned.take(), tail

@@ -18,7 +18,7 @@ from bridge.wire.batch import Run
 class CatchUp:
     def __init__(self, take: Callable[[], Step | None], checkpoint: Checkpoint, gap_wait_ns: int) -> None:
         self.skipped = 0
-        self._take, self._at, self._gap_wait_ns = take, copy(checkpoint), gap_wait_ns
+        self._take, self._checkpoint, self._gap_wait_ns = take, copy(checkpoint), gap_wait_ns
         self._last_ns = max(checkpoint.anchor_time_ns, checkpoint.session_time_ns)
         self._sequence = checkpoint.sequence
         self._out: deque[Step] = deque()
@@ -31,7 +31,7 @@ class CatchUp:
     @property
     def is_all_earlier(self) -> bool:
         """At the capture's end: whether the channel holds only later data."""
-        return not (self._past or self._in_its_session) and 0 < self._latest_ns < self._at.origin_time_ns
+        return not (self._past or self._in_its_session) and 0 < self._latest_ns < self._checkpoint.origin_time_ns
 
     def take(self) -> Step | None:
         while not self._out:
@@ -57,7 +57,7 @@ class CatchUp:
             self._pass_what_is_new(step)
         elif session.time_ns > self._last_ns:
             self._past = True
-            if not self._at.ended:
+            if not self._checkpoint.ended:
                 cause = "no capture has the session's end"
                 self._out.append(Missing("GAP_LOST", self._sequence + 1, None, session.time_ns, cause))
             self._out += (session, step)
@@ -65,39 +65,42 @@ class CatchUp:
             self.skipped += step.last - step.first + 1
 
     def _is_its_session(self, session: Started, step: Step) -> bool:
-        at = self._at
-        if session.mach_session != at.mach_session:
+        checkpoint = self._checkpoint
+        if session.mach_session != checkpoint.mach_session:
             return False
         if session.time_ns > self._last_ns:  # The next file of a rotation, if it joins where the session could be.
             is_same_day = eastern_date(session.time_ns) == eastern_date(self._last_ns)
-            if not at.sequence:  # Nothing of it is out, so nothing can be spliced or doubled.
-                return is_same_day and not at.ended
+            if not checkpoint.sequence:  # Nothing of it is out, so nothing can be spliced or doubled.
+                return is_same_day and not checkpoint.ended
             if not (isinstance(step, Missing) and step.kind == "HISTORY_SKIPPED" and step.last):
                 return False
-            if session.time_ns - self._last_ns <= SILENCE_NS and not at.ended:
-                return step.last >= at.sequence // 2  # The lagging line may repeat a little.
-            return is_same_day and step.last >= at.sequence
-        if session.time_ns >= at.session_time_ns:
+            if session.time_ns - self._last_ns <= SILENCE_NS and not checkpoint.ended:
+                return step.last >= checkpoint.sequence // 2  # The lagging line may repeat a little.
+            return is_same_day and step.last >= checkpoint.sequence
+        if session.time_ns >= checkpoint.session_time_ns:
             return True
         if not isinstance(step, Run):
             return False
         time_ns = step.last_entry.time_ns  # It began earlier: it is the same if it was still going on.
-        is_about_then = time_ns >= at.session_time_ns - SECOND
-        return time_ns > at.session_time_ns + self._gap_wait_ns or (is_about_then and self._has_anchor(step) is True)
+        is_about_then = time_ns >= checkpoint.session_time_ns - SECOND
+        return time_ns > checkpoint.session_time_ns + self._gap_wait_ns or (
+            is_about_then and self._has_anchor(step) is True
+        )
 
     def _has_anchor(self, run: Run) -> bool | None:
-        sequence = self._at.anchor_sequence
+        sequence = self._checkpoint.anchor_sequence
         if not run.first <= sequence <= run.last:
             return None
-        return run.cut(sequence, sequence).first_entry.message == self._at.anchor_message
+        return run.cut(sequence, sequence).first_entry.message == self._checkpoint.anchor_message
 
     def _pass_what_is_new(self, step: Step) -> None:
         match step:
             case Run():
                 if self._has_anchor(step) is False:
                     raise InputError(
-                        f"channel {self._at.channel}: message {self._at.anchor_sequence} of the capture is not the one "
-                        "that Kafka holds from the same time: ingest it under another topics.prefix"
+                        f"channel {self._checkpoint.channel}: message {self._checkpoint.anchor_sequence} of the "
+                        "capture is not the one that Kafka holds from the same time: ingest it under another "
+                        "topics.prefix"
                     )
                 self.skipped += max(0, min(step.last, self._sequence) - step.first + 1)
                 if step.last > self._sequence:
@@ -107,7 +110,7 @@ class CatchUp:
             case Missing(last=int(last)):
                 cause = step.cause if step.kind == "GAP_LOST" else "it falls between two captures"
                 self._lose_up_to(last, step.time_ns, cause)
-            case Missing() | Ended() if not self._at.ended:
+            case Missing() | Ended() if not self._checkpoint.ended:
                 self._out.append(step)
 
     def _lose_up_to(self, last: int, time_ns: int, cause: str) -> None:

@@ -6,7 +6,7 @@ from bridge.channel.pipeline import Pipeline, capture_sequencer
 from bridge.config import TopicSettings
 from bridge.feeds import FEEDS
 from bridge.offline.captures import CaptureReader
-from bridge.offline.playback import Source, Tally, sequenced
+from bridge.offline.playback import CapturedChannel, Tally, sequenced
 from bridge.records.checkpoint import Checkpoint
 from bridge.records.framing import Decoder, single_object
 from bridge.records.names import Names
@@ -16,7 +16,7 @@ from bridge.records.text import json_line
 
 
 def json_lines(
-    reader: CaptureReader, sources: list[Source], topics: TopicSettings, tally: Tally, *, latest: bool
+    reader: CaptureReader, sources: list[CapturedChannel], topics: TopicSettings, tally: Tally, *, latest: bool
 ) -> Iterator[bytes]:
     """The events, or with `latest` the last values at the end, in a snapshot's order."""
     pipelines: dict[int, Pipeline] = {}
@@ -35,7 +35,7 @@ def json_lines(
             for topic, value, key, _ in pipelines[index].translate(10_000):
                 if value and not latest:
                     yield json_line(topic, key.decode(), decoder.decode(value))
-    for index in sorted(pipelines, key=lambda at: (sources[at].feed, sources[at].channel)) if latest else ():
+    for index in sorted(pipelines, key=lambda one: (sources[one].feed, sources[one].channel)) if latest else ():
         pipeline = pipelines[index]
         for name, table in sorted(pipeline.state.latest.items()):
             for key, value in sorted(table.values.items()):

@@ -20,8 +20,8 @@ from bridge.kafka.publisher import Publisher, PublishError
 from bridge.kafka.takeover import new_publisher, owner_name, restore_state
 from bridge.offline.captures import CaptureReader
 from bridge.offline.catch_up import CatchUp
-from bridge.offline.playback import Source, Tally, sequenced
-from bridge.records.state import Record
+from bridge.offline.playback import CapturedChannel, Tally, sequenced
+from bridge.records.state import OutgoingRecord
 from bridge.sequencing.steps import MILLISECOND
 
 _RECORDS_A_STEP = 2000
@@ -33,12 +33,12 @@ class _Channel:
     pipeline: Pipeline
     publisher: Publisher
     catch_up: CatchUp
-    records: list[Record] = field(default_factory=list)  # Translated, and not yet sent.
+    records: list[OutgoingRecord] = field(default_factory=list)  # Translated, and not yet sent.
     commit: Future[None] | None = None
 
 
 class Ingest:
-    def __init__(self, config: Config, sources: list[Source]) -> None:
+    def __init__(self, config: Config, sources: list[CapturedChannel]) -> None:
         self.tally = Tally()
         self._config, self._sources = config, sources
         self._cluster = Cluster.of(config)
@@ -78,7 +78,7 @@ class Ingest:
                 channel.publisher.close(flush=True)
         for index, channel in self._channels.items():
             if channel.catch_up.is_all_earlier:
-                source, day = self._sources[index], channel.pipeline.at.trading_date
+                source, day = self._sources[index], channel.pipeline.checkpoint.trading_date
                 raise BridgeError(
                     f"{self._config.topics.prefix}.{source.feed} channel {source.channel} holds only later data, up to "
                     f"{day}, and positions only rise: backfill under another topics.prefix"
@@ -95,9 +95,9 @@ class Ingest:
         publisher.fence()
         state = restore_state(config, cluster, self._headers[source.feed], source.feed, source.channel, lambda: None)
         pipeline = Pipeline(capture_sequencer(source.settings), state, self.tally.observe)
-        catch_up = CatchUp(pipeline.take, state.at, source.settings.gap_wait_ms * MILLISECOND)
+        catch_up = CatchUp(pipeline.take, state.checkpoint, source.settings.gap_wait_ms * MILLISECOND)
         pipeline.take = catch_up.take
-        if not state.at.time_ns and not publisher.transactional:  # No record is ever without a checkpoint.
+        if not state.checkpoint.time_ns and not publisher.transactional:  # No record is ever without a checkpoint.
             publisher.commit(*pipeline.seal(time.time_ns(), owner_name()))
         with self._lock:
             self._channels[index] = _Channel(pipeline, publisher, catch_up)

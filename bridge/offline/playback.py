@@ -12,7 +12,7 @@ from bridge.wire.batch import Run
 
 
 @dataclass(frozen=True)
-class Source:
+class CapturedChannel:
     feed: str
     settings: FeedSettings
     channel: int
@@ -20,16 +20,16 @@ class Source:
 
 def open_captures(
     paths: Sequence[str], config: Config, warn: Callable[[str], None]
-) -> tuple[CaptureReader, list[Source]]:
+) -> tuple[CaptureReader, list[CapturedChannel]]:
     """The reader, and what each of its channel indexes stands for."""
-    sources: list[Source] = []
+    sources: list[CapturedChannel] = []
     routes = {}
     for feed, settings in config.feeds.items():
         for channel in settings.channels:
             for line, address in enumerate((channel.a, channel.b)):
                 if address:
                     routes[address.host, address.port] = (len(sources), line)
-            sources.append(Source(feed, settings, channel.channel))
+            sources.append(CapturedChannel(feed, settings, channel.channel))
     return CaptureReader(paths, routes, warn), sources
 
 

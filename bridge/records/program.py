@@ -104,9 +104,9 @@ def _operation(feed: Feed, places: _Places, field: Field, offset: int) -> "compi
 
     match kind:
         case Copy(source):
-            first, at = places[source]
+            first, first_offset = places[source]
             wraps = field.nullable and not first.nullable
-            copied = _operation(feed, places, first, at)
+            copied = _operation(feed, places, first, first_offset)
             return made("copy", nullable=wraps, parts=(copied,))
         case Integer(_, signed):
             return made("integer", is_signed=signed)
@@ -138,7 +138,7 @@ def _operation(feed: Feed, places: _Places, field: Field, offset: int) -> "compi
             return made("lookup", nullable=wraps, parts=(key,), table=_table(feed, topic), data=path, shape=shape)
         case Group(_, fields):
             item = _places(fields, 0)
-            parts = tuple(_operation(feed, item, part, at) for part, at in placed(fields, 0) if part.published)
+            parts = tuple(_operation(feed, item, part, start) for part, start in placed(fields, 0) if part.published)
             return made("group", parts=parts, factor=kind.item_size)
     raise TypeError(f"the compiled encoder has no operation for {kind}")
 

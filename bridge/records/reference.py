@@ -30,11 +30,11 @@ class ReferenceEncoder:
         self._codecs = {name: Codec(spec.schemas[0]) for name, spec in topics_of(state.feed).items() if spec.schemas}
 
     def encode(self, sequence: int, receive_time_ns: int, source: int, raw: bytes) -> None:
-        at = self._state.at
+        checkpoint = self._state.checkpoint
         common = {
-            "channel": at.channel,
-            "trading_date": at.trading_date,
-            "session": at.session,
+            "channel": checkpoint.channel,
+            "trading_date": checkpoint.trading_date,
+            "session": checkpoint.session,
             "sequence": sequence,
             "event_time_ns": None,
             "receive_time_ns": receive_time_ns,
@@ -47,14 +47,14 @@ class ReferenceEncoder:
                 self._refreshed(message, self._complete(message.fields, common | values))
             return
         if message and message.topic is SYSTEM_TIME:
-            at.system_time_s = values["seconds"] if values else None
+            checkpoint.system_time_s = values["seconds"] if values else None
         if message is None or values is None:
             reason = "UNKNOWN_TYPE" if raw and message is None else "MALFORMED"
             self._state.undecoded[reason] += 1
             self._publish(UNDECODED, self._key(None), common | {"reason": reason, "message": raw})
             return
-        if at.system_time_s is not None:
-            common["event_time_ns"] = at.system_time_s * 10**9 + values.get("nanoseconds", 0)
+        if checkpoint.system_time_s is not None:
+            common["event_time_ns"] = checkpoint.system_time_s * 10**9 + values.get("nanoseconds", 0)
         self._live(message, self._complete(message.fields, common | values))
 
     def _decode(self, message: Message, raw: bytes) -> Values | None:
@@ -66,7 +66,7 @@ class ReferenceEncoder:
     def _live(self, message: Message, record: Values) -> None:
         state, topic = self._state, message.topic.name
         key = self._key(record[message.key] if message.key else None)
-        if state.at.test_sequence and message.key:
+        if state.checkpoint.test_sequence and message.key:
             value = self._publish(TEST_SESSION, key, record, schema_of=topic)
             if topic in state.definitions:
                 state.latest[topic].in_test[key] = value
@@ -84,7 +84,10 @@ class ReferenceEncoder:
         if (table := self._state.latest.get(topic)) is None:
             return
         sequence = record["sequence"]
-        if sequence < self._state.at.refreshed_sequence and self._held(topic, key).get("sequence", 0) > sequence:
+        if (
+            sequence < self._state.checkpoint.refreshed_sequence
+            and self._held(topic, key).get("sequence", 0) > sequence
+        ):
             return
         is_new = amends is None or (amends.new_if_zero and record[amends.new_if_zero] == 0)
         if amends and not is_new and self._held(topic, key).get(amends.match) != record[amends.match]:
@@ -104,11 +107,11 @@ class ReferenceEncoder:
         if message.topic is SYSTEM_STATE:
             state.note_refreshed_status(record["status"], sequence, held_sequence)
         if message.key and 0 < state.refresh_test_sequence < sequence:
-            if state.at.test_sequence and topic in state.definitions:
+            if state.checkpoint.test_sequence and topic in state.definitions:
                 table.in_test[key] = value
         elif sequence > held_sequence:
             table.values[key] = table.changed[key] = value
-            state.at.refreshed_sequence = max(state.at.refreshed_sequence, sequence)
+            state.checkpoint.refreshed_sequence = max(state.checkpoint.refreshed_sequence, sequence)
 
     def _complete(self, fields: tuple[Field, ...], values: Values) -> Values:
         """`values` with the derived fields added."""
@@ -140,7 +143,7 @@ class ReferenceEncoder:
         return self._codecs[topic].decode(value) if value else {}
 
     def _key(self, identifier: int | str | None) -> bytes:
-        channel = self._state.at.channel
+        channel = self._state.checkpoint.channel
         return (str(channel) if identifier is None else f"{identifier}@{channel}").encode()
 
     def _publish(self, topic: str, key: bytes, record: Values, schema_of: str | None = None) -> bytes:

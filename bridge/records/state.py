@@ -11,7 +11,7 @@ from bridge.records.names import Names
 from bridge.records.schemas import topics_of
 
 # The arguments of `produce`: topic, value (None for a tombstone), key, partition.
-Record = tuple[str, bytes | None, bytes, int]
+OutgoingRecord = tuple[str, bytes | None, bytes, int]
 
 
 @dataclass
@@ -27,12 +27,12 @@ class ChannelState:
     def __init__(self, names: Names, framing: Framing, checkpoint: Checkpoint, auction_ms: int) -> None:
         self.names = names
         self.feed = names.feed
-        self.at = checkpoint
+        self.checkpoint = checkpoint
         self.partition = names.partition(checkpoint.channel)
         self.auction_ns = auction_ms * 10**6
         self.latest = {message.topic.name: LastValues() for message in self.feed.messages if message.topic.latest}
         self.definitions = _looked_up_topics(names)
-        self.records: list[Record] = []
+        self.records: list[OutgoingRecord] = []
         self.unlisted: Counter[str] = Counter()  # By field.
         self.undecoded: Counter[str] = Counter()  # By reason.
         self.refresh_test_sequence = 0  # A refresh's answers from after this sequence belong to a test.
@@ -44,21 +44,21 @@ class ChannelState:
 
     def note_status(self, status: str, sequence: int) -> None:
         if status == START_OF_TEST:
-            self.at.test_sequence = self.at.test_sequence or sequence
+            self.checkpoint.test_sequence = self.checkpoint.test_sequence or sequence
         elif status in (END_OF_TEST, START_OF_HOURS):
             self.end_test()
 
     def note_refreshed_status(self, status: str, sequence: int, known_sequence: int) -> None:
         """`known_sequence` is that of the system state held before, or 0."""
-        if known_sequence < sequence <= self.at.sequence:  # We missed it.
+        if known_sequence < sequence <= self.checkpoint.sequence:  # We missed it.
             self.note_status(START_OF_TEST if status == START_OF_TEST else END_OF_TEST, sequence)
         elif not known_sequence and status == END_OF_TEST:  # Joined during a test whose end is still to come.
-            self.at.test_sequence = max(self.at.sequence, 1)
-        ahead = sequence > self.at.sequence and status == START_OF_TEST
-        self.refresh_test_sequence = self.at.test_sequence or (sequence if ahead else 0)
+            self.checkpoint.test_sequence = max(self.checkpoint.sequence, 1)
+        ahead = sequence > self.checkpoint.sequence and status == START_OF_TEST
+        self.refresh_test_sequence = self.checkpoint.test_sequence or (sequence if ahead else 0)
 
     def end_test(self) -> None:
-        self.at.test_sequence = 0
+        self.checkpoint.test_sequence = 0
         for table in self.latest.values():
             table.in_test.clear()
 

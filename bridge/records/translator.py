@@ -12,7 +12,7 @@ from bridge.records.framing import Codec
 from bridge.records.program import compiled_encoder
 from bridge.records.reference import ReferenceEncoder
 from bridge.records.schemas import CHECKPOINTS, FEED_EVENTS, LATEST
-from bridge.records.state import ChannelState, Record
+from bridge.records.state import ChannelState, OutgoingRecord
 
 _FEED_EVENT = Codec(own.FEED_EVENT)
 _CHECKPOINT = Codec(own.CHECKPOINT)
@@ -25,13 +25,13 @@ class Translator:
 
     def __init__(self, state: ChannelState, entries: Entries, *, compiled: bool = native.ENABLED) -> None:
         self.state = state
-        self.at = state.at
-        self._key = str(self.at.channel).encode()
+        self.checkpoint = state.checkpoint
+        self._key = str(self.checkpoint.channel).encode()
         self._entries = entries
         self._encoder = compiled_encoder(state) if compiled else ReferenceEncoder(state)
         self._changed = [table.changed for table in state.latest.values()]
         self._stale: list[tuple[str, dict[bytes, bytes]]] = []
-        if self.at.clearing:
+        if self.checkpoint.clearing:
             self._forget_last_values()
 
     def translate(self, run: bytes) -> None:
@@ -44,45 +44,46 @@ class Translator:
 
     def advance(self, sequence: int, receive_time_ns: int, message: bytes) -> None:
         """Move the position to the last message translated."""
-        at = self.at
-        at.sequence = at.anchor_sequence = sequence
-        at.ended = False  # An end that the session goes on from was a stray.
-        at.anchor_time_ns, at.anchor_message = receive_time_ns, message
+        checkpoint = self.checkpoint
+        checkpoint.sequence = checkpoint.anchor_sequence = sequence
+        checkpoint.ended = False  # An end that the session goes on from was a stray.
+        checkpoint.anchor_time_ns, checkpoint.anchor_message = receive_time_ns, message
 
     def start_session(self, mach_session: int, time_ns: int) -> None:
-        at = self.at
-        day = max(eastern_date(time_ns), at.trading_date)  # A clock that steps back must not lower the position.
-        session = max(mach_session, at.session + 1) if day == at.trading_date else mach_session
-        fresh = Checkpoint(at.channel, day, session, mach_session=mach_session, session_time_ns=time_ns)
-        fresh.origin_time_ns = at.origin_time_ns or time_ns
-        vars(at).update(vars(fresh))
+        checkpoint = self.checkpoint
+        # A clock that steps back must not lower the position.
+        day = max(eastern_date(time_ns), checkpoint.trading_date)
+        session = max(mach_session, checkpoint.session + 1) if day == checkpoint.trading_date else mach_session
+        fresh = Checkpoint(checkpoint.channel, day, session, mach_session=mach_session, session_time_ns=time_ns)
+        fresh.origin_time_ns = checkpoint.origin_time_ns or time_ns
+        vars(checkpoint).update(vars(fresh))
         self.state.refresh_test_sequence = 0
         self.state.end_test()
         self._forget_last_values()
         self.event("SESSION_STARTED", time_ns, f"MACH session {mach_session}")
 
     def end_session(self, time_ns: int) -> None:
-        self.at.ended = True
+        self.checkpoint.ended = True
         self.event("SESSION_ENDED", time_ns, "")
 
     def declare_missing(self, kind: str, time_ns: int, detail: str, first: int, last: int | None) -> None:
         self.event(kind, time_ns, detail, first, last)
-        self.at.system_time_s = None
+        self.checkpoint.system_time_s = None
         if last is not None:
-            self.at.sequence, self.at.ended = last, False
+            self.checkpoint.sequence, self.checkpoint.ended = last, False
 
     def event(self, kind: str, time_ns: int, detail: str, first: int | None = None, last: int | None = None) -> None:
-        at, state = self.at, self.state
+        checkpoint, state = self.checkpoint, self.state
         record: dict[str, Any] = {
-            "channel": at.channel,
-            "trading_date": at.trading_date,
-            "session": at.session,
+            "channel": checkpoint.channel,
+            "trading_date": checkpoint.trading_date,
+            "session": checkpoint.session,
             "time_ns": time_ns,
             "kind": kind,
             "first_sequence": first,
             "last_sequence": last,
             "detail": detail,
-            "after_sequence": at.sequence,
+            "after_sequence": checkpoint.sequence,
         }
         value = _FEED_EVENT.encode(state.header(FEED_EVENTS), record)
         state.records.append((state.names.topic(FEED_EVENTS), value, self._key, state.partition))
@@ -98,7 +99,7 @@ class Translator:
             limit -= len(keys)
             if not values:
                 self._stale.pop()
-        self.at.clearing = bool(self._stale)
+        self.checkpoint.clearing = bool(self._stale)
 
     @property
     def changed(self) -> int:
@@ -111,18 +112,18 @@ class Translator:
             if not table.changed:
                 continue
             topic, changed = state.names.topic(name + LATEST), table.changed
-            records: list[Record] = list(zip(repeat(topic), changed.values(), changed, repeat(partition)))
+            records: list[OutgoingRecord] = list(zip(repeat(topic), changed.values(), changed, repeat(partition)))
             old, new = state.header(name), state.header(name + LATEST)
             if old != new:  # A registry may give one schema an id for each subject.
                 records = [(topic, value and new + value[len(old) :], key, partition) for _, value, key, _ in records]
             state.records += records
             table.changed.clear()
 
-    def checkpoint(self) -> Record:
-        value = _CHECKPOINT.encode(self.state.header(CHECKPOINTS), vars(self.at))
-        return self.state.names.topic(CHECKPOINTS), value, self._key, self.at.channel - 1
+    def checkpoint_record(self) -> OutgoingRecord:
+        value = _CHECKPOINT.encode(self.state.header(CHECKPOINTS), vars(self.checkpoint))
+        return self.state.names.topic(CHECKPOINTS), value, self._key, self.checkpoint.channel - 1
 
-    def take_records(self) -> list[Record]:
+    def take_records(self) -> list[OutgoingRecord]:
         records, self.state.records = self.state.records, []
         return records
 
@@ -135,4 +136,4 @@ class Translator:
                 self._stale.append((self.state.names.topic(name + LATEST), dict(table.values)))
             table.values.clear()
             table.changed.clear()
-        self.at.clearing = bool(self._stale)
+        self.checkpoint.clearing = bool(self._stale)

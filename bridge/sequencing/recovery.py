@@ -78,7 +78,7 @@ class Recovery:
         self._reachable = True  # The last login was accepted.
         self._probe: Request | None = None  # The last request, if it was a probe that succeeded.
 
-    # For the stream.
+    # For the releaser.
 
     @property
     def holds_live_messages(self) -> bool:
@@ -136,7 +136,7 @@ class Recovery:
             self.request.deadline_ns = max(self.request.deadline_ns, now_ns + _LOGIN_TIMEOUT_NS)
 
     def watch(self, session: Session) -> None:
-        """Before the stream moves: end what has timed out."""
+        """Before the releaser moves: end what has timed out."""
         request, now_ns = self.request, self._alarm.now_ns
         if self._parts.outbox.is_backed_up:
             self.progress_ns = now_ns
@@ -161,7 +161,7 @@ class Recovery:
                 hole.failed_at = frozenset()
 
     def ask(self, session: Session) -> None:
-        """After the stream has moved: start what is due."""
+        """After the releaser has moved: start what is due."""
         pending, alarm = session.pending, self._alarm
         if not (self.request or self.refresh or pending.items or session.leaps or session.proof):
             return

@@ -3,7 +3,7 @@
 The caller gives it datagrams, a server's bytes and the time; takes its steps; keeps a connection open for as long
 as `request` is the same object; and calls `tick` by `deadline_ns`.
 
-A datagram becomes `pieces`; `lines` says which `session` each belongs to; that holds it in `pending`; `stream` gives
+A datagram becomes `pieces`; `lines` says which `session` each belongs to; that holds it in `pending`; `releaser` gives
 out what is in order; and `recovery` asks for the rest. Datagrams that only go on in order skip the first three.
 """
 
@@ -16,10 +16,10 @@ from bridge.sequencing.outbox import Alarm, Outbox
 from bridge.sequencing.pending import HEAD, Pending
 from bridge.sequencing.pieces import pieces
 from bridge.sequencing.recovery import Parts, Recovery
+from bridge.sequencing.releaser import Releaser
 from bridge.sequencing.request import Request
 from bridge.sequencing.session import Counts
 from bridge.sequencing.steps import NEVER, SECOND, SILENCE_NS, Resumption, Servers
-from bridge.sequencing.stream import Stream
 from bridge.wire import mach
 from bridge.wire.batch import Run, datagram_at
 
@@ -42,7 +42,7 @@ class Sequencer:
         self.lines, self._sessions = self._following.lines, self._following.sessions
         parts = Parts(self.lines, self._outbox, self._alarm, self._counts, self._has_room, date_of, gap_wait_ns)
         self.recovery = Recovery(servers, parts, compiled=compiled) if servers else None
-        self._stream = Stream(self._following, self.recovery, rules, parts)
+        self._releaser = Releaser(self._following, self.recovery, rules, parts)
         self.take = self._outbox.take
         self.wins = self._counts.wins
         self.deadline_ns = NEVER
@@ -105,7 +105,7 @@ class Sequencer:
                 recovery = None
             if recovery and (recovery.request or recovery.refresh or self._outbox.size_bytes):
                 recovery.watch(sessions[0])
-            self._stream.move()
+            self._releaser.move()
             if recovery:
                 recovery.ask(sessions[0])
         self.deadline_ns = alarm.deadline_ns
@@ -120,7 +120,7 @@ class Sequencer:
         self._alarm.now_ns, self.deadline_ns = max(line.heard_ns for line in self.lines), NEVER
         self._following.settle()
         while self._sessions:
-            self._stream.close("the capture ended")
+            self._releaser.close("the capture ended")
 
     # What the caller takes, beside `take`.
 

@@ -10,7 +10,7 @@ from confluent_kafka import Producer
 from bridge.client import Client, Notice, Record, Snapshot, Stream
 from bridge.config import KafkaSettings, RegistrySettings, TopicSettings
 from bridge.kafka.cluster import Cluster
-from bridge.records.state import Record as Produced
+from bridge.records.state import OutgoingRecord
 from bridge.wire.batch import LINE_A, pack_entry
 from tests.support.exchange import config_mapping, write_config
 from tests.support.publishing import OPENING_NS, Writer
@@ -35,18 +35,18 @@ class Channel(Writer):
 
     def start_session(self) -> "Channel":
         super().start_session()
-        self.at.state = "LIVE"
+        self.checkpoint.state = "LIVE"
         return self
 
     def trade(self, count: int, step_ns: int = 10**7, source: int = LINE_A, delay_ns: int = 0) -> "Channel":
         messages = self.market.take(count, self.clock_ns, step_ns)
         self.clock_ns += count * step_ns
-        first, received = self.at.sequence + 1, self.clock_ns + delay_ns
+        first, received = self.checkpoint.sequence + 1, self.clock_ns + delay_ns
         self.translator.translate(b"".join(pack_entry(first + n, received, source, m) for n, m in enumerate(messages)))
         self.translator.advance(first + count - 1, received, messages[-1])
         return self
 
-    def begin(self, records: Iterable[Produced]) -> None:
+    def begin(self, records: Iterable[OutgoingRecord]) -> None:
         """Send records, and leave their transaction open."""
         self._producer.begin_transaction()
         for record in records:
@@ -56,7 +56,7 @@ class Channel(Writer):
     def abort(self) -> None:
         self._producer.abort_transaction(60)
 
-    def write(self, records: list[Produced] | None = None) -> "Channel":
+    def write(self, records: list[OutgoingRecord] | None = None) -> "Channel":
         """Commit one transaction. By default it holds everything since the last."""
         *data, checkpoint = self.commit() if records is None else records
         self.begin(data)

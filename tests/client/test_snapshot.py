@@ -60,7 +60,7 @@ def test_the_last_sale_follows_corrections_and_cancels(tom):
 def test_keys_that_wait_for_their_tombstones_are_left_out(tom):
     channel = tom.channel().trade(300).write()
     channel.start_session().translator.clear(3)
-    assert channel.write().at.clearing
+    assert channel.write().checkpoint.clearing
     assert values_of(tom.client.snapshot(TOM, channels=[channel.channel])) == {}
 
 

@@ -107,12 +107,12 @@ def test_repeats_of_at_least_once_delivery_are_dropped(tom):
 
 def test_a_dead_feed_and_a_dead_bridge_are_told(tom, monkeypatch):
     channel = tom.channel().trade(10)
-    channel.at.state = "SILENT"
+    channel.checkpoint.state = "SILENT"
     channel.write()
     with tom.read(channel, start="now") as stream:
         kinds = (item.kind for item in arriving(stream))
         assert next(kinds) == "FEED_SILENT"
-        channel.at.state = "LIVE"
+        channel.checkpoint.state = "LIVE"
         channel.write()
         assert next(kinds) == "FEED_LIVE"
         monkeypatch.setattr(health, "BRIDGE_SILENT_S", 0.3)
@@ -206,12 +206,12 @@ def test_falling_behind_retention_is_an_error(registered):
 
 def test_what_age_alone_deleted_long_before_the_start_is_no_error(registered, monkeypatch):
     channel = registered.channel().trade(200)
-    channel.at.origin_time_ns -= 30 * DAY_NS
+    channel.checkpoint.origin_time_ns -= 30 * DAY_NS
     trades = TopicPartition(channel.names.topic("trades"), channel.names.partition(channel.channel), OFFSET_END)
     channel.write()
     [deletion] = registered.cluster.admin.delete_records([trades]).values()
     deletion.result()
-    seen, start = len(channel.committed), Position(channel.at.trading_date, 1, 201)
+    seen, start = len(channel.committed), Position(channel.checkpoint.trading_date, 1, 201)
     channel.trade(200).write()
     monkeypatch.setattr(seeking, "time", SimpleNamespace(time_ns=lambda: OPENING_NS + DAY_NS))
     assert lines(registered.read(channel, start=start, end="now")) == channel.committed[seen:]

@@ -14,10 +14,10 @@ from tests.faults.rig import EMERALD, OPTIONS, QUICK, TOM, Rig, kinds, ranges
 from tests.support.service import Bridge, wait_until
 
 DEAF_TO_THE_GROUP = """
-from bridge.kafka.ownership import Membership
+from bridge.kafka.ownership import Ownership
 
-join = Membership.__init__
-Membership.__init__ = lambda self, kafka, names, acquired, _: join(self, kafka, names, acquired, lambda *_: None)
+join = Ownership.__init__
+Ownership.__init__ = lambda self, kafka, names, acquired, _: join(self, kafka, names, acquired, lambda *_: None)
 """
 
 

@@ -86,7 +86,7 @@ def elsewhere(kafka, prefix):
     headers = cluster.prepare("emerald-ais")
     for channel, time_ns in ((1, time.time_ns() + 600 * 10**9), (2, time.time_ns() - 600 * 10**9)):
         writer = Writer(cluster, headers, "emerald-ais", channel).start_session().trade(40).lose(5).trade(5)
-        at = writer.at
+        at = writer.checkpoint
         at.state, at.owner, at.time_ns = "LIVE", f"node-{channel}/7\x1b[2J", time_ns
         at.line_a_time_ns, at.line_b_time_ns = time_ns - 20 * 10**9, time_ns
         publish(kafka, writer.commit())

@@ -27,7 +27,7 @@ class Channel:
         return self.take()
 
     def send(self, *messages, source=0):
-        numbered = list(enumerate(messages, self.state.at.sequence + 1))
+        numbered = list(enumerate(messages, self.state.checkpoint.sequence + 1))
         self.translator.translate(b"".join(pack_entry(n, START_NS + 42, source, raw) for n, raw in numbered))
         self.translator.advance(numbered[-1][0], START_NS, messages[-1])
         return self.take()
@@ -41,7 +41,7 @@ class Channel:
         return self.take()
 
     def lose(self, count):
-        position = self.state.at.sequence
+        position = self.state.checkpoint.sequence
         self.translator.declare_missing("GAP_LOST", START_NS, "", position + 1, position + count)
         self.take()
 

@@ -59,7 +59,7 @@ def test_tombstones_can_span_commits(options):
     progress = []
     for _ in range(3):
         options.translator.clear(2)
-        progress.append((len(options.take()), options.state.at.clearing))
+        progress.append((len(options.take()), options.state.checkpoint.clearing))
     assert progress == [(2, True), (2, True), (1, False)]
     assert options.latest("series") == {}
 

@@ -50,11 +50,11 @@ def test_turning_it_on_for_existing_topics_and_then_losing_it(kafka, prefix, reg
     cluster = Cluster.of(config)
     headers = cluster.prepare(FEED)
     state = restored(cluster, headers)
-    writer.cluster, writer.translator, writer.at = cluster, Translator(state, entries), state.at
+    writer.cluster, writer.translator, writer.checkpoint = cluster, Translator(state, entries), state.checkpoint
     records = writer.trade(300).send(writer.market.set_test(True, 10**18)).trade(50).commit()
     publish(kafka, records)
     report = verify(config)
-    assert (report.findings, report.channels[0].sessions[0].present) == ([], writer.at.sequence)
+    assert (report.findings, report.channels[0].sessions[0].present) == ([], writer.checkpoint.sequence)
 
     client = SchemaRegistryClient({"url": registry.url})
     subjects = {subject.removeprefix(f"{prefix}.{FEED}.") for subject in client.get_subjects()}
@@ -70,7 +70,7 @@ def test_turning_it_on_for_existing_topics_and_then_losing_it(kafka, prefix, reg
         plain.decoder.decode(confluent_header(999_999) + records[0][1][5:])
 
     registry.stop()
-    assert restored(Cluster.of(config), headers).at == writer.at
+    assert restored(Cluster.of(config), headers).checkpoint == writer.checkpoint
     assert verify(config) == report
     with pytest.raises(BridgeError, match=r"cannot register .* at the Schema Registry"):
         Cluster.of(config).prepare(FEED)

@@ -29,16 +29,16 @@ def test_a_session_that_goes_on_after_a_stray_end_has_not_ended(follows):
     bench, pipeline = started()
     bench.a(start(), data(1, 3), end(3))
     translate_all(pipeline)
-    assert pipeline.at.ended
+    assert pipeline.checkpoint.ended
     bench.a(*follows)
     bench.wait(50)
     pipeline.translate(1)
-    assert not pipeline.at.ended
+    assert not pipeline.checkpoint.ended
 
 
 def state_of(bench: Bench, pipeline: Pipeline) -> str:
     pipeline.seal(bench.now_ns, "test")
-    return pipeline.at.state
+    return pipeline.checkpoint.state
 
 
 @pytest.mark.parametrize("by_refresh", [True, False], ids=["refresh", "fill"])

@@ -4,11 +4,11 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from bridge.records.state import Record
+from bridge.records.state import OutgoingRecord
 
 
 class _Message(NamedTuple):
-    record: Record
+    record: OutgoingRecord
 
     def topic(self) -> str:
         return self.record[0]
@@ -21,17 +21,17 @@ class _Message(NamedTuple):
 
 
 class Log:
-    def __init__(self, audit: Callable[[list[Record]], None]) -> None:
-        self.topics: dict[str, list[Record]] = defaultdict(list)
+    def __init__(self, audit: Callable[[list[OutgoingRecord]], None]) -> None:
+        self.topics: dict[str, list[OutgoingRecord]] = defaultdict(list)
         self.stalled_until_ns = 0
         self._audit = audit
 
-    def commit(self, records: list[Record]) -> None:
+    def commit(self, records: list[OutgoingRecord]) -> None:
         for record in records:
             self.topics[record[0]].append(record)
         self._audit(records)
 
-    def events(self) -> dict[str, list[Record]]:
+    def events(self) -> dict[str, list[OutgoingRecord]]:
         """Without the last values, whose order within a commit is that of a set."""
         return {topic: records for topic, records in self.topics.items() if not topic.endswith(".latest")}
 

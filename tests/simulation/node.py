@@ -11,7 +11,7 @@ from bridge.kafka.restore import load_last_values
 from bridge.records.checkpoint import Checkpoint
 from bridge.records.framing import single_object
 from bridge.records.names import Names
-from bridge.records.state import ChannelState, Record
+from bridge.records.state import ChannelState, OutgoingRecord
 from bridge.records.translator import Translator
 from bridge.sequencing.sequencer import Sequencer
 from bridge.sequencing.steps import NEVER, Step
@@ -58,12 +58,12 @@ class Node:
         self._plan, self._exchange, self._log, self._rng, self._marks = plan, exchange, log, rng, marks
         self._batch: list[bytes] = []
         self._batch_ns = self._commit_ns = self._link_ns = NEVER
-        self._open: list[Record] = []  # The transaction; sealed while `_commit_ns` is set.
+        self._open: list[OutgoingRecord] = []  # The transaction; sealed while `_commit_ns` is set.
         self._sealed_ns = now_ns - _COMMIT_INTERVAL_NS
         self._request = self._connection = None
         self._unread = b""
         for name in ("clearing", "test_sequence", "refresh_due", "ended"):
-            marks[f"resumed with {name}"] += bool(getattr(self.pipeline.at, name))
+            marks[f"resumed with {name}"] += bool(getattr(self.pipeline.checkpoint, name))
 
     @property
     def is_idle(self) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 
 from bridge.feeds import codec
 from bridge.records.framing import Decoder
-from bridge.records.state import Record
+from bridge.records.state import OutgoingRecord
 from bridge.simulator.channel import Channel
 from bridge.simulator.log import SessionLog
 
@@ -39,7 +39,7 @@ class Oracle:
         self._events: dict[tuple[str, str], Values] = {}  # What the events add up to.
         self._refreshed_up_to = 0
 
-    def commit(self, records: list[Record]) -> None:
+    def commit(self, records: list[OutgoingRecord]) -> None:
         for topic, value, key, _ in records:
             name, record = topic.split(".", 2)[2], value and DECODER.decode(value)
             if name.endswith(".latest"):

@@ -8,7 +8,7 @@ from confluent_kafka import Producer
 from bridge.kafka.cluster import Cluster, Headers
 from bridge.records.checkpoint import Checkpoint
 from bridge.records.schemas import full_name
-from bridge.records.state import ChannelState, Record
+from bridge.records.state import ChannelState, OutgoingRecord
 from bridge.records.translator import Translator
 from bridge.simulator.markets import Market
 from bridge.wire.batch import LINE_A, REFRESH, entries, pack_entry
@@ -24,7 +24,7 @@ class Writer:
             self.names, lambda topic, schema: headers[topic, full_name(schema)], Checkpoint(channel), 100
         )
         self.translator = Translator(state, entries)
-        self.at = state.at
+        self.checkpoint = state.checkpoint
         self._sessions = 0
 
     def start_session(self) -> "Writer":
@@ -38,10 +38,10 @@ class Writer:
         return self
 
     def trade(self, count: int) -> "Writer":
-        return self.send(self.market.take(count, OPENING_NS + self.at.sequence * 100))
+        return self.send(self.market.take(count, OPENING_NS + self.checkpoint.sequence * 100))
 
     def send(self, messages: list[bytes]) -> "Writer":
-        first = self.at.sequence + 1
+        first = self.checkpoint.sequence + 1
         run = b"".join(pack_entry(first + index, OPENING_NS, LINE_A, raw) for index, raw in enumerate(messages))
         self.translator.translate(run)
         self.translator.advance(first + len(messages) - 1, OPENING_NS, messages[-1])
@@ -53,24 +53,24 @@ class Writer:
 
     def lose(self, count: int | None) -> "Writer":
         """None loses the session's unknown tail."""
-        last = None if count is None else self.at.sequence + count
-        self.translator.declare_missing("GAP_LOST", OPENING_NS, "planted", self.at.sequence + 1, last)
+        last = None if count is None else self.checkpoint.sequence + count
+        self.translator.declare_missing("GAP_LOST", OPENING_NS, "planted", self.checkpoint.sequence + 1, last)
         return self
 
-    def commit(self) -> list[Record]:
+    def commit(self) -> list[OutgoingRecord]:
         """What one transaction would hold. The checkpoint is last."""
         self.translator.write_last_values()
-        return [*self.translator.take_records(), self.translator.checkpoint()]
+        return [*self.translator.take_records(), self.translator.checkpoint_record()]
 
-    def on(self, name: str, records: list[Record]) -> list[Record]:
+    def on(self, name: str, records: list[OutgoingRecord]) -> list[OutgoingRecord]:
         return [record for record in records if record[0] == self.names.topic(name)]
 
-    def decode(self, record: Record) -> dict[str, Any]:
+    def decode(self, record: OutgoingRecord) -> dict[str, Any]:
         assert record[1] is not None
         return self.cluster.decoder.decode(record[1])
 
 
-def publish(kafka: str, records: Iterable[Record], timestamp_ms: int = 0) -> None:
+def publish(kafka: str, records: Iterable[OutgoingRecord], timestamp_ms: int = 0) -> None:
     settings = {"bootstrap.servers": kafka, "enable.idempotence": True, "queue.buffering.max.messages": 0}
     producer = Producer(settings)
     failures = []

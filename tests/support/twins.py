@@ -4,7 +4,7 @@ from bridge.feeds import Feed
 from bridge.records.checkpoint import Checkpoint
 from bridge.records.framing import Framing, single_object
 from bridge.records.names import Names
-from bridge.records.state import ChannelState, Record
+from bridge.records.state import ChannelState, OutgoingRecord
 from bridge.records.translator import Translator
 from bridge.wire.batch import REFRESH, entries, pack_entry
 
@@ -25,7 +25,7 @@ class Twins:
     def reset(self) -> None:
         """As new, at much less cost."""
         for one in self.both:
-            vars(one.at).update(vars(Checkpoint(CHANNEL)))
+            vars(one.checkpoint).update(vars(Checkpoint(CHANNEL)))
             one.state.unlisted.clear()
             one.state.undecoded.clear()
         self.new_session()
@@ -39,11 +39,11 @@ class Twins:
 
     def lose(self, count: int) -> None:
         for one in self.both:
-            one.declare_missing("GAP_LOST", START_NS, "", one.at.sequence + 1, one.at.sequence + count)
+            one.declare_missing("GAP_LOST", START_NS, "", one.checkpoint.sequence + 1, one.checkpoint.sequence + count)
 
     def live(self, messages: list[bytes], source: int = 0) -> None:
         for one in self.both:
-            numbered = list(enumerate(messages, one.at.sequence + 1))
+            numbered = list(enumerate(messages, one.checkpoint.sequence + 1))
             one.translate(
                 b"".join(pack_entry(sequence, START_NS + sequence, source, raw) for sequence, raw in numbered)
             )
@@ -52,9 +52,9 @@ class Twins:
     def refresh(self, message: bytes, ahead: int) -> None:
         """An answer whose sequence is `ahead` of the position, or behind it."""
         for one in self.both:
-            one.translate(pack_entry(max(0, one.at.sequence + ahead), START_NS, REFRESH, message))
+            one.translate(pack_entry(max(0, one.checkpoint.sequence + ahead), START_NS, REFRESH, message))
 
-    def compare(self) -> list[Record]:
+    def compare(self) -> list[OutgoingRecord]:
         """Returns the records since the last call."""
         compiled, reference = map(_outcome, self.both)
         for name in reference:
@@ -71,6 +71,6 @@ def _outcome(one: Translator) -> dict:
         "last values held": state.latest,
         "unlisted": state.unlisted,
         "undecoded": state.undecoded,
-        "checkpoint": one.checkpoint(),
+        "checkpoint": one.checkpoint_record(),
         "refresh's test": state.refresh_test_sequence,
     }

@@ -44,7 +44,7 @@ def test_a_whole_history_is_clean(emerald):
     assert report.findings == []
     assert [(row.session, row.last_sequence, row.present, row.declared) for row in report.sessions] == [
         (1, 1125, 1100, 25),
-        (2, writer.at.sequence, writer.at.sequence, 0),
+        (2, writer.checkpoint.sequence, writer.checkpoint.sequence, 0),
     ]
     assert report.last_values.matched == sum(len(table.values) for table in writer.translator.state.latest.values())
 
@@ -287,7 +287,7 @@ def test_beside_a_writer_that_commits_aborts_and_changes_session(tom):
                     producer.produce(*record)
                 producer.flush(30)
                 finish(30)
-            commits.append(writer.at.position)
+            commits.append(writer.checkpoint.position)
 
     thread = threading.Thread(target=write)
     thread.start()

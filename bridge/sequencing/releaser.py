@@ -17,7 +17,7 @@ from bridge.wire.batch import GAP_FILL
 _MAX_OPEN_SESSIONS = 32
 
 
-class Stream:
+class Releaser:
     def __init__(self, following: Lines, recovery: Recovery | None, rules: Rules, parts: Parts) -> None:
         self._following, self._sessions, self._lines = following, following.sessions, following.lines
         self._recovery, self._rules = recovery, rules
