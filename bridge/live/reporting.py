@@ -8,6 +8,7 @@ from typing import Any
 from bridge.channel.pipeline import Pipeline
 from bridge.config import ChannelSettings
 from bridge.live.multicast import Receiver, granted_bytes
+from bridge.monitor.hours import is_in_hours
 from bridge.monitor.status import ChannelStatus, LineStatus
 from bridge.records.framing import Decoder
 from bridge.sequencing.steps import Ended, Filled, Missing, Refreshed, Started, Step
@@ -151,8 +152,7 @@ class Reporter:
             recent.clear()
         status.open_gaps, status.buffered_bytes = sequencer.open_gaps, sequencer.buffered_bytes
         status.recovery_stalled_s = sequencer.stalled_ns(now_ns) / 1e9
-        closed = any(b"END_OF_SYSTEM_HOURS" in value for value in state.latest["system-state"].values.values())
-        status.in_hours = bool(pipeline.checkpoint.session) and not pipeline.checkpoint.ended and not closed
+        status.in_hours = is_in_hours(pipeline.checkpoint, state.latest["system-state"].values.values())
 
     def _count(self, target: object, **totals: int) -> None:
         for name, total in totals.items():

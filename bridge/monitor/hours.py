@@ -1,14 +1,29 @@
-"""When silence is a fault. The feed's own word comes first; the calendar covers a feed that never woke up."""
+"""When a channel is in hours, and when its silence is a fault.
 
+What the feed itself has said comes first. The calendar covers a feed that has said nothing today.
+"""
+
+from collections.abc import Iterable
 from datetime import date, datetime, time
 from functools import cache
 
 import holidays
 
 from bridge.feeds.calendar import EASTERN
+from bridge.records.checkpoint import Checkpoint
 
 _DUE_FROM, _DUE_UNTIL = time(9, 0), time(16, 0)
 _CUT_OFF_NS = 3600 * 10**9  # Outside those hours, a session that stops without its end is a fault for this long.
+
+
+def is_in_hours(checkpoint: Checkpoint, system_states: Iterable[bytes]) -> bool:
+    """True if the session has begun, and has sent neither its end nor END_OF_SYSTEM_HOURS.
+
+    `system_states` holds the channel's last system state, if it has one, as published. Avro stores the status as
+    plain text, so it is found without decoding.
+    """
+    closed = any(b"END_OF_SYSTEM_HOURS" in state for state in system_states)
+    return checkpoint.session > 0 and not checkpoint.ended and not closed
 
 
 def traffic_expected(now_ns: int, trading_date: str, in_hours: bool, heard_ns: int | None) -> bool:

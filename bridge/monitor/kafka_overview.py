@@ -4,7 +4,6 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack
-from typing import Any
 
 from confluent_kafka import KafkaException
 
@@ -13,6 +12,7 @@ from bridge.errors import BridgeError
 from bridge.kafka.clients import describe
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.restore import last_checkpoints
+from bridge.monitor.hours import is_in_hours
 from bridge.monitor.overview import ChannelView, Key, Rates, apply_checkpoint, blank_view, configured
 from bridge.records.names import channel_of
 from bridge.records.schemas import CHECKPOINTS, FEED_EVENTS, LATEST
@@ -53,13 +53,15 @@ class KafkaOverview(ExitStack):
         checkpoints = last_checkpoints(self._logs[feed], self._cluster.decoder, self._cluster.names(feed), [*views])
         states = dict(self._tail(feed, "system-state" + LATEST, views))
         for channel, event in self._tail(feed, FEED_EVENTS, views):
-            views[channel].events += [event] if event else []
+            if event:
+                views[channel].events.append(self._cluster.decoder.decode(event))
         for channel, view in views.items():
-            at, state = checkpoints.get(channel), states.get(channel) or {}
-            in_hours = bool(at and at.session and not at.ended and state.get("status") != "END_OF_SYSTEM_HOURS")
-            apply_checkpoint(view, at, in_hours, now_ns, self._rates)
+            checkpoint = checkpoints.get(channel)
+            in_hours = checkpoint is not None and is_in_hours(checkpoint, [states.get(channel, b"")])
+            apply_checkpoint(view, checkpoint, in_hours, now_ns, self._rates)
 
-    def _tail(self, feed: str, name: str, views: dict[int, ChannelView]) -> Iterator[tuple[int, dict[str, Any] | None]]:
+    def _tail(self, feed: str, name: str, views: dict[int, ChannelView]) -> Iterator[tuple[int, bytes]]:
+        """The channels' newest values on a topic, oldest first. A deleted value is empty."""
         names, log = self._cluster.names(feed), self._logs[feed]
         keys = {str(channel).encode() for channel in views}
         spans = log.spans(sorted({(names.topic(name), names.partition(channel)) for channel in views}))
@@ -67,8 +69,7 @@ class KafkaOverview(ExitStack):
         for batch in log.read({partition: span[-tail:] for partition, span in spans.items()}):
             for message in batch:
                 if (key := message.key()) and key in keys:
-                    value = message.value()
-                    yield channel_of(key), self._cluster.decoder.decode(value) if value else None
+                    yield channel_of(key), message.value() or b""
 
 
 class KafkaWatcher:

@@ -13,7 +13,7 @@ from prometheus_client.registry import Collector
 
 from bridge import __version__, native
 from bridge.config import Config
-from bridge.monitor.overview import configured, expects_traffic, in_session, owned
+from bridge.monitor.overview import configured, expects_traffic, owned
 from bridge.monitor.status import BUCKETS_S, ChannelStatus, Histogram, LineStatus, ServiceStatus
 
 PREFIX = "miax_bridge_"
@@ -88,7 +88,7 @@ OF_CHANNELS = (
         "How long this owner has had the channel: the age of its counters.",
         lambda held: _since(None, held, held.now_ns),
     ),
-    _gauge("channel_in_session", "1 from a session's start to its close.", lambda held: in_session(held.status)),
+    _gauge("channel_in_session", "1 from a session's start to its close.", lambda held: held.status.in_hours),
     _gauge(
         "channel_traffic_expected",
         "1 when silence on every line would be a fault.",

@@ -82,15 +82,11 @@ def owned(status: ServiceStatus) -> dict[Key, tuple[WorkerStatus, ChannelStatus]
     return {(channel.feed, channel.channel): (worker, channel) for worker, channel in held}
 
 
-def in_session(channel: ChannelStatus) -> bool:
-    return channel.in_hours and channel.session > 0
-
-
 def expects_traffic(channel: ChannelStatus, now_ns: int) -> bool:
     # What an earlier owner heard does not count: the session may have ended while nobody was listening.
     times = [line.last_time_ns for line in channel.lines.values() if line.last_time_ns]
     heard_ns = max((time_ns for time_ns in times if time_ns >= channel.owned_since_ns), default=None)
-    return traffic_expected(now_ns, channel.trading_date, in_session(channel), heard_ns)
+    return traffic_expected(now_ns, channel.trading_date, channel.in_hours, heard_ns)
 
 
 def blank_view(key: Key, settings: ChannelSettings) -> ChannelView:
@@ -110,7 +106,7 @@ def view_of_status(worker: WorkerStatus, channel: ChannelStatus, rates: Rates) -
     }
     if channel.state not in ("STARTING", "FAILED"):
         times = {name: line.last_time_ns for name, line in channel.lines.items()}
-        _judge(lines, times, now_ns, in_session(channel), expects_traffic(channel, now_ns))
+        _judge(lines, times, now_ns, channel.in_hours, expects_traffic(channel, now_ns))
     return ChannelView(
         *key,
         lines,

@@ -3,7 +3,8 @@ from datetime import date, datetime, timedelta
 import pytest
 
 from bridge.feeds.calendar import EASTERN
-from bridge.monitor.hours import is_trading_day, traffic_expected
+from bridge.monitor.hours import is_in_hours, is_trading_day, traffic_expected
+from bridge.records.checkpoint import Checkpoint
 
 
 @pytest.mark.parametrize(
@@ -38,3 +39,17 @@ def test_when_silence_is_a_fault(now, trading_date, in_hours, heard_s_ago, expec
     now_ns = int(datetime.fromisoformat(now).replace(tzinfo=EASTERN).timestamp()) * 10**9
     heard_ns = heard_s_ago and now_ns - heard_s_ago * 10**9
     assert traffic_expected(now_ns, trading_date, in_hours, heard_ns) is expected
+
+
+@pytest.mark.parametrize(
+    ("checkpoint", "states", "expected"),
+    [
+        pytest.param(Checkpoint(1), [], False, id="no session yet"),
+        pytest.param(Checkpoint(1, session=1), [], True, id="no system state yet"),
+        pytest.param(Checkpoint(1, session=1), [b"\0START_OF_SYSTEM_HOURS"], True, id="open"),
+        pytest.param(Checkpoint(1, session=1), [b"\0END_OF_SYSTEM_HOURS"], False, id="closed"),
+        pytest.param(Checkpoint(1, session=1, ended=True), [b"\0START_OF_SYSTEM_HOURS"], False, id="ended"),
+    ],
+)
+def test_when_a_channel_is_in_hours(checkpoint, states, expected):
+    assert is_in_hours(checkpoint, states) is expected
