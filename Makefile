@@ -8,7 +8,7 @@ FUZZER := .venv/.fuzzer
 JAVA_EXAMPLE := examples/java/target/dependency
 APICURIO := .tools/apicurio
 
-.PHONY: setup demo test test-slow test-apicurio lint faults bench fuzz packaging
+.PHONY: setup demo releases test test-slow test-apicurio lint faults bench fuzz packaging
 .DEFAULT_GOAL := setup
 
 # With no Java there may be no broker to fetch. The demo manages without one, and the tests say what is missing.
@@ -19,7 +19,11 @@ setup: $(COMPILED) $(JAVA_EXAMPLE)
 demo: setup
 	$(BIN)/miax-bridge demo $(ARGS)
 
-test: setup
+# The earlier releases, from git history, for tests/releases. Without the history this only says so, except in CI.
+releases: $(INSTALLED)
+	@$(BIN)/python -m tests.releases.installed
+
+test: setup releases
 	$(BIN)/pytest $(ARGS)
 
 # The slow tests that no other target runs.
@@ -29,8 +33,9 @@ test-slow: setup
 test-apicurio: setup $(APICURIO)
 	$(BIN)/pytest -m slow tests/registry $(ARGS)
 
+# Every fault test, with those that `make test` runs too.
 faults: setup
-	$(BIN)/pytest -m slow tests/faults $(ARGS)
+	$(BIN)/pytest -m 'slow or not slow' tests/faults $(ARGS)
 
 bench: setup
 	$(BIN)/python -m benchmarks $(ARGS)

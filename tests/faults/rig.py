@@ -3,7 +3,7 @@
 import io
 import json
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Self
@@ -18,7 +18,7 @@ from bridge.simulator.channel import Scenario
 from bridge.simulator.exchange import Exchange
 from bridge.simulator.live import LiveChannel
 from tests.support.exchange import config_mapping, write_config
-from tests.support.service import Bridge, assert_carried, assert_latest, command, read_topics, wait_until
+from tests.support.service import COMMAND, Bridge, assert_carried, assert_latest, command, read_topics, wait_until
 
 TOM, OPTIONS, EMERALD = "pearl-equities-tom", "options-ais", "emerald-ais"
 QUICK = {"session_timeout_ms": 2000}
@@ -66,8 +66,8 @@ class Rig:
     def topic(self, name: str) -> str:
         return f"{self.prefix}.{self.channel.feed}.{name}"
 
-    def start(self, workers: int = 1, prelude: str = "") -> Bridge:
-        return self._cleanup.enter_context(Bridge(self.mapping, self.directory, workers, prelude))
+    def start(self, workers: int = 1, prelude: str = "", program: Sequence[str] = COMMAND) -> Bridge:
+        return self._cleanup.enter_context(Bridge(self.mapping, self.directory, workers, prelude, program))
 
     def running(self, messages: int = 300, workers: int = 1) -> Bridge:
         """A ready bridge that has committed this many more messages on each channel."""
@@ -178,8 +178,8 @@ class Rig:
                 assert (name == "test-session") == in_test, (name, value)
                 assert value.get("symbol", value.get("underlying_symbol", "none wanted")), (name, value)
 
-    def verify(self) -> None:
-        result = command("verify", "--config", self.config)
+    def verify(self, program: Sequence[str] = COMMAND) -> None:
+        result = command("verify", "--config", self.config, program=program)
         assert result.returncode == 0, result.stdout + result.stderr
         assert result.stdout.splitlines()[-1].startswith("clean")
 

@@ -1,4 +1,8 @@
-"""A real `miax-bridge run` process, and Kafka read back by a plain consumer, to compare with what was sent."""
+"""A real `miax-bridge run` process, and Kafka read back by a plain consumer, to compare with what was sent.
+
+With MIAX_BRIDGE_TEST_RELEASE=0.1.0, `COMMAND` and `PYTHON` run that release in place of this tree, to show that a test
+fails there. What a test imports for itself still comes from this tree.
+"""
 
 import io
 import json
@@ -10,7 +14,7 @@ import time
 import urllib.error
 import urllib.request
 from collections import Counter, defaultdict
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Callable, Container, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -22,15 +26,27 @@ from prometheus_client.parser import text_string_to_metric_families
 from bridge.feeds import FEEDS
 from bridge.feeds.codec import decode
 from bridge.simulator.exchange import Exchange
+from tests.releases import installed
 from tests.support.exchange import free_port, write_config
 
-COMMAND = [sys.executable, "-m", "bridge"]
+_RELEASE = os.environ.get("MIAX_BRIDGE_TEST_RELEASE")
+PYTHON = installed.named(_RELEASE).install().python if _RELEASE else [sys.executable]
+COMMAND = [*PYTHON, "-m", "bridge"]
 
 
-def command(*arguments: object, timeout_s: float = 120, **options: Any) -> subprocess.CompletedProcess[str]:
+def command(
+    *arguments: object, program: Sequence[str] = COMMAND, timeout_s: float = 120, **options: Any
+) -> subprocess.CompletedProcess[str]:
     return subprocess.run(
-        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=timeout_s, **options
+        [*program, *map(str, arguments)], capture_output=True, text=True, timeout=timeout_s, **options
     )
+
+
+def with_prelude(prelude: str, program: Sequence[str] = COMMAND) -> list[str]:
+    """The same `python -m MODULE` command, in a process that runs this Python first."""
+    *python, flag, module = program
+    assert flag == "-m", f"a prelude cannot be planted in {program}"
+    return [*python, "-c", f"{prelude}\nimport runpy; runpy.run_module({module!r}, run_name='__main__')"]
 
 
 def wait_until(condition: Callable[[], Any], what: str, timeout_s: float = 60) -> Any:
@@ -45,27 +61,24 @@ class Bridge:
     """Each has an HTTP port and a process group of its own. Its log is printed when the `with` ends.
 
     `prelude` is Python that the process runs first, to plant a fault that cannot be timed from outside.
+    `program` is the command that stands for `miax-bridge`, such as an earlier release's.
     """
 
-    def __init__(self, mapping: Mapping[str, Any], directory: Path, workers: int = 1, prelude: str = "") -> None:
+    def __init__(
+        self,
+        mapping: Mapping[str, Any],
+        directory: Path,
+        workers: int = 1,
+        prelude: str = "",
+        program: Sequence[str] = COMMAND,
+    ) -> None:
         self.port, self._killed = free_port(), False
         own = {**mapping, "http": {"listen": f"127.0.0.1:{self.port}"}}
         self.config = write_config(own, directory, f"bridge-{self.port}.yaml")
         self._log = directory / f"bridge-{self.port}.log"
+        program = with_prelude(prelude, program) if prelude else program
+        arguments = [*program, "run", "--config", str(self.config), "--workers", str(workers)]
         with self._log.open("w") as log:
-            planted = [
-                sys.executable,
-                "-c",
-                f"{prelude}\nimport runpy; runpy.run_module('bridge', run_name='__main__')",
-            ]
-            arguments = [
-                *(planted if prelude else COMMAND),
-                "run",
-                "--config",
-                str(self.config),
-                "--workers",
-                str(workers),
-            ]
             self.process = subprocess.Popen(arguments, stderr=log, start_new_session=True)
 
     def __enter__(self) -> "Bridge":
