@@ -1,3 +1,13 @@
+"""Fixtures for the fault tests.
+
+A test that takes the `delivery` fixture runs twice, exactly once and at least once, and `make_rig` gives its rigs that
+mode. `Rig.judge` allows repeats only at least once. A test that is not marked `slow` runs in `make test`, and so in CI;
+`make faults` runs them all. So each kind of fault has one test that takes `delivery` and is not `slow`:
+
+    def test_a_killed_owner_is_replaced(make_rig, delivery):
+        rig = make_rig()
+"""
+
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from typing import Any
@@ -9,12 +19,19 @@ pytest.register_assert_rewrite("tests.faults.rig")
 from tests.faults.rig import Rig  # noqa: E402
 
 
+@pytest.fixture(params=["exactly-once", "at-least-once"])
+def delivery(request) -> str:
+    return request.param
+
+
 @pytest.fixture
 def make_rig(request, prefix, tmp_path) -> Iterator[Callable[..., Rig]]:
     """Takes `Rig`'s arguments from `feeds` on, and `kafka` for a cluster other than the shared one."""
     with ExitStack() as cleanup:
 
         def make(*arguments: Any, kafka: str = "", **options: Any) -> Rig:
+            if "delivery" in request.fixturenames:
+                options.setdefault("delivery", request.getfixturevalue("delivery"))
             servers = kafka or request.getfixturevalue("kafka")
             return cleanup.enter_context(Rig(servers, prefix, tmp_path, *arguments, **options))
 
