@@ -191,6 +191,15 @@ class Rig:
         """After `judge`: the records that only an uncommitted reader sees."""
         return len(self.records(committed=False)) - len(self.judged)
 
+    def repeated(self) -> int:
+        """After `judge`: the further copies of messages that a committed reader sees."""
+        places = [
+            (record["topic"], *(record["value"][name] for name in ("channel", "trading_date", "session", "sequence")))
+            for record in self.judged
+            if not record["topic"].endswith((".latest", ".feed-events"))
+        ]
+        return len(places) - len(set(places))
+
 
 def kinds(events: list[Value]) -> list[str]:
     return [event["kind"] for event in events]

@@ -4,6 +4,7 @@ import os
 import signal
 import time
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import reduce
 from pathlib import Path
 
@@ -29,20 +30,36 @@ def node(broker) -> Node:
     return broker.nodes[0]
 
 
-def test_a_killed_broker_is_caught_up_with_by_gap_fill(make_rig, broker, node):
-    """The recovery timeout is far shorter than the outage: waiting for Kafka loses nothing."""
+@contextmanager
+def killed(node: Node) -> Iterator[None]:
+    node.kill()
+    yield
+    node.start()
+
+
+@contextmanager
+def frozen(node: Node) -> Iterator[None]:
+    os.kill(node.pid, signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        os.kill(node.pid, signal.SIGCONT)
+
+
+@pytest.mark.parametrize("outage", [killed, frozen])
+def test_a_broker_that_was_away_is_caught_up_with_by_gap_fill(make_rig, broker, node, outage, delivery):
+    """The recovery timeout is shorter than the outage: waiting for Kafka loses nothing."""
     settings = QUICK | {"transaction_timeout_ms": 2000}
     rig = make_rig(
         {TOM: [1], EMERALD: [1]}, kafka=broker.bootstrap_servers, settings=settings, recovery_timeout_ms=3000
     )
-    rig.mapping["feeds"][EMERALD]["delivery"] = "at-least-once"
     bridge = rig.running()
     rig.exchange.play(rate=200)
     rig.flowing()
-    node.kill()
-    wait_until(lambda: bridge.metric("channel_state", state="LIVE") == 0, "the channels to notice")
-    assert bridge.get("/healthz")[0] == 200
-    node.start()
+    with outage(node):
+        wait_until(lambda: bridge.metric("channel_state", state="LIVE") == 0, "the channels to notice")
+        time.sleep(4)
+        assert bridge.get("/healthz")[0] == 200
     rig.flowing()
     assert "GAP_FILLED" in kinds(rig.judge())
 
@@ -52,16 +69,14 @@ def resident_bytes(bridge: Bridge) -> int:
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("delivery", ["exactly-once", "at-least-once"])
 def test_memory_stays_bounded_while_the_broker_is_frozen(make_rig, broker, node, delivery):
     """Long timeouts keep the channel running, so that only its limits stand between it and 150 MB of messages."""
     settings = {"session_timeout_ms": 300_000, "transaction_timeout_ms": 300_000, "max_transaction_records": 5000}
-    options = {"buffer_bytes": 2 << 20, "recovery_timeout_ms": 5000, "delivery": delivery, "lines": "a"}
+    options = {"buffer_bytes": 2 << 20, "recovery_timeout_ms": 5000, "lines": "a"}
     rig = make_rig(kafka=broker.bootstrap_servers, settings=settings, **options)
     bridge = rig.running()
     before = peak = resident_bytes(bridge)
-    os.kill(node.pid, signal.SIGSTOP)
-    try:
+    with frozen(node):
         rig.channel.play(rate=12_000, messages=(b"?" + b"%01249d" % index for index in range(120_000)))
         while rig.channel.playing:
             peak = max(peak, resident_bytes(bridge))
@@ -69,8 +84,6 @@ def test_memory_stays_bounded_while_the_broker_is_frozen(make_rig, broker, node,
         wait_until(lambda: bridge.metric("open_gaps"), "messages to be dropped")
         assert bridge.metric("line_datagrams_total") > 80_000, "the kernel dropped them, not the bridge"
         assert 1 << 20 < bridge.metric("buffered_bytes") < 4 << 20
-    finally:
-        os.kill(node.pid, signal.SIGCONT)
     print(f"grew by {(peak - before) / 1e6:.0f} MB")
     assert peak - before < 60e6
     assert "GAP_FILLED" in kinds(rig.judge())
@@ -78,7 +91,7 @@ def test_memory_stays_bounded_while_the_broker_is_frozen(make_rig, broker, node,
 
 
 @pytest.mark.slow
-def test_a_stop_while_the_broker_is_down_does_not_hang(make_rig, broker, node):
+def test_a_stop_while_the_broker_is_down_does_not_hang(make_rig, broker, node, delivery):
     rig = make_rig(kafka=broker.bootstrap_servers, settings={})
     bridge = rig.running()
     rig.exchange.play(rate=200)

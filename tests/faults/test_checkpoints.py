@@ -43,7 +43,7 @@ def encoded(checkpoint: Checkpoint) -> bytes:
 
 
 @pytest.mark.slow
-def test_a_strangers_open_transaction_is_waited_out_and_stalls_only_its_channel(make_rig):
+def test_a_strangers_open_transaction_is_waited_out_and_stalls_only_its_channel(make_rig, delivery):
     rig = make_rig({TOM: [1, 2]}, settings=QUICK | {"transaction_timeout_ms": 3000})
     bridge = rig.running()
     stranger = open_transaction(rig, f"{rig.prefix}.stranger", [b"noise"], b"stranger")
@@ -113,7 +113,7 @@ def delete_checkpoints(rig: Rig) -> None:
 
 
 @pytest.mark.parametrize("damage", [empty_checkpoints, pytest.param(delete_checkpoints, marks=pytest.mark.slow)])
-def test_lost_checkpoints_are_reported_and_nothing_is_republished_unasked(make_rig, damage):
+def test_lost_checkpoints_are_reported_and_nothing_is_republished_unasked(make_rig, damage, delivery):
     rig = make_rig()
     assert rig.running().stop() == 0
     before = rig.records()

@@ -36,14 +36,17 @@ def kill_owners(rig: Rig, kills: int) -> None:
 
 @pytest.mark.timeout(180 + 15 * SOAK_KILLS)
 @pytest.mark.parametrize("kills", [3, pytest.param(SOAK_KILLS, marks=pytest.mark.slow)], ids=["few", "soak"])
-def test_kills_at_random_moments_lose_and_repeat_nothing(make_rig, kills):
+def test_kills_at_random_moments_lose_nothing(make_rig, kills, delivery):
     rig = make_rig({TOM: [1], EMERALD: [1]}, lossy(0.02, test_every=2000), settings={"session_timeout_ms": 1200})
     rig.running().stop()
     kill_owners(rig, kills)
     assert "GAP_FILLED" in kinds(rig.judge())
     owners, aborted = {value["owner"] for _, value in rig.history}, rig.aborted()
     assert len(owners) > kills * 0.8
-    assert aborted, "no kill came in the middle of a transaction"
+    if delivery == "exactly-once":
+        assert aborted, "no kill came in the middle of a transaction"
+    else:
+        assert not aborted, "transactions were used"
     print(f"{kills} kills, {len(owners)} owners, {rig.exchange.counts.sent} messages, {aborted} records aborted")
 
 

@@ -6,7 +6,7 @@ from tests.faults.rig import EMERALD, OPTIONS, declared, kinds, ranges
 from tests.support.service import wait_until
 
 
-def test_one_dead_line_needs_no_fill_and_two_need_one(make_rig):
+def test_one_dead_line_needs_no_fill_and_two_need_one(make_rig, delivery):
     rig = make_rig({OPTIONS: [1]})
     bridge, channel = rig.running(), rig.channel
     for line in (channel.a, channel.b):
@@ -26,9 +26,18 @@ def test_one_dead_line_needs_no_fill_and_two_need_one(make_rig):
     assert bridge.metric("commit_failures_total") == 0
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("fault", [{"up": False}, {"stall_after": 5}, {"cut_after": 0}, {"babble": "garbage"}], ids=str)
-def test_the_backup_fills_what_a_broken_primary_cannot(make_rig, fault):
+@pytest.mark.parametrize(
+    "fault",
+    [
+        {"up": False},
+        *(
+            pytest.param(one, marks=pytest.mark.slow)
+            for one in ({"stall_after": 5}, {"cut_after": 0}, {"babble": "garbage"})
+        ),
+    ],
+    ids=str,
+)
+def test_the_backup_fills_what_a_broken_primary_cannot(make_rig, fault, delivery):
     rig = make_rig({EMERALD: [1]}, stall_timeout_ms=1000)
     bridge, channel = rig.running(), rig.channel
     for knob, value in fault.items():
@@ -68,7 +77,7 @@ def test_any_number_of_separate_gaps_is_filled(make_rig):
 
 
 @pytest.mark.slow
-def test_with_no_server_what_a_restart_missed_is_declared(make_rig):
+def test_with_no_server_what_a_restart_missed_is_declared(make_rig, delivery):
     rig = make_rig(servers=0)
     rig.running().kill()
     rig.channel.send_raw([b"?"] * 200)  # They hold no last value, which nothing could repair.

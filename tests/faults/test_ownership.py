@@ -57,8 +57,26 @@ def test_a_frozen_owner_is_replaced_and_its_open_transaction_ended(make_rig):
     assert rig.aborted()
 
 
+def test_a_thawed_owner_does_not_write_over_its_heir(make_rig, delivery):
+    """At least once, nothing fences it, so it must notice by itself that it was away."""
+    rig = make_rig()
+    frozen = rig.running()
+    frozen.signal(signal.SIGSTOP)
+    rig.channel.send(50)  # These wait in its sockets.
+    rig.channel.a.up = rig.channel.b.up = False
+    rig.channel.send(1000)
+    heir = rig.start().ready()
+    rig.catch_up()
+    frozen.signal(signal.SIGCONT)
+    frozen.logged("no longer the owner")
+    wait_until(lambda: frozen.metric("channel_owned") + heir.metric("channel_owned") == 1, "one owner")
+    assert "GAP_FILLED" in kinds(rig.judge())
+    sequences = [value["sequence"] for value in rig.values("quotes")]
+    assert sequences == sorted(set(sequences))
+
+
 @pytest.mark.slow
-def test_an_owner_frozen_for_longer_than_the_recovery_timeout_loses_nothing(make_rig):
+def test_an_owner_frozen_for_longer_than_the_recovery_timeout_loses_nothing(make_rig, delivery):
     settings = {"session_timeout_ms": 120_000, "transaction_timeout_ms": 120_000}
     rig = make_rig(settings=settings, recovery_timeout_ms=3000)
     bridge = rig.running()
@@ -85,8 +103,7 @@ def test_an_owner_that_never_hears_of_its_heir_is_fenced_and_does_not_fence_back
     assert heir.metric("commit_failures_total") == 0
 
 
-@pytest.mark.slow
-def test_a_rolling_restart_of_two_instances_aborts_nothing(make_rig):
+def test_a_rolling_restart_of_two_instances_aborts_and_repeats_nothing(make_rig, delivery):
     rig = make_rig({OPTIONS: [1, 2]}, settings={})
     bridges = [rig.running(), rig.start().ready()]
     rig.exchange.play(rate=300)
@@ -97,11 +114,11 @@ def test_a_rolling_restart_of_two_instances_aborts_nothing(make_rig):
         bridges.append(rig.start().ready())
     rig.flowing()
     assert "GAP_FILLED" in kinds(rig.judge())
-    assert rig.aborted() == 0
+    assert rig.aborted() == rig.repeated() == 0
 
 
 @pytest.mark.slow
-def test_a_standby_is_ready_writes_nothing_and_takes_over(make_rig):
+def test_a_standby_is_ready_writes_nothing_and_takes_over(make_rig, delivery):
     rig = make_rig({EMERALD: [1]}, settings={})
     bridges = [rig.running(), rig.start().ready()]
     rig.exchange.play(rate=300)
@@ -117,7 +134,7 @@ def test_a_standby_is_ready_writes_nothing_and_takes_over(make_rig):
     assert "GAP_FILLED" in kinds(rig.judge())
 
 
-def test_workers_share_four_channels_evenly_and_a_killed_one_is_replaced(make_rig):
+def test_workers_share_four_channels_evenly_and_a_killed_one_is_replaced(make_rig, delivery):
     rig = make_rig({TOM: [1, 2, 3, 4]})
     bridge = rig.running(workers=2)
     rig.exchange.play(rate=100)
@@ -135,8 +152,7 @@ def test_workers_share_four_channels_evenly_and_a_killed_one_is_replaced(make_ri
     assert not any(map(is_alive, workers))
 
 
-@pytest.mark.slow
-def test_a_frozen_worker_loses_its_channels_and_is_replaced(make_rig):
+def test_a_frozen_worker_loses_its_channels_and_is_replaced(make_rig, delivery):
     rig = make_rig({TOM: [1, 2]})
     bridge = rig.start(2, "from bridge.live import supervisor; supervisor._HUNG_AFTER_S = 12").ready()
     rig.exchange.play(rate=200)
@@ -149,8 +165,7 @@ def test_a_frozen_worker_loses_its_channels_and_is_replaced(make_rig):
     rig.judge()
 
 
-@pytest.mark.slow
-def test_the_workers_of_a_killed_supervisor_stop(make_rig):
+def test_the_workers_of_a_killed_supervisor_stop(make_rig, delivery):
     rig = make_rig({TOM: [1, 2]})
     bridge = rig.running(workers=2)
     rig.exchange.play(rate=200)
@@ -161,7 +176,7 @@ def test_the_workers_of_a_killed_supervisor_stop(make_rig):
     heir = rig.start()
     rig.flowing(by=lambda pid: pid == heir.process.pid)
     assert "GAP_FILLED" in kinds(rig.judge())
-    assert rig.aborted() == 0
+    assert rig.aborted() == rig.repeated() == 0
 
 
 @pytest.mark.slow

@@ -19,7 +19,7 @@ def assert_refreshed(rig: Rig, first: int, last: int) -> None:
     assert all(record["value"]["event_time_ns"] is None for record in refreshed)
 
 
-def test_a_late_join_refreshes_every_kind_on_every_feed(make_rig):
+def test_a_late_join_refreshes_every_kind_on_every_feed(make_rig, delivery):
     rig = make_rig({OPTIONS: [1], EMERALD: [1], TOM: [1]}, late_join="refresh")
     rig.exchange.send(1000)
     rig.start().ready()
@@ -32,8 +32,7 @@ def test_a_late_join_refreshes_every_kind_on_every_feed(make_rig):
     assert all(value["osi_symbol"] for value in rig.values("simple-liquidity-events"))
 
 
-@pytest.mark.slow
-def test_a_declared_loss_is_followed_by_a_refresh_even_across_a_kill(make_rig):
+def test_a_declared_loss_is_followed_by_a_refresh_even_across_a_kill(make_rig, delivery):
     rig = make_rig(EVERY_FEED, recovery_timeout_ms=1000)
     bridge = rig.running(10)
     for channel in rig.exchange:
@@ -55,7 +54,7 @@ def test_a_declared_loss_is_followed_by_a_refresh_even_across_a_kill(make_rig):
 
 
 @pytest.mark.slow
-def test_a_refresh_under_live_traffic_never_replaces_a_newer_value(make_rig):
+def test_a_refresh_under_live_traffic_never_replaces_a_newer_value(make_rig, delivery):
     rig = make_rig(recovery_timeout_ms=1000)
     rig.running()
     rig.channel.set_servers(up=False)

@@ -22,9 +22,10 @@ def tombstones(rig: Rig, name: str) -> list[str]:
     return [record["key"] for record in rig.judged if record["topic"] == rig.topic(name) and not record["value"]]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("announced", [True, False], ids=["with its start", "with its start lost"])
-def test_a_restart_under_the_same_number_is_a_new_session(make_rig, announced):
+@pytest.mark.parametrize(
+    "announced", [True, pytest.param(False, marks=pytest.mark.slow)], ids=["with its start", "with its start lost"]
+)
+def test_a_restart_under_the_same_number_is_a_new_session(make_rig, announced, delivery):
     rig = make_rig({OPTIONS: [1]})
     rig.running(1000)
     rig.channel.new_session(1, end=False, start=announced)
@@ -40,7 +41,7 @@ def test_a_restart_under_the_same_number_is_a_new_session(make_rig, announced):
     ("number", "length"),
     [(1, 900), *(pytest.param(*case, marks=pytest.mark.slow) for case in ((1, 100), (2, 900), (2, 100)))],
 )
-def test_a_change_of_session_while_down_is_never_spliced(make_rig, number, length):
+def test_a_change_of_session_while_down_is_never_spliced(make_rig, number, length, delivery):
     """The server no longer has the checkpoint's session. In the first case only the bytes can tell."""
     rig = make_rig()
     rig.running(300).kill()

@@ -8,13 +8,12 @@ from confluent_kafka.admin import NewTopic
 from bridge.feeds import FEEDS
 from bridge.kafka.topics import wanted_schemas_topic, wanted_topics
 from bridge.records.names import Names
-from tests.faults.rig import EMERALD, QUICK, TOM, kinds
+from tests.faults.rig import EMERALD, QUICK, TOM
 from tests.support.service import command, wait_until
 
 
-@pytest.mark.parametrize("delivery", ["exactly-once", pytest.param("at-least-once", marks=pytest.mark.slow)])
 def test_a_producer_queue_of_ten_messages_drops_nothing(make_rig, delivery):
-    rig = make_rig(settings=QUICK | {"properties": {"queue.buffering.max.messages": 10}}, delivery=delivery)
+    rig = make_rig(settings=QUICK | {"properties": {"queue.buffering.max.messages": 10}})
     rig.channel.send(2000)  # It comes as one fill, of far more than the queue holds.
     bridge = rig.running(500)
     rig.judge()
@@ -22,7 +21,6 @@ def test_a_producer_queue_of_ten_messages_drops_nothing(make_rig, delivery):
     assert 2500 / bridge.metric("commits_total") > 10
 
 
-@pytest.mark.slow
 def test_at_least_once_is_for_one_feed_and_repeats_but_loses_nothing(make_rig):
     rig = make_rig({TOM: [1], EMERALD: [1]}, settings=QUICK | {"commit_interval_ms": 1000})
     rig.mapping["feeds"][TOM]["delivery"] = "at-least-once"
@@ -43,27 +41,7 @@ def test_at_least_once_is_for_one_feed_and_repeats_but_loses_nothing(make_rig):
     bridge.kill()
     rig.start().ready()
     rig.judge()  # It allows repeats on the one feed alone.
-    sequences = [value["sequence"] for value in rig.values("quotes")]
-    assert len(sequences) > len(set(sequences))
-
-
-@pytest.mark.slow
-def test_at_least_once_a_thawed_owner_does_not_write_over_its_heir(make_rig):
-    """Nothing fences it, so it must notice by itself that it was away."""
-    rig = make_rig(delivery="at-least-once")
-    frozen = rig.running()
-    frozen.signal(signal.SIGSTOP)
-    rig.channel.send(50)  # These wait in its sockets.
-    rig.channel.a.up = rig.channel.b.up = False
-    rig.channel.send(1000)
-    heir = rig.start().ready()
-    rig.catch_up()
-    frozen.signal(signal.SIGCONT)
-    frozen.logged("no longer the owner")
-    wait_until(lambda: frozen.metric("channel_owned") + heir.metric("channel_owned") == 1, "one owner")
-    assert "GAP_FILLED" in kinds(rig.judge())
-    sequences = [value["sequence"] for value in rig.values("quotes")]
-    assert sequences == sorted(set(sequences))
+    assert rig.repeated()
 
 
 @pytest.mark.slow
