@@ -7,7 +7,7 @@
 """
 
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bridge.feeds import codec
@@ -219,11 +219,10 @@ class Connection:
         stall_after, cut_after = server.stall_after, server.cut_after
         total = _least(len(sequences), None if answer.kind else server.max_messages)
         stop = max(start, _least(total, start + _MESSAGES_A_STEP, stall_after, cut_after))
-        frame = self._framer(answer, sequences)
         if server.chatty and stop > start:
             stop = min(stop, start + 7)
             self._output += packet(b"T", b"ignore this") + packet(b"0") + self._dialect.synchronized()
-        self._output += frame(start, stop)
+        self._output += self._packets(answer, sequences[start:stop])
         answer.sent = stop
         if not answer.kind:
             server.retransmitted += stop - start
@@ -234,21 +233,15 @@ class Connection:
                 self._output += packet(b"U", b"E" + answer.kind)
             self._goodbye(b"A", "the request is complete")
         elif cut_after is not None and stop >= cut_after:
-            whole = frame(stop, stop + 1)
+            whole = self._packets(answer, sequences[stop : stop + 1])
             self._output += whole[: len(whole) // 2]
             self._close()
 
-    def _framer(self, answer: _Answer, sequences: Sequence[int]) -> Callable[[int, int], bytes]:
+    def _packets(self, answer: _Answer, sequences: Sequence[int]) -> bytes:
         dialect, messages = self._dialect, answer.session.messages
-
-        def refresh(start: int, stop: int) -> bytes:
-            return b"".join(dialect.refreshed(sequence, messages[sequence - 1]) for sequence in sequences[start:stop])
-
-        def fill(start: int, stop: int) -> bytes:
-            first = sequences[start] if stop > start else 1
-            return dialect.sequenced(first, messages[first - 1 : first - 1 + stop - start])
-
-        return refresh if answer.kind else fill
+        if answer.kind:
+            return b"".join(dialect.refreshed(sequence, messages[sequence - 1]) for sequence in sequences)
+        return dialect.sequenced(sequences[0], messages[sequences[0] - 1 : sequences[-1]]) if sequences else b""
 
 
 def _least(*limits: int | None) -> int:

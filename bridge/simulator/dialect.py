@@ -7,8 +7,6 @@ import struct
 from collections.abc import Sequence
 from typing import NamedTuple
 
-_ENGINE = b"\x01"
-
 
 def packet(kind: bytes, body: bytes = b"") -> bytes:
     return struct.pack("<H", 1 + len(body)) + kind + body
@@ -27,11 +25,10 @@ class Dialect(NamedTuple):
         return packet(b"r" if self.engine else b"R", self.engine + status + struct.pack("<BQ", session, highest))
 
     def sequenced(self, first: int, messages: Sequence[bytes]) -> bytes:
-        header = struct.Struct("<HcQB" if self.engine else "<HcQ")
+        engine, kind = self.engine, b"s" if self.engine else b"S"
+        header = struct.Struct(f"<HcQ{len(engine)}s")
         pack, extra, numbered = header.pack, header.size - 2, enumerate(messages, first)
-        if self.engine:
-            return b"".join([pack(len(raw) + extra, b"s", sequence, 1) + raw for sequence, raw in numbered])
-        return b"".join([pack(len(raw) + extra, b"S", sequence) + raw for sequence, raw in numbered])
+        return b"".join([pack(len(raw) + extra, kind, sequence, engine) + raw for sequence, raw in numbered])
 
     def refreshed(self, sequence: int, message: bytes) -> bytes:
         return packet(b"U", self.refresh_answer + struct.pack("<Q", sequence) + message)
@@ -45,5 +42,5 @@ class Dialect(NamedTuple):
 
 DIALECTS = {
     "SesM": Dialect(b"1.1  ", b"L", b"A", b"R", b""),
-    "ESesM": Dialect(b"1.0  ", b"l", b"a", b"r", _ENGINE),
+    "ESesM": Dialect(b"1.0  ", b"l", b"a", b"r", b"\x01"),
 }
