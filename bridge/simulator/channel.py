@@ -123,10 +123,6 @@ class Channel:
         self._publish(self._open(now_ns), messages, now_ns)
         self.market.forget_second()
 
-    def send_stray(self, datagram: bytes, now_ns: int, line: int = LINE_A) -> None:
-        """A datagram that is no part of the session."""
-        self.lines[line].inject(datagram, now_ns)
-
     def drop_next(self, count: int) -> None:
         """The next `count` messages reach the servers, but no line."""
         self._to_drop += count

@@ -34,19 +34,15 @@ class Line:
     def __init__(self, conditions: Conditions, seed: str, now_ns: int) -> None:
         self.conditions = conditions
         self.lost = 0
+        self.in_flight: list[tuple[int, int, bytes]] = []  # A heap of due time, order of sending, and datagram.
         self._rng = random.Random(seed)
         self._control_rng = random.Random(f"{seed}/control")  # So that a heartbeat's timing changes no message's fate.
-        self._in_flight: list[tuple[int, int, bytes]] = []
         self._order = itertools.count()
         self._heartbeat_ns = now_ns
 
     @property
     def next_due_ns(self) -> int:
-        return min(self._in_flight[0][0], self._heartbeat_ns) if self._in_flight else self._heartbeat_ns
-
-    @property
-    def in_flight(self) -> int:
-        return len(self._in_flight)
+        return min(self.in_flight[0][0], self._heartbeat_ns) if self.in_flight else self._heartbeat_ns
 
     def send(self, first: int, packets: list[bytes], now_ns: int) -> set[int]:
         """Send MACH packets whose sequences start at `first`. Returns the sequences that this line loses."""
@@ -64,15 +60,15 @@ class Line:
 
     def inject(self, datagram: bytes, due_ns: int) -> None:
         """Deliver a datagram, whatever the conditions."""
-        heapq.heappush(self._in_flight, (due_ns, next(self._order), datagram))
+        heapq.heappush(self.in_flight, (due_ns, next(self._order), datagram))
 
     def poll(self, session: int, last: int, now_ns: int) -> list[tuple[int, bytes]]:
         """The datagrams that have arrived by now, with their times."""
         if now_ns >= self._heartbeat_ns:
             self.send_control(mach.Packet(mach.HEARTBEAT, session, last), now_ns)
         arrived = []
-        while self._in_flight and self._in_flight[0][0] <= now_ns:
-            due_ns, _, datagram = heapq.heappop(self._in_flight)
+        while self.in_flight and self.in_flight[0][0] <= now_ns:
+            due_ns, _, datagram = heapq.heappop(self.in_flight)
             arrived.append((due_ns, datagram))
         return arrived
 

@@ -12,7 +12,6 @@ from bridge.config import Address
 from bridge.errors import BridgeError, InputError
 from bridge.simulator.channel import Channel, Counts
 from bridge.simulator.line import Conditions
-from bridge.simulator.log import SessionLog
 from bridge.wire.batch import LINE_A, LINE_B
 
 _MESSAGES_A_STEP = 200
@@ -37,7 +36,7 @@ class LiveChannel:
     ) -> None:
         self.feed, self.number = core.feed.name, core.number
         self.primary, self.backup = core.servers
-        self.faults = core.faults
+        self.sessions, self.faults = core.sessions, core.faults
         self._core, self._outlets, self._clock, self._wake = core, outlets, clock, wake
         self._lock = threading.RLock()
         self._play: _Play | None = None
@@ -49,10 +48,6 @@ class LiveChannel:
     @property
     def b(self) -> Conditions:
         return self._core.lines[LINE_B].conditions
-
-    @property
-    def sessions(self) -> list[SessionLog]:
-        return self._core.sessions
 
     @property
     def counts(self) -> Counts:
@@ -84,8 +79,9 @@ class LiveChannel:
                 self._core.send_raw(messages[start : start + _MESSAGES_A_STEP], now_ns)
 
     def send_stray(self, datagram: bytes, line: Literal["a", "b"] = "a") -> None:
+        """A datagram that is no part of the session."""
         with self._sending() as now_ns:
-            self._core.send_stray(datagram, now_ns, {"a": LINE_A, "b": LINE_B}[line])
+            self._core.lines[{"a": LINE_A, "b": LINE_B}[line]].inject(datagram, now_ns)
 
     def play(self, rate: float, count: int | None = None, messages: Iterable[bytes] | None = None) -> None:
         """Send `rate` a second in the background: the market's or `messages`, until `count` or `pause`."""

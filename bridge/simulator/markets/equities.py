@@ -5,6 +5,7 @@ from array import array
 from collections import deque
 from collections.abc import Iterator
 from decimal import Decimal
+from functools import partial
 from typing import Any
 
 from bridge.simulator.markets.script import Action, Event, Listing, Script, dollars
@@ -44,7 +45,7 @@ class EquitiesScript(Script):
     def actions(self) -> dict[Action, int]:
         return {
             self._quote: 80,
-            self._block_quote: 4,
+            partial(self._quote, least_size=70_000): 4,  # A block, which needs the wide form.
             self._trade: 12,
             self._correct: 2,
             self._cancel: 1,
@@ -78,9 +79,6 @@ class EquitiesScript(Script):
                 "offer_size": offer_size,
             },
         )
-
-    def _block_quote(self) -> Iterator[Event]:
-        return self._quote(least_size=70_000)
 
     def _trade(self) -> Iterator[Event]:
         index = self._pick()
