@@ -4,8 +4,7 @@ The mock has no request to create or describe a topic. It makes one, of four par
 So the tokens by which channels are owned must be among the first four partitions.
 """
 
-import os
-import sys
+import runpy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from unittest.mock import patch
@@ -13,8 +12,7 @@ from unittest.mock import patch
 from confluent_kafka import Producer
 from confluent_kafka.admin import AdminClient
 
-from bridge.config import TopicSettings, load_config
-from bridge.errors import BridgeError
+from bridge.config import TopicSettings
 from bridge.kafka.topics import Wanted
 
 _TIMEOUT_S = 30
@@ -33,20 +31,9 @@ def _make_topics(admin: AdminClient, wanted: list[Wanted], settings: TopicSettin
         admin.list_topics(topic.name, timeout=_TIMEOUT_S)
 
 
-def _run_bridge(config_path: str) -> int:
-    from bridge.live.supervisor import serve
-
-    try:
-        with (
-            patch("bridge.kafka.cluster.ensure_topics", _make_topics),
-            patch("bridge.kafka.ownership.token_of", lambda channel, channels: channel - 1),
-        ):
-            serve(load_config(config_path), workers=1)
-    except BridgeError as error:
-        print(error, file=sys.stderr, flush=True)
-        return 1
-    return 0
-
-
 if __name__ == "__main__":
-    os._exit(_run_bridge(sys.argv[1]))  # As in `run`: a thread may be stuck in librdkafka.
+    with (
+        patch("bridge.kafka.cluster.ensure_topics", _make_topics),
+        patch("bridge.kafka.ownership.token_of", lambda channel, channels: channel - 1),
+    ):
+        runpy.run_module("bridge", run_name="__main__")

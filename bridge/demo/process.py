@@ -1,23 +1,19 @@
 """The bridge, as the separate process that it is in production."""
 
-import ctypes
 import http.client
-import signal
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
-from functools import partial
 from pathlib import Path
 
 import yaml
 
 from bridge.config import Address
+from bridge.devkafka.janitor import workspace
 from bridge.errors import BridgeError
 
-_PR_SET_PDEATHSIG = 1
 _START_TIMEOUT_S, _STOP_TIMEOUT_S = 120, 30
 
 
@@ -53,20 +49,11 @@ class BridgeProcess:
 
 @contextmanager
 def start_bridge(settings: Mapping[str, object], *, on_mock: bool) -> Iterator[BridgeProcess]:
-    """Call it on the main thread: the kernel kills the bridge when the thread that started it ends."""
-    with tempfile.TemporaryDirectory(prefix="miax-bridge-demo-") as directory:
-        config, log = Path(directory, "bridge.yaml"), Path(directory, "bridge.log")
+    with workspace("miax-bridge-demo-") as place:
+        config, log = place.directory / "bridge.yaml", place.directory / "bridge.log"
         config.write_text(yaml.safe_dump(dict(settings)))
-        program = ["bridge.demo.mock"] if on_mock else ["bridge", "run", "--config"]
-        with log.open("wb") as output:
-            process = subprocess.Popen(
-                [sys.executable, "-P", "-m", *program, str(config)],
-                stdin=subprocess.DEVNULL,
-                stdout=output,
-                stderr=output,
-                process_group=0,  # Ctrl-C is for the demo alone.
-                preexec_fn=partial(ctypes.CDLL(None).prctl, _PR_SET_PDEATHSIG, int(signal.SIGKILL)),
-            )
+        module = "bridge.demo.mock" if on_mock else "bridge"
+        process = place.spawn([sys.executable, "-P", "-m", module, "run", "--config", str(config)], log)
         try:
             yield BridgeProcess(process, log)
         finally:

@@ -1,16 +1,11 @@
 """Apache Kafka in KRaft mode, as local JVMs."""
 
-import os
-import shutil
-import subprocess
-import sys
-import tempfile
 import uuid
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from pathlib import Path
 from typing import Self
 
+from bridge.devkafka.janitor import workspace
 from bridge.devkafka.jars import java_command
 from bridge.devkafka.node import Node
 from bridge.devkafka.settings import HOST, broker_properties, check_port, free_ports
@@ -64,13 +59,10 @@ class Cluster:
     def __enter__(self) -> Self:
         java = java_command()
         with ExitStack() as cleanup:
-            directory = Path(tempfile.mkdtemp(prefix="miax-bridge-kafka-"))
-            cleanup.callback(shutil.rmtree, directory, ignore_errors=True)
-            janitor = cleanup.enter_context(_start_janitor(directory))
-            cleanup.callback(janitor.kill)
+            place = cleanup.enter_context(workspace("miax-bridge-kafka-"))
             for node in self.nodes:
                 cleanup.callback(node.kill)
-                node.format(java, directory / f"node-{node.id}", janitor.pid, self._format_arguments)
+                node.format(java, place, self._format_arguments)
             for node in self.nodes:
                 node.start(wait=False)
             for node in self.nodes:
@@ -85,14 +77,3 @@ class Cluster:
 def _own(node_id: int, ports: Mapping[str, int]) -> dict[str, str]:
     listeners = ",".join(f"{name}://{HOST}:{port}" for name, port in ports.items())
     return {"node.id": str(node_id), "listeners": listeners, "advertised.listeners": listeners}
-
-
-def _start_janitor(directory: Path) -> subprocess.Popen[bytes]:
-    """It leads the brokers' process group, which also keeps a terminal's Ctrl-C from reaching them before us."""
-    return subprocess.Popen(
-        [sys.executable, "-I", "-S", os.fspath(Path(__file__).with_name("janitor.py")), directory],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
-        process_group=0,
-    )

@@ -6,6 +6,7 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
+from bridge.devkafka.janitor import Workspace
 from bridge.errors import BridgeError
 
 START_TIMEOUT_S = 180
@@ -31,7 +32,6 @@ class Node:
         self.properties = properties
         self._java: list[str] = []
         self._directory = Path()
-        self._group = 0
         self._process: subprocess.Popen[bytes] | None = None
         self._log_start = 0
 
@@ -44,10 +44,11 @@ class Node:
         """None unless it is running."""
         return self._process.pid if self._process and self._process.poll() is None else None
 
-    def format(self, java: list[str], directory: Path, process_group: int, arguments: Sequence[str]) -> None:
-        self._java, self._directory, self._group = java, directory, process_group
-        directory.mkdir()
-        self.properties.setdefault("log.dirs", str(directory / "data"))
+    def format(self, java: list[str], workspace: Workspace, arguments: Sequence[str]) -> None:
+        self._java, self._workspace, self._directory = java, workspace, workspace.directory / f"node-{self.id}"
+        self._directory.mkdir()
+        self.log_path.touch()
+        self.properties.setdefault("log.dirs", str(self._directory / "data"))
         try:
             status = self._spawn(*_FORMATTER, *arguments, "--config").wait(START_TIMEOUT_S)
         except subprocess.TimeoutExpired:
@@ -95,16 +96,8 @@ class Node:
         path.write_text("".join(f"{name}={_escaped(value)}\n" for name, value in self.properties.items()))
         # Compression libraries unpack themselves into Java's temporary directory, and a killed JVM leaves them there.
         command = [*self._java, *_COMMON_OPTIONS, f"-Djava.io.tmpdir={self._directory}", *arguments, str(path)]
-        with open(self.log_path, "ab") as log:
-            self._log_start = log.tell()
-            self._process = subprocess.Popen(
-                command,
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-                cwd=self._directory,
-                process_group=self._group,
-            )
+        self._log_start = self.log_path.stat().st_size
+        self._process = self._workspace.spawn(command, self.log_path, cwd=self._directory)
         return self._process
 
 
