@@ -22,6 +22,7 @@ from bridge.live.worker import STOP_TIMEOUT_S, Worker
 from bridge.monitor.http import StatusServer
 from bridge.monitor.logs import configure_logging, secrets_of
 from bridge.monitor.status import ServiceStatus, WorkerStatus
+from bridge.monitor.stderr import backlog
 
 log = logging.getLogger(__name__)
 
@@ -72,9 +73,10 @@ class _InProcess:
 
     def status(self) -> ServiceStatus:
         if self._report is None:
-            return ServiceStatus([], workers_wanted=1)
+            return ServiceStatus([], workers_wanted=1, log_lines_dropped=backlog.dropped_lines)
         reported_at, report = self._report
-        return ServiceStatus([pickle.loads(report)], 1, healthy=time.monotonic() - reported_at < _HUNG_AFTER_S)
+        healthy = time.monotonic() - reported_at < _HUNG_AFTER_S
+        return ServiceStatus([pickle.loads(report)], 1, healthy=healthy, log_lines_dropped=backlog.dropped_lines)
 
 
 @dataclass
@@ -86,12 +88,15 @@ class _Slot:
     silent_s: float = 0  # Counted in ticks, so that time spent frozen along with the worker is not held against it.
     deaths: int = 0  # Since it was last ready.
     start_at: float = 0
+    log_lines_dropped: int = 0  # By every worker that has had this slot.
 
     def listen(self, pipe: Connection) -> None:
         """On a thread of its own, since a worker can freeze in the middle of a report."""
+        dropped_before = self.log_lines_dropped
         with pipe, suppress(EOFError, OSError):
             while True:
-                status = pickle.loads(pipe.recv_bytes())
+                report, dropped = pipe.recv()
+                status, self.log_lines_dropped = pickle.loads(report), dropped_before + dropped
                 self.status, self.silent_s = status, 0
                 if status.ready:
                     self.deaths = 0
@@ -116,7 +121,8 @@ class _Supervisor:
             for slot in self._slots
             if (status := slot.status)
         ]
-        return ServiceStatus(statuses, len(self._slots), self._restarts)
+        dropped = backlog.dropped_lines + sum(slot.log_lines_dropped for slot in self._slots)
+        return ServiceStatus(statuses, len(self._slots), self._restarts, log_lines_dropped=dropped)
 
     def run(self, cluster: Cluster, headers: dict[str, Headers]) -> None:
         for number in (signal.SIGTERM, signal.SIGINT):
@@ -179,7 +185,7 @@ def _work(config: Config, headers: dict[str, Headers], index: int, pipe: Connect
     def forward() -> None:
         with suppress(OSError):
             while True:
-                pipe.send_bytes(reports.get())
+                pipe.send((reports.get(), backlog.dropped_lines))
         worker.stop()
 
     status = 1

@@ -13,6 +13,7 @@ from urllib.parse import unquote, urlsplit
 import orjson
 
 from bridge.config import Config, LogSettings
+from bridge.monitor.stderr import backlog
 
 BURST = 10  # Lines of one kind in one window.
 WINDOW_S = 60.0
@@ -30,12 +31,22 @@ _STANDARD_FIELDS = {*vars(logging.makeLogRecord({})), "message", "asctime"}
 
 
 def configure_logging(settings: LogSettings, secrets: Iterable[str] = ()) -> None:
-    """Call it once in each process, with `secrets_of(config)`. It replaces the root logger's handlers."""
+    """Call it in each process, with `secrets_of(config)`. It replaces the root logger's handlers.
+
+    From then on nothing that is written to `sys.stderr` blocks. A process that leaves by `os._exit` must first call
+    `logging.shutdown`, or its last lines may be lost.
+    """
     as_json = settings.format == "json" or (settings.format == "auto" and not sys.stderr.isatty())
     handler = LimitedHandler()
     handler.setFormatter(_Formatter(as_json, Redactor(secrets)))
+    backlog.install(lambda count: handler.format(_record_of_drops(count)))
     logging.basicConfig(level=settings.level.upper(), handlers=[handler], force=True)
     logging.captureWarnings(True)
+
+
+def _record_of_drops(count: int) -> logging.LogRecord:
+    message = f"dropped {count} log lines, because standard error did not take them"
+    return logging.makeLogRecord({"name": __name__, "levelname": "WARNING", "msg": message, "dropped": count})
 
 
 def secrets_of(config: Config) -> list[str]:
@@ -132,6 +143,7 @@ class LimitedHandler(logging.Handler):
     def close(self) -> None:
         """The logging module calls this at exit."""
         self._sweep(everything=True)
+        backlog.drain()
         super().close()
 
     def _sweep_later(self) -> None:
@@ -162,7 +174,6 @@ class LimitedHandler(logging.Handler):
     def _write(self, record: logging.LogRecord) -> None:
         try:
             sys.stderr.write(self.format(record) + "\n")  # One write, so that workers' lines do not mix.
-            sys.stderr.flush()
         except (OSError, ValueError, TypeError) as error:  # The default report would print the arguments.
             if logging.raiseExceptions and not isinstance(error, OSError) and not sys.stderr.closed:
                 sys.stderr.write(f"cannot format the log message at {record.pathname}:{record.lineno}\n")

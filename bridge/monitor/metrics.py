@@ -74,6 +74,12 @@ OF_SERVICE = (
     Definition("workers", "gauge", "Living workers.", lambda status: len(status.workers)),
     Definition("workers_wanted", "gauge", "Workers asked for.", lambda status: status.workers_wanted),
     Definition("worker_restarts_total", "counter", "Workers replaced.", lambda status: status.worker_restarts),
+    Definition(
+        "log_lines_dropped_total",
+        "counter",
+        "Log lines that standard error did not take, from all processes.",
+        lambda status: status.log_lines_dropped,
+    ),
 )
 
 OF_CHANNELS = (

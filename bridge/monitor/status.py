@@ -88,6 +88,7 @@ class ServiceStatus:
     workers_wanted: int
     worker_restarts: int = 0
     healthy: bool = True  # False if a loop that nothing will restart has hung.
+    log_lines_dropped: int = 0  # By the supervisor and by every worker that it has had.
 
     @property
     def ready(self) -> bool:
