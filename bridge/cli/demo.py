@@ -1,11 +1,10 @@
 """`miax-bridge demo`."""
 
 import argparse
-import signal
 
+from bridge.cli import _interrupts
 from bridge.errors import InputError
 
-_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _MAX_SECONDS = 60  # The mock cluster keeps only 5 MiB a partition, and the exchange keeps all in memory.
 
 
@@ -18,17 +17,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _interrupt(*_: object) -> None:
-    for number in _STOP_SIGNALS:
-        signal.signal(number, signal.SIG_IGN)  # A second signal must not cut the clean-up short.
-    raise KeyboardInterrupt
-
-
 def run(arguments: argparse.Namespace) -> int:
     if not 1 <= arguments.seconds <= _MAX_SECONDS:
         raise InputError(f"--seconds must be from 1 to {_MAX_SECONDS}, not {arguments.seconds}")
-    for number in _STOP_SIGNALS:
-        signal.signal(number, _interrupt)
+    _interrupts.raise_on_stop_signals()
     from bridge.demo.show import show
 
     return 0 if show(arguments.seconds, gap_fill=not arguments.no_gap_fill) else 1

@@ -1,16 +1,10 @@
 """`miax-bridge dev-kafka`: a throwaway broker, until it is told to stop."""
 
 import argparse
-import contextlib
-import signal
 import sys
 import time
 
-_STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
-
-
-class _Stopped(BaseException):
-    """Not an Exception, so that no library's handler swallows it."""
+from bridge.cli import _interrupts
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,29 +20,17 @@ def _port(text: str) -> int:
     return int(text)
 
 
-def _stop(*_: object) -> None:
-    for number in _STOP_SIGNALS:
-        signal.signal(number, signal.SIG_IGN)  # A second signal must not cut the clean-up short.
-    raise _Stopped
-
-
 def run(arguments: argparse.Namespace) -> int:
     from bridge import devkafka
 
     if arguments.download_only:
         devkafka.download()
         return 0
-    with contextlib.suppress(_Stopped):
-        for number in _STOP_SIGNALS:
-            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # Respects nohup.
-                signal.signal(number, _stop)
-        with devkafka.start_kafka(arguments.port) as kafka:
-            print(kafka.bootstrap_servers, flush=True)
-            print(
-                f"Apache Kafka {devkafka.KAFKA_VERSION} is ready. Ctrl-C stops it and deletes its data.",
-                file=sys.stderr,
-            )
-            while True:
-                time.sleep(0.5)
-                kafka.check()
-    return 0
+    _interrupts.exit_status = 0
+    _interrupts.raise_on_stop_signals()
+    with devkafka.start_kafka(arguments.port) as kafka:
+        print(kafka.bootstrap_servers, flush=True)
+        print(f"Apache Kafka {devkafka.KAFKA_VERSION} is ready. Ctrl-C stops it and deletes its data.", file=sys.stderr)
+        while True:
+            time.sleep(0.5)
+            kafka.check()

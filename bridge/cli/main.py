@@ -9,6 +9,7 @@ import os
 import sys
 
 from bridge import __version__, native
+from bridge.cli import _interrupts
 from bridge.errors import BridgeError, InputError
 
 # Each command's summary and example.
@@ -55,20 +56,19 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
 
 
 def main(argv: list[str] | None = None) -> int:
-    argv = sys.argv[1:] if argv is None else argv
+    """Without `argv` this is the whole program, and it takes charge of Ctrl-C."""
+    if argv is None:
+        return _interrupts.guard(lambda: main(sys.argv[1:]))
     arguments = _parser(argv[0] if argv else None).parse_args(argv)
     try:
         status: int = arguments.handler(arguments)
         sys.stdout.flush()
-    except BridgeError as error:
-        print(f"miax-bridge: {error}", file=sys.stderr)
-        return 2 if isinstance(error, InputError) else 1
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Or the flush at exit complains.
         return 0
-    except OSError as error:
+    except (BridgeError, OSError) as error:
         print(f"miax-bridge: {error}", file=sys.stderr)
-        return 1
+        return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
         return 130
     return status

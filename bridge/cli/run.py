@@ -6,6 +6,7 @@ import os
 import signal
 import sys
 
+from bridge.cli import _interrupts
 from bridge.errors import BridgeError, InputError
 
 
@@ -17,11 +18,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     if not 1 <= arguments.workers <= 64:
         raise InputError(f"--workers must be from 1 to 64, not {arguments.workers}")
+    _interrupts.exit_status = 0
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: os._exit(0))  # Until the workers start there is nothing to commit.
-    from bridge.config import load_config
+    from bridge.config import LogSettings, load_config
     from bridge.live.supervisor import serve
+    from bridge.monitor.logs import configure_logging
 
+    configure_logging(LogSettings())  # So that not even the report of a bad configuration can block.
     status = 0
     try:
         serve(load_config(arguments.config), arguments.workers)
@@ -31,5 +35,4 @@ def run(arguments: argparse.Namespace) -> int:
     except Exception:
         logging.getLogger(__name__).exception("stopping on a fault of the bridge's own")
         status = 1
-    logging.shutdown()
-    os._exit(status)  # A thread may be stuck in librdkafka, waiting for a broker that is down.
+    _interrupts.leave(status)  # A thread may be stuck in librdkafka, waiting for a broker that is down.

@@ -12,6 +12,7 @@ from collections.abc import Callable, Mapping
 from datetime import datetime
 from typing import TYPE_CHECKING
 
+from bridge.cli import _interrupts
 from bridge.errors import InputError
 
 if TYPE_CHECKING:
@@ -140,6 +141,7 @@ def _live(arguments: argparse.Namespace, config: Config, scenario: Scenario) -> 
     from bridge.config import Interfaces
     from bridge.simulator.exchange import Exchange
 
+    _interrupts.exit_status = 0
     signals: list[int] = []
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda received, _: signals.append(received))
