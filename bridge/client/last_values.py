@@ -1,7 +1,4 @@
-"""The rules by which events add up to last values: the bridge's own, from the same tables. No I/O.
-
-A value may be ahead of the events that are applied to it, and then stays until they have passed it.
-"""
+"""Last values as a reader holds them, brought up to date by the same rule as the bridge's. No I/O."""
 
 from collections.abc import Callable, Iterator
 from functools import cache
@@ -11,14 +8,13 @@ from bridge.client.reading.entries import Entry, session_start
 from bridge.client.reading.selection import Channel
 from bridge.client.types import Record
 from bridge.feeds import FEEDS
-from bridge.feeds.table import Amends
+from bridge.feeds.table import Message
 
 
 @cache
-def kept_in(feed: str) -> dict[str, tuple[str, Amends | None]]:
-    """For each event topic that changes last values: the topic that they belong to, and on what condition."""
-    messages = [message for message in FEEDS[feed].messages if message.amends or message.topic.latest]
-    return {m.topic.name: (m.amends.topic if m.amends else m.topic.name, m.amends) for m in messages}
+def last_value_messages(feed: str) -> dict[str, Message]:
+    """The feed's messages that change last values, by the name of their event topic."""
+    return {message.topic.name: message for message in FEEDS[feed].messages if message.last_value_topic}
 
 
 class LastValues:
@@ -44,18 +40,20 @@ class LastValues:
 
     def apply(self, record: Record, entry: Entry) -> str | None:
         """Returns the topic whose last value the event changed, if it changed one."""
-        if record.topic not in kept_in(record.feed):
+        message = last_value_messages(record.feed).get(record.topic)
+        if message is None or (name := message.last_value_topic) is None:
             return None
-        name, amends = kept_in(record.feed)[record.topic]
-        channel = record.feed, record.channel
-        if amends and not (amends.new_if_zero and record.value[amends.new_if_zero] == 0):
-            held = self.table(channel, name).get(entry[3])
-            if not held or held[0] >= entry[0] or self._decode(held[4])[amends.match] != record.value[amends.match]:
-                return None
-            if amends.deletes:
-                del self.table(channel, name)[entry[3]]
-                return name
-        return name if self.offer(channel, name, entry) else None
+        table = self.table((record.feed, record.channel), name)
+        held = table.get(entry[3])
+        is_newer = held is not None and held[0] >= entry[0]
+        action = message.last_value_action(
+            record.value, lambda: self._decode(held[4]) if held else {}, held_is_newer=is_newer
+        )
+        if action == "replace":
+            table[entry[3]] = entry
+        elif action == "delete":
+            del table[entry[3]]
+        return None if action == "keep" else name
 
     def start_session(self, channel: Channel, place: int) -> list[tuple[str, bytes]]:
         """Forget the values of earlier sessions, and return their topics and keys."""

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from bridge.client import trading
 from bridge.client.history import export
-from bridge.client.last_values import LastValues, kept_in
+from bridge.client.last_values import LastValues, last_value_messages
 from bridge.client.reading.cursors import token_of
 from bridge.client.reading.entries import Entry, place_of, session_start
 from bridge.client.reading.seeking import Seeker
@@ -108,7 +108,9 @@ class Snapshot:
         return export.frame(self.to_arrow(topic))
 
     def _with_amendments(self, feed: str, names: tuple[str, ...]) -> tuple[str, ...]:
-        amending = [name for name, (kept, _) in kept_in(feed).items() if kept in self._names[feed]]
+        """The topics to follow: a trade's last value, for one, is also changed by the cancels in another topic."""
+        messages = last_value_messages(feed).items()
+        amending = [name for name, message in messages if message.last_value_topic in self._names[feed]]
         return tuple(dict.fromkeys([*names, *amending]))
 
     def _chosen(self, topic: str | None) -> dict[str, list[str]]:
@@ -197,7 +199,7 @@ class _Follower(Stream):
 
 
 def _with_last_values(feed: str, names: tuple[str, ...]) -> list[str]:
-    having = list(dict.fromkeys(kept for kept, _ in kept_in(feed).values()))
+    having = [name for name, message in last_value_messages(feed).items() if message.topic.latest]
     if not set(having) & set(names):
         raise InputError(f"{feed}.{names[0]} has no last values; those that have are {', '.join(having)}")
     return [name for name in having if name in names]

@@ -4,10 +4,10 @@ A message is a row of fields in wire order. Derived fields take no bytes and sta
 so the same row gives the layout, the Avro schema and the compiled path's program.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 
 @dataclass(frozen=True)
@@ -198,6 +198,30 @@ class Message:
 
     def field(self, name: str) -> Field:
         return next(field for field in self.fields if field.name == name)
+
+    @cached_property
+    def last_value_topic(self) -> str | None:
+        """The topic whose last values this message changes, if it changes any."""
+        if self.amends:
+            return self.amends.topic
+        return self.topic.name if self.topic.latest else None
+
+    def last_value_action(
+        self, record: Mapping[str, Any], held: Callable[[], Mapping[str, Any]], *, held_is_newer: bool
+    ) -> Literal["keep", "replace", "delete"]:
+        """What this message's record does to the last value of its key. The bridge and the client share this rule.
+
+        `held` decodes that value, or gives an empty mapping if there is none. It can be newer than the record, as
+        after a refresh, and then it stays until the stream has passed it.
+        """
+        amends = self.amends
+        if held_is_newer:
+            return "keep"
+        if amends is None or (amends.new_if_zero and record[amends.new_if_zero] == 0):
+            return "replace"
+        if held().get(amends.match) != record[amends.match]:
+            return "keep"
+        return "delete" if amends.deletes else "replace"
 
 
 @dataclass(frozen=True, eq=False)

@@ -56,7 +56,7 @@ def _route(state: ChannelState, message: Message) -> "compiled.Route":
     route.is_clock = message.topic is SYSTEM_TIME
     route.time_offset = places.get("seconds" if route.is_clock else "nanoseconds", (None, 0))[1]
     route.is_definition = name in state.definitions
-    route.table = _table(feed, message.amends.topic if message.amends else name)
+    route.table = _table(feed, message.last_value_topic or name)
     route.is_refreshable = message.topic.latest
     if message.key:
         route.key = _operation(feed, places, *places[message.key])

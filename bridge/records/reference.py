@@ -1,6 +1,7 @@
 """Messages to Avro in plain Python, on fastavro. The compiled encoder is held byte-equal to this one."""
 
 from decimal import Decimal
+from functools import partial
 from typing import Any
 
 from bridge.feeds.codec import MalformedError, decode
@@ -79,24 +80,18 @@ class ReferenceEncoder:
 
     def _keep(self, message: Message, key: bytes, record: Values, value: bytes) -> None:
         """Bring the last value up to date."""
-        amends = message.amends
-        topic = amends.topic if amends else message.topic.name
-        if (table := self._state.latest.get(topic)) is None:
+        if (topic := message.last_value_topic) is None:
             return
-        sequence = record["sequence"]
-        if (
-            sequence < self._state.checkpoint.refreshed_sequence
-            and self._held(topic, key).get("sequence", 0) > sequence
-        ):
-            return
-        is_new = amends is None or (amends.new_if_zero and record[amends.new_if_zero] == 0)
-        if amends and not is_new and self._held(topic, key).get(amends.match) != record[amends.match]:
-            return
-        if amends and amends.deletes:
-            del table.values[key]
-            table.changed[key] = None
-        else:
-            table.values[key] = table.changed[key] = value
+        table, sequence = self._state.latest[topic], record["sequence"]
+        held = partial(self._held, topic, key)
+        # Only a refresh puts a last value ahead of the stream, so the held one is seldom decoded to find out.
+        is_newer = sequence < self._state.checkpoint.refreshed_sequence and held().get("sequence", 0) > sequence
+        match message.last_value_action(record, held, held_is_newer=is_newer):
+            case "replace":
+                table.values[key] = table.changed[key] = value
+            case "delete":
+                del table.values[key]
+                table.changed[key] = None
 
     def _refreshed(self, message: Message, record: Values) -> None:
         state, topic, sequence = self._state, message.topic.name, record["sequence"]
