@@ -10,7 +10,7 @@ from bridge.client.reading.decoding import Readings
 from bridge.client.reading.entries import MESSAGE, place_of
 from bridge.client.reading.selection import Channel
 from bridge.client.types import Record
-from bridge.config import Config, TopicSettings
+from bridge.config import ClusterConfig, TopicSettings
 from bridge.config.problem import Problem
 from bridge.config.values import prefix as checked_prefix
 from bridge.errors import BridgeError, InputError
@@ -30,7 +30,7 @@ _BUSY_INTERVAL_S, _IDLE_INTERVAL_S = 0.1, 1.0
 class Copy:
     """A sink. It uses no transactions, and is not resumed: a copy that was cut short is made again elsewhere."""
 
-    def __init__(self, config: Config, prefix: str, feeds: Iterable[str]) -> None:
+    def __init__(self, config: ClusterConfig, prefix: str, feeds: Iterable[str]) -> None:
         self._cluster = cluster = Cluster(config.require_kafka(), _settings(config, prefix), config.schema_registry)
         self._headers = {feed: self._prepare(feed) for feed in feeds}
         self._codecs = {name: Codec(s) for feed in self._headers for name, s in schemas_of(FEEDS[feed]).items()}
@@ -114,7 +114,7 @@ class Copy:
             self._failure = f"{message.topic()}: {error.str()}"
 
 
-def _settings(config: Config, prefix: str) -> TopicSettings:
+def _settings(config: ClusterConfig, prefix: str) -> TopicSettings:
     try:
         return config.topics.model_copy(update={"prefix": checked_prefix(prefix)})
     except Problem as problem:

@@ -15,7 +15,7 @@ from bridge.errors import BridgeError, InputError
 if TYPE_CHECKING:
     from bridge.cli._formats import Sink
     from bridge.client import Client, Record, Stream
-    from bridge.config import Config
+    from bridge.config import ClusterConfig
 
 TEXT_FORMATS = ("json", "csv", "table")
 _IDLE_S = 0.1
@@ -48,33 +48,37 @@ def _numbers(text: str) -> list[int]:
     return [int(word) for word in _words(text)]
 
 
-def connect(arguments: argparse.Namespace, *, latest: bool = False) -> tuple[Config, Client, list[tuple[str, str]]]:
-    """With the topics to print, each as a feed's name and a topic's."""
+def connect(
+    arguments: argparse.Namespace, *, latest: bool = False
+) -> tuple[ClusterConfig, Client, list[tuple[str, str]]]:
+    """Also returns the topics to print, each as a feed's name and a topic's."""
     from bridge.client import Client
-    from bridge.config import load_config
+    from bridge.config import Config, load_reader_config
 
-    config = load_config(arguments.config)
-    topics = _topics(arguments, config, latest)
+    config = load_reader_config(arguments.config)
+    named_feeds = arguments.feed or (list(config.feeds) if isinstance(config, Config) else [])
+    topics = _topics(arguments, named_feeds, config.topics.prefix, latest)
     client = Client.from_config(config)
     written = client.feeds()
     missing = ", ".join(dict.fromkeys(feed for feed, _ in topics if feed not in written))
     problem = f"there are no topics for {missing} under the prefix {client.prefix}"
     if not (topics := [topic for topic in topics if topic[0] in written]):
         raise BridgeError(f"{problem}: check topics.prefix, or start the bridge first")
-    if missing:
+    if missing and named_feeds:
         warn(problem)
     return config, client, topics
 
 
-def _topics(arguments: argparse.Namespace, config: Config, latest: bool) -> list[tuple[str, str]]:
+def _topics(arguments: argparse.Namespace, feeds: list[str], prefix: str, latest: bool) -> list[tuple[str, str]]:
+    """The topics that the filters choose among those of `feeds`, or of every feed if none is named."""
     from bridge.feeds import FEEDS
     from bridge.records.schemas import FEED_EVENTS, LATEST, topics_of
 
-    if unknown := [feed for feed in arguments.feed or () if feed not in FEEDS]:
+    if unknown := [feed for feed in feeds if feed not in FEEDS]:
         raise InputError(f"there is no feed {unknown[0]!r}; the feeds are {', '.join(FEEDS)}")
     known = [
         (feed, name.removesuffix(LATEST))
-        for feed in dict.fromkeys(arguments.feed or config.feeds)
+        for feed in dict.fromkeys(feeds or FEEDS)
         for name, spec in topics_of(FEEDS[feed]).items()
         if (spec.is_latest if latest else not spec.compacted)
     ]
@@ -82,7 +86,7 @@ def _topics(arguments: argparse.Namespace, config: Config, latest: bool) -> list
         return [topic for topic in known if topic[1] != FEED_EVENTS or not arguments.symbol]
     chosen = []
     for written in arguments.topic:
-        name = written.removeprefix(f"{config.topics.prefix}.").removesuffix(LATEST if latest else "")
+        name = written.removeprefix(f"{prefix}.").removesuffix(LATEST if latest else "")
         if not (found := [topic for topic in known if name in (topic[1], ".".join(topic))]):
             names = ", ".join(dict.fromkeys(topic for _, topic in known))
             raise InputError(f"there is no topic {written!r} {'with last values ' * latest}here; there are {names}")

@@ -10,16 +10,12 @@ from bridge.client.reading.source import Source
 from bridge.client.snapshot import Snapshot
 from bridge.client.stream import Stream
 from bridge.client.types import Bound, Range
-from bridge.config import Config, load_config, parse_config
-from bridge.feeds import FEEDS
+from bridge.config import ClusterConfig, load_reader_config, parse_reader_config
 from bridge.kafka.cluster import Cluster
 
 if TYPE_CHECKING:
     import pandas
     import pyarrow
-
-# A configuration must name a channel. A reader never looks at it.
-_ANY_FEED = {next(iter(FEEDS)): {"channels": [{"channel": 1, "a": "239.255.0.1:50000"}]}}
 
 
 class Client:
@@ -42,15 +38,15 @@ class Client:
             "kafka": {"bootstrap_servers": bootstrap_servers, "properties": properties},
             "schema_registry": {"url": registry, "properties": registry_properties} if registry else None,
             "topics": {"prefix": prefix},
-            "feeds": _ANY_FEED,
         }
-        self._source = Source(Cluster.of(parse_config(settings)))
+        self._source = Source(Cluster.of(parse_reader_config(settings)))
 
     @classmethod
-    def from_config(cls, config: str | os.PathLike[str] | Config) -> Self:
-        """Open the cluster, prefix and registry that a bridge's configuration names."""
+    def from_config(cls, config: str | os.PathLike[str] | ClusterConfig) -> Self:
+        """Open the cluster, prefix and registry that a configuration names. It need not have feeds."""
         client = cls.__new__(cls)
-        client._source = Source(Cluster.of(config if isinstance(config, Config) else load_config(config)))
+        settings = config if isinstance(config, ClusterConfig) else load_reader_config(config)
+        client._source = Source(Cluster.of(settings))
         return client
 
     @property

@@ -1,8 +1,9 @@
 """The settings and their validation."""
 
-from bridge.config.load import load_config, parse_config
+from bridge.config.load import load_config, load_reader_config, parse_config, parse_reader_config
 from bridge.config.model import (
     ChannelSettings,
+    ClusterConfig,
     Config,
     Delivery,
     FeedSettings,
@@ -20,6 +21,7 @@ from bridge.config.values import Address
 __all__ = [
     "Address",
     "ChannelSettings",
+    "ClusterConfig",
     "Config",
     "Delivery",
     "FeedSettings",
@@ -32,5 +34,7 @@ __all__ = [
     "TopicSettings",
     "json_schema",
     "load_config",
+    "load_reader_config",
     "parse_config",
+    "parse_reader_config",
 ]

@@ -2,18 +2,20 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import TypeVar
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from bridge.config.document import Budget, Document, parse_document
-from bridge.config.model import Config
+from bridge.config.model import ClusterConfig, Config
 from bridge.config.problem import Place, Problem, kind_of, name_of, shown
 from bridge.config.text import read_text
 from bridge.config.values import Address, keyword
 from bridge.errors import InputError
 
+_C = TypeVar("_C", bound=ClusterConfig)
 _REFERENCE = re.compile(r"\$\$\{|\$\{(?:(?P<name>[A-Za-z_][A-Za-z0-9_]*)\})?")
 _SHAPES = {
     "model_type": "keys and values",
@@ -24,19 +26,36 @@ _SHAPES = {
 
 
 def load_config(path: str | os.PathLike[str]) -> Config:
+    return _load(path, validate)
+
+
+def load_reader_config(path: str | os.PathLike[str]) -> ClusterConfig:
+    """A bridge's whole configuration, or one that only says where the topics are and so has no feeds."""
+    return _load(path, _validate_for_reader)
+
+
+def parse_config(mapping: Mapping[str, object]) -> Config:
+    """The same as `load_config`, for data that is laid out as the file is."""
+    return _parse(mapping, validate)
+
+
+def parse_reader_config(mapping: Mapping[str, object]) -> ClusterConfig:
+    return _parse(mapping, _validate_for_reader)
+
+
+def _load(path: str | os.PathLike[str], check: Callable[[object], _C]) -> _C:
     document = Document(None, {})
     try:
         document = parse_document(read_text(path))
-        return validate(document.data)
+        return check(document.data)
     except Problem as problem:
         line = problem.line or document.line_of(_as_written(problem.place, document.data))
         raise InputError(f"{path}{f':{line}' if line else ''}: {_sentence(problem)}") from None
 
 
-def parse_config(mapping: Mapping[str, object]) -> Config:
-    """The same as `load_config`, for data that is laid out as the file is."""
+def _parse(mapping: Mapping[str, object], check: Callable[[object], _C]) -> _C:
     try:
-        return validate(mapping)
+        return check(mapping)
     except Problem as problem:
         raise InputError(f"configuration: {_sentence(problem)}") from None
 
@@ -55,12 +74,21 @@ def _as_written(place: Place, data: object) -> Place:
 
 def validate(data: object) -> Config:
     """Raises Problem, for a caller that knows where the data came from."""
+    return _validate(data, Config)
+
+
+def _validate_for_reader(data: object) -> ClusterConfig:
+    is_for_reader = isinstance(data, Mapping) and data.keys() <= ClusterConfig.model_fields.keys()
+    return _validate(data, ClusterConfig if is_for_reader else Config)
+
+
+def _validate(data: object, model: type[_C]) -> _C:
     if data is None:
         raise Problem("is empty; `miax-bridge init` writes a configuration to start from")
     if not isinstance(data, Mapping):
         raise Problem(f"is not a configuration: expected keys such as `feeds`, got {kind_of(data)}")
     try:
-        return Config.model_validate(_expanded(data, (), Budget()))
+        return model.model_validate(_expanded(data, (), Budget()))
     except ValidationError as error:
         raise _problem(error.errors()[0]) from None
 

@@ -231,10 +231,22 @@ class FeedSettings(Section):
         return self
 
 
-class Config(Section):
+class ClusterConfig(Section):
+    """Where the topics are, which is all that a reader needs to be told."""
+
     kafka: KafkaSettings | None = Field(None, description="Needed by the commands that use Kafka.")
     schema_registry: RegistrySettings | None = Field(None, description="Optional.")
     topics: TopicSettings = Field(TopicSettings(), description="The topics' names and shape.")
+
+    def require_kafka(self) -> KafkaSettings:
+        if self.kafka is None:
+            raise InputError(
+                "this command needs Kafka: add `kafka: {bootstrap_servers: HOST:PORT}` to the configuration"
+            )
+        return self.kafka
+
+
+class Config(ClusterConfig):
     delivery: Annotated[Delivery, _KEYWORD] = Field(
         "exactly-once", description="`at-least-once` uses no transactions, so has no fencing."
     )
@@ -244,13 +256,6 @@ class Config(Section):
 
     def delivery_of(self, feed: str) -> Delivery:
         return self.feeds[feed].delivery or self.delivery
-
-    def require_kafka(self) -> KafkaSettings:
-        if self.kafka is None:
-            raise InputError(
-                "this command needs Kafka: add `kafka: {bootstrap_servers: HOST:PORT}` to the configuration"
-            )
-        return self.kafka
 
     @field_validator("feeds", mode="before")
     @classmethod

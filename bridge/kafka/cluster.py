@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from confluent_kafka.admin import ConfigResource, ResourceType
 
-from bridge.config import Config, KafkaSettings, RegistrySettings, TopicSettings
+from bridge.config import ClusterConfig, KafkaSettings, RegistrySettings, TopicSettings
 from bridge.errors import BridgeError
 from bridge.feeds import FEEDS
 from bridge.kafka import clients
@@ -36,7 +36,7 @@ class Cluster:
         self._schemas: dict[bytes, Schema] = {}  # By header.
 
     @classmethod
-    def of(cls, config: Config) -> "Cluster":
+    def of(cls, config: ClusterConfig) -> "Cluster":
         return cls(config.require_kafka(), config.topics, config.schema_registry)
 
     def names(self, feed: str) -> Names:
