@@ -7,3 +7,7 @@ class BridgeError(Exception):
 
 class InputError(BridgeError):
     """A wrong call, configuration or input file. Exit status 2."""
+
+
+class RetentionError(BridgeError):
+    """Kafka no longer has, or may no longer have, records that the reader was to be given."""

@@ -3,11 +3,9 @@
 import time
 from collections.abc import Iterable
 
-from confluent_kafka import KafkaError, KafkaException, Message, Producer
-
 from bridge.client.last_values import LastValues
-from bridge.client.reading.decoding import Readings
-from bridge.client.reading.entries import MESSAGE, place_of
+from bridge.client.reading.decoding import ValueDecoder
+from bridge.client.reading.raw import MESSAGE, RawRecord, place_of
 from bridge.client.reading.selection import Channel
 from bridge.client.types import Record
 from bridge.config import ClusterConfig, TopicSettings
@@ -15,15 +13,14 @@ from bridge.config.problem import Problem
 from bridge.config.values import prefix as checked_prefix
 from bridge.errors import BridgeError, InputError
 from bridge.feeds import FEEDS
-from bridge.kafka import clients
-from bridge.kafka.cluster import Cluster
+from bridge.kafka.cluster import Cluster, Headers
+from bridge.kafka.writing import RecordWriter
 from bridge.records import own
 from bridge.records.checkpoint import Checkpoint
 from bridge.records.framing import Codec, header_of
 from bridge.records.schemas import CHECKPOINTS, FEED_EVENTS, LATEST, full_name, schemas_of, topics_of
 
 _CHECKPOINT = full_name(own.CHECKPOINT)
-_DELIVERY_TIMEOUT_S = 60
 _BUSY_INTERVAL_S, _IDLE_INTERVAL_S = 0.1, 1.0
 
 
@@ -34,14 +31,12 @@ class Copy:
         self._cluster = cluster = Cluster(config.require_kafka(), _settings(config, prefix), config.schema_registry)
         self._headers = {feed: self._prepare(feed) for feed in feeds}
         self._codecs = {name: Codec(s) for feed in self._headers for name, s in schemas_of(FEEDS[feed]).items()}
-        self._values = LastValues(Readings(cluster.decoder).decode)
+        self._values = LastValues(ValueDecoder(cluster.decoder).decode)
         self._changed: set[tuple[Channel, str, bytes]] = set()
         self._checkpoints: dict[Channel, Checkpoint] = {}
-        self._commit_time, self._failure = time.monotonic(), ""
+        self._commit_time = time.monotonic()
         self.count = self._committed_count = 0
-        defaults = {"compression.type": "lz4", "message.timeout.ms": _DELIVERY_TIMEOUT_S * 1000}
-        settings = clients.properties(cluster.kafka, defaults, enable_idempotence=True)
-        self._producer = Producer(settings | {"on_delivery": self._note_failure})
+        self._writer = RecordWriter(cluster.kafka)
 
     def write(self, record: Record) -> None:
         if record.schema not in self._codecs:
@@ -51,36 +46,38 @@ class Copy:
             self._headers[record.feed][record.topic, record.schema], record.value
         )
         self._produce(channel, record.topic, key, value)
-        at = self._checkpoints.setdefault(channel, Checkpoint(record.channel, state="LIVE", owner="replay"))
+        checkpoint = self._checkpoints.setdefault(channel, Checkpoint(record.channel, state="LIVE", owner="replay"))
         place = place_of(record.position, MESSAGE)
-        if (at.trading_date, at.session) != record.position[:2]:
+        if (checkpoint.trading_date, checkpoint.session) != record.position[:2]:
             self._changed.update((channel, *stale) for stale in self._values.start_session(channel, place))
-        at.trading_date, at.session, at.sequence = record.position
+        checkpoint.trading_date, checkpoint.session, checkpoint.sequence = record.position
         if record.topic == FEED_EVENTS:
-            at.sequence = max(at.sequence, record.value["last_sequence"] or 0)
-        elif name := self._values.apply(record, (place, -1, None, key, value, "")):
+            checkpoint.sequence = max(checkpoint.sequence, record.value["last_sequence"] or 0)
+        elif name := self._values.apply(record, RawRecord(place, -1, None, key, value, "")):
             self._changed.add((channel, name, key))
         self.count += 1
         if time.monotonic() - self._commit_time > _BUSY_INTERVAL_S:
             self.flush()
 
     def flush(self) -> None:
-        """As the bridge does: the last values, and once everything is acknowledged, the checkpoints."""
+        """Write the last values and, once everything is acknowledged, the checkpoints, as the bridge does."""
         if self.count == self._committed_count and time.monotonic() - self._commit_time < _IDLE_INTERVAL_S:
             return
         for channel, name, key in self._changed:
-            entry = self._values.table(channel, name).get(key)
-            self._produce(channel, name + LATEST, key, entry and self._as_latest(channel[0], name, entry[4]))
+            raw = self._values.table(channel, name).get(key)
+            self._produce(channel, name + LATEST, key, raw and self._as_latest(channel[0], name, raw.value))
         self._changed.clear()
-        self._await_delivery()
-        for channel, at in self._checkpoints.items():
-            at.time_ns = time.time_ns()
-            value = self._codecs[_CHECKPOINT].encode(self._headers[channel[0]][CHECKPOINTS, _CHECKPOINT], vars(at))
-            self._produce(channel, CHECKPOINTS, b"%d" % at.channel, value)
-        self._await_delivery()
+        self._writer.flush()
+        for channel, checkpoint in self._checkpoints.items():
+            checkpoint.time_ns = time.time_ns()
+            value = self._codecs[_CHECKPOINT].encode(
+                self._headers[channel[0]][CHECKPOINTS, _CHECKPOINT], vars(checkpoint)
+            )
+            self._produce(channel, CHECKPOINTS, b"%d" % checkpoint.channel, value)
+        self._writer.flush()
         self._commit_time, self._committed_count = time.monotonic(), self.count
 
-    def _prepare(self, feed: str) -> dict[tuple[str, str], bytes]:
+    def _prepare(self, feed: str) -> Headers:
         names, existing = self._cluster.names(feed), self._cluster.metadata.topics
         topics = [topic for topic in map(names.topic, topics_of(names.feed)) if topic in existing]
         with self._cluster.log_reader(feed) as log:
@@ -96,22 +93,7 @@ class Copy:
     def _produce(self, channel: Channel, name: str, key: bytes, value: bytes | None) -> None:
         names = self._cluster.names(channel[0])
         partition = channel[1] - 1 if name == CHECKPOINTS else names.partition(channel[1])
-        try:
-            try:
-                self._producer.produce(names.topic(name), value, key, partition)
-            except BufferError:
-                self._await_delivery()
-                self._producer.produce(names.topic(name), value, key, partition)
-        except KafkaException as error:
-            raise BridgeError(f"cannot write {names.topic(name)}: {clients.describe(error)}") from None
-
-    def _await_delivery(self) -> None:
-        if self._producer.flush(_DELIVERY_TIMEOUT_S + 5) or self._failure:
-            raise BridgeError(f"cannot write {self._failure or 'the copy: the broker does not answer'}")
-
-    def _note_failure(self, error: KafkaError | None, message: Message) -> None:
-        if error and not self._failure:
-            self._failure = f"{message.topic()}: {error.str()}"
+        self._writer.write(names.topic(name), key, value, partition=partition)
 
 
 def _settings(config: ClusterConfig, prefix: str) -> TopicSettings:

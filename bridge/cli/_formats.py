@@ -95,7 +95,7 @@ class Table:
     def flush(self) -> None:
         if self._rows:
             self._rows, self._heading = self._heading + self._rows, []
-        self._widths = [max([width, *(len(row[at]) for row in self._rows)]) for at, width in enumerate(self._widths)]
+        self._widths = [max([width, *(len(row[n]) for row in self._rows)]) for n, width in enumerate(self._widths)]
         for row in self._rows:
             self._out.write("  ".join(map(str.ljust, row, self._widths)).rstrip().encode() + b"\n")
         self._rows.clear()

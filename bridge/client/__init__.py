@@ -5,8 +5,8 @@ from bridge.client.prime.allocation import Allocation, Fill, Response, estimate_
 from bridge.client.prime.tracker import Auction, AuctionTracker
 from bridge.client.snapshot import Snapshot
 from bridge.client.stream import Stream
-from bridge.client.types import LossWarning, Notice, Offset, Position, Record, RetentionError, Tradability
-from bridge.errors import BridgeError, InputError
+from bridge.client.types import LossWarning, Notice, Offset, Position, Record, Tradability
+from bridge.errors import BridgeError, InputError, RetentionError
 
 __all__ = [
     "Allocation",

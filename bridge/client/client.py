@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Self, Unpack
 
 from bridge.client.history import export
+from bridge.client.reading.catalog import Catalog
 from bridge.client.reading.selection import Selection
-from bridge.client.reading.source import Source
 from bridge.client.snapshot import Snapshot
 from bridge.client.stream import Stream
 from bridge.client.types import Bound, Range
@@ -39,23 +39,23 @@ class Client:
             "schema_registry": {"url": registry, "properties": registry_properties} if registry else None,
             "topics": {"prefix": prefix},
         }
-        self._source = Source(Cluster.of(parse_reader_config(settings)))
+        self._catalog = Catalog(Cluster.of(parse_reader_config(settings)))
 
     @classmethod
     def from_config(cls, config: str | os.PathLike[str] | ClusterConfig) -> Self:
         """Open the cluster, prefix and registry that a configuration names. It need not have feeds."""
         client = cls.__new__(cls)
         settings = config if isinstance(config, ClusterConfig) else load_reader_config(config)
-        client._source = Source(Cluster.of(settings))
+        client._catalog = Catalog(Cluster.of(settings))
         return client
 
     @property
     def prefix(self) -> str:
-        return self._source.prefix
+        return self._catalog.prefix
 
     def feeds(self) -> list[str]:
         """The feeds that have topics under the prefix."""
-        return self._source.feeds()
+        return self._catalog.feeds()
 
     def read(
         self,
@@ -78,12 +78,12 @@ class Client:
         """
         selection = Selection.of(topics, channels, symbols)
         return Stream(
-            self._source, selection, start, end, resume=resume, group=group, committed=committed, interleave=interleave
+            self._catalog, selection, start, end, resume=resume, group=group, committed=committed, interleave=interleave
         )
 
     def snapshot(self, *topics: str, channels: Iterable[int] | None = None) -> Snapshot:
         """The last values of the topics, as of one position on each channel. `follow` goes on from exactly there."""
-        return Snapshot(self._source, Selection.of(topics, channels))
+        return Snapshot(self._catalog, Selection.of(topics, channels))
 
     def to_arrow(self, topic: str, **where: Unpack[Range]) -> "pyarrow.Table":
         """One topic as a table, with decimal prices and nanosecond timestamps. Needs the `arrow` extra."""
@@ -98,4 +98,4 @@ class Client:
         return export.parquet(self._batches(topic, where), path)
 
     def _batches(self, topic: str, where: Range) -> Iterator["pyarrow.RecordBatch"]:
-        return export.batches(self._source, topic, **where)
+        return export.batches(self._catalog, topic, **where)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any
 
-from bridge.client.reading.entries import Entry, session_start
+from bridge.client.reading.raw import RawRecord, session_start
 from bridge.client.reading.selection import Channel
 from bridge.client.types import Record
 from bridge.feeds import FEEDS
@@ -18,47 +18,47 @@ def last_value_messages(feed: str) -> dict[str, Message]:
 
 
 class LastValues:
-    """Values stay encoded, since a million dictionaries would take gigabytes."""
+    """The values are kept encoded, since a million dictionaries would take gigabytes."""
 
     def __init__(self, decode: Callable[[bytes], dict[str, Any]]) -> None:
         self._decode = decode
-        self._tables: dict[Channel, dict[str, dict[bytes, Entry]]] = {}
+        self._tables: dict[Channel, dict[str, dict[bytes, RawRecord]]] = {}
 
-    def table(self, channel: Channel, name: str) -> dict[bytes, Entry]:
+    def table(self, channel: Channel, name: str) -> dict[bytes, RawRecord]:
         return self._tables.setdefault(channel, {}).setdefault(name, {})
 
-    def tables(self) -> Iterator[tuple[Channel, str, dict[bytes, Entry]]]:
+    def tables(self) -> Iterator[tuple[Channel, str, dict[bytes, RawRecord]]]:
         for channel in sorted(self._tables):
             yield from ((channel, name, table) for name, table in sorted(self._tables[channel].items()))
 
-    def offer(self, channel: Channel, name: str, entry: Entry) -> bool:
+    def offer(self, channel: Channel, name: str, raw: RawRecord) -> bool:
         """Keep a value unless the one held is as new."""
         table = self.table(channel, name)
-        if is_newer := entry[3] not in table or table[entry[3]][0] < entry[0]:
-            table[entry[3]] = entry
+        if is_newer := raw.key not in table or table[raw.key].place < raw.place:
+            table[raw.key] = raw
         return is_newer
 
-    def apply(self, record: Record, entry: Entry) -> str | None:
+    def apply(self, record: Record, raw: RawRecord) -> str | None:
         """Returns the topic whose last value the event changed, if it changed one."""
         message = last_value_messages(record.feed).get(record.topic)
         if message is None or (name := message.last_value_topic) is None:
             return None
         table = self.table((record.feed, record.channel), name)
-        held = table.get(entry[3])
-        is_newer = held is not None and held[0] >= entry[0]
+        held = table.get(raw.key)
+        is_newer = held is not None and held.place >= raw.place
         action = message.last_value_action(
-            record.value, lambda: self._decode(held[4]) if held else {}, held_is_newer=is_newer
+            record.value, lambda: self._decode(held.value) if held else {}, held_is_newer=is_newer
         )
         if action == "replace":
-            table[entry[3]] = entry
+            table[raw.key] = raw
         elif action == "delete":
-            del table[entry[3]]
+            del table[raw.key]
         return None if action == "keep" else name
 
     def start_session(self, channel: Channel, place: int) -> list[tuple[str, bytes]]:
         """Forget the values of earlier sessions, and return their topics and keys."""
         start, tables = session_start(place), self._tables.get(channel, {})
-        stale = [(name, key) for name, table in tables.items() for key, entry in table.items() if entry[0] < start]
+        stale = [(name, key) for name, table in tables.items() for key, raw in table.items() if raw.place < start]
         for name, key in stale:
             del tables[name][key]
         return stale

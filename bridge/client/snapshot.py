@@ -7,45 +7,48 @@ the last values, which are then at least that new, and applies the events from t
 import time
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import chain
 from typing import TYPE_CHECKING
 
 from bridge.client import trading
 from bridge.client.history import export
 from bridge.client.last_values import LastValues, last_value_messages
+from bridge.client.reading.catalog import Catalog
 from bridge.client.reading.cursors import token_of
-from bridge.client.reading.entries import Entry, place_of, session_start
+from bridge.client.reading.raw import ChannelSlice, RawRecord, place_of, session_start
 from bridge.client.reading.seeking import Seeker
-from bridge.client.reading.selection import Channel, Selection, folded, symbols_in
-from bridge.client.reading.source import Source
+from bridge.client.reading.selection import Channel, Selection, folded, numbers_by_feed, symbols_in
 from bridge.client.stream import Stream
 from bridge.client.types import Bound, Notice, Record, Tradability
 from bridge.errors import InputError
+from bridge.kafka.restore import read_channels
+from bridge.records.names import channel_of
 from bridge.records.schemas import LATEST
 
 if TYPE_CHECKING:
     import pandas
     import pyarrow
 
-_Index = dict[str, set[bytes]]  # Keys by symbol or id. A key stays after its value has changed or gone.
+_Index = dict[str, set[bytes]]  # The keys that have, or once had, each symbol or id. `find` checks them again.
 
 
 class Snapshot:
     """Made by `Client.snapshot`. Its methods take a topic as `series` or as `options-ais.series`."""
 
-    def __init__(self, source: Source, selection: Selection) -> None:
-        self._source = source
+    def __init__(self, catalog: Catalog, selection: Selection) -> None:
+        self._catalog = catalog
         self._names = {feed: _with_last_values(feed, names) for feed, names in selection.topics.items()}
         self._selection = replace(
             selection, topics={feed: self._with_amendments(feed, names) for feed, names in selection.topics.items()}
         )
         self._indexes: dict[tuple[Channel, str], _Index] = {}
         channels = list(selection.channels())
-        with Seeker(source, self._selection, channels) as seeker:
+        with Seeker(catalog, self._selection, channels) as seeker:
             cursors = seeker.cursors("now", None, channels)
         self._values = self._load(channels)
         for channel, checkpoint in seeker.checkpoints.items():
             self._values.start_session(channel, place_of(checkpoint.position, 0))
-        with _Follower(self, token_of(source.prefix, cursors), "now") as self._stream:
+        with _Follower(self, token_of(catalog.prefix, cursors), "now") as self._stream:
             for _ in self._stream:
                 pass
 
@@ -66,12 +69,12 @@ class Snapshot:
     def records(self, topic: str | None = None) -> Iterator[Record]:
         """The last values of one topic or of all, by channel, topic and key."""
         for _, name, table in self._tables(topic):
-            yield from (self._record(name, entry) for _, entry in sorted(table.items()))
+            yield from (self._record(name, raw) for _, raw in sorted(table.items()))
 
     def get(self, topic: str, key: str) -> Record | None:
         """The last value of a key, such as `33554433@7`."""
         found = ((name, table.get(key.encode())) for _, name, table in self._tables(topic))
-        return next((self._record(name, entry) for name, entry in found if entry), None)
+        return next((self._record(name, raw) for name, raw in found if raw), None)
 
     def find(self, symbol: str | int, topic: str | None = None) -> list[Record]:
         """The last values that have this ticker, underlying, option root, OSI symbol (padded or not) or id."""
@@ -100,9 +103,9 @@ class Snapshot:
         feeds = self._chosen(topic)
         if len(feeds) > 1:
             raise InputError(f"{topic} is in several of the snapshot's feeds: name one, as in {min(feeds)}.{topic}")
-        values = [entry[4] for _, _, table in self._tables(topic) for _, entry in sorted(table.items())]
+        values = [raw.value for _, _, table in self._tables(topic) for _, raw in sorted(table.items())]
         [(feed, [name])] = feeds.items()
-        return export.table(export.Columns(self._source.readings, feed, name).batches(values))
+        return export.table(export.Columns(self._catalog.decoder, feed, name).batches(values))
 
     def to_pandas(self, topic: str) -> "pandas.DataFrame":
         return export.frame(self.to_arrow(topic))
@@ -123,78 +126,80 @@ class Snapshot:
             raise InputError(f"the snapshot has no last values of {topic}; it has {held}")
         return chosen
 
-    def _tables(self, topic: str | None) -> Iterator[tuple[Channel, str, dict[bytes, Entry]]]:
+    def _tables(self, topic: str | None) -> Iterator[tuple[Channel, str, dict[bytes, RawRecord]]]:
         chosen = self._chosen(topic)
         return (found for found in self._values.tables() if found[1] in chosen.get(found[0][0], ()))
 
-    def _record(self, name: str, entry: Entry) -> Record:
-        record = self._source.record(entry)
+    def _record(self, name: str, raw: RawRecord) -> Record:
+        record = self._catalog.record(raw)
         record.topic = name
         return record
 
     def _index(self, channel: Channel, name: str) -> _Index:
         if (channel, name) not in self._indexes:
             self._indexes[channel, name] = {}
-            for entry in self._values.table(channel, name).values():
-                self._note_symbols(channel, name, entry)
+            for raw in self._values.table(channel, name).values():
+                self._note_symbols(channel, name, raw)
         return self._indexes[channel, name]
 
-    def _note_symbols(self, channel: Channel, name: str, entry: Entry) -> None:
+    def _note_symbols(self, channel: Channel, name: str, raw: RawRecord) -> None:
         if (index := self._indexes.get((channel, name))) is not None:
-            for symbol in symbols_in(self._source.readings.decode(entry[4])):
-                index.setdefault(symbol, set()).add(entry[3])
+            for symbol in symbols_in(self._catalog.decoder.decode(raw.value)):
+                index.setdefault(symbol, set()).add(raw.key)
 
     def _load(self, channels: Iterable[Channel]) -> LastValues:
-        source, values, wanted = self._source, LastValues(self._source.readings.decode), set(channels)
-        partitions = {source.partition(c, name + LATEST) for c in wanted for name in self._names[c[0]]}
-        with source.log_reader() as log:
-            for batch in log.read(log.spans(list(partitions))):
-                for run in source.split(batch):
-                    topic = run[0] if isinstance(run, tuple) else run.topic() or ""
-                    number = run[2] if isinstance(run, tuple) else _channel_of_tombstone(run.key())
-                    if (channel := (source.feed_of(topic), number)) not in wanted:
-                        continue
-                    table = values.table(channel, source.name_of(topic).removesuffix(LATEST))
-                    if isinstance(run, tuple):
-                        table.update({entry[3]: entry for entry in run[3]})
-                    else:
-                        table.pop(run.key() or b"", None)
+        catalog, values = self._catalog, LastValues(self._catalog.decoder.decode)
+
+        def table(topic: str, number: int) -> dict[bytes, RawRecord]:
+            feed, name = catalog.short_names[topic]
+            return values.table((feed, number), name.removesuffix(LATEST))
+
+        with catalog.log_reader() as log:
+            for feed, numbers in numbers_by_feed(channels).items():
+                partitions = {
+                    catalog.partition((feed, n), name + LATEST) for n in numbers for name in self._names[feed]
+                }
+                for part in chain.from_iterable(map(catalog.slices, read_channels(log, partitions, numbers))):
+                    if isinstance(part, ChannelSlice):
+                        table(part.partition[0], part.channel).update({raw.key: raw for raw in part.records})
+                    elif key := part.key():  # It is a tombstone.
+                        table(part.topic() or "", channel_of(key)).pop(key, None)
         return values
 
-    def _apply(self, item: Record | Notice, entry: Entry) -> list[Record]:
+    def _apply(self, item: Record | Notice, raw: RawRecord) -> list[Record]:
         """Returns the values that a refresh has changed."""
         channel = item.feed, item.channel
         if isinstance(item, Record):
-            if name := self._values.apply(item, entry):
-                self._note_symbols(channel, name, entry)
+            if name := self._values.apply(item, raw):
+                self._note_symbols(channel, name, raw)
         elif item.kind == "SESSION_STARTED":
-            self._values.start_session(channel, entry[0])
-            self._indexes = {at: index for at, index in self._indexes.items() if at[0] != channel}
+            self._values.start_session(channel, raw.place)
+            self._indexes = {key: index for key, index in self._indexes.items() if key[0] != channel}
         elif item.kind == "REFRESHED":
-            return self._refresh(channel, session_start(entry[0]))
+            return self._refresh(channel, session_start(raw.place))
         return []
 
     def _refresh(self, channel: Channel, session: int) -> list[Record]:
         """A refresh's answers are in no event topic, so the channel's last values are read again."""
         changed = []
         for _, name, table in self._load([channel]).tables():
-            for entry in table.values():
-                record = self._record(name, entry)
-                is_answer = record.value["source"] == "REFRESH" and session_start(entry[0]) == session
-                if is_answer and self._values.offer(channel, name, entry):
-                    self._note_symbols(channel, name, entry)
+            for raw in table.values():
+                record = self._record(name, raw)
+                is_answer = record.value["source"] == "REFRESH" and session_start(raw.place) == session
+                if is_answer and self._values.offer(channel, name, raw):
+                    self._note_symbols(channel, name, raw)
                     changed.append(record)
         return sorted(changed, key=lambda record: record.position)
 
 
 class _Follower(Stream):
     def __init__(self, snapshot: Snapshot, token: str, end: Bound | None) -> None:
-        super().__init__(snapshot._source, snapshot._selection, end=end, resume=token)
+        super().__init__(snapshot._catalog, snapshot._selection, end=end, resume=token)
         self._snapshot = snapshot
 
-    def _item(self, record: Record, entry: Entry) -> Record | Notice:
-        item = super()._item(record, entry)
-        self._made.extend(self._snapshot._apply(item, entry))
+    def _item(self, record: Record, raw: RawRecord) -> Record | Notice:
+        item = super()._item(record, raw)
+        self._inserted.extend(self._snapshot._apply(item, raw))
         return item
 
 
@@ -203,8 +208,3 @@ def _with_last_values(feed: str, names: tuple[str, ...]) -> list[str]:
     if not set(having) & set(names):
         raise InputError(f"{feed}.{names[0]} has no last values; those that have are {', '.join(having)}")
     return [name for name in having if name in names]
-
-
-def _channel_of_tombstone(key: bytes | None) -> int:
-    number = (key or b"").rpartition(b"@")[2]
-    return int(number) if number.isdigit() else 0

@@ -6,13 +6,13 @@ from collections import deque
 from collections.abc import Iterator
 from typing import Self
 
-from bridge.client.reading.cursors import Cursor, Mark, cursors_of, token_of
-from bridge.client.reading.entries import Entry
+from bridge.client.reading.catalog import Catalog
+from bridge.client.reading.cursors import Bookmark, Cursor, cursors_of, token_of
 from bridge.client.reading.fetching import Fetcher
-from bridge.client.reading.groups import Membership
+from bridge.client.reading.groups import GroupMember
+from bridge.client.reading.raw import RawRecord
 from bridge.client.reading.seeking import Seeker
 from bridge.client.reading.selection import Channel, Selection, symbols_in
-from bridge.client.reading.source import Source
 from bridge.client.types import Bound, Notice, Record
 from bridge.errors import BridgeError, InputError
 from bridge.records.schemas import FEED_EVENTS
@@ -26,7 +26,7 @@ class Stream:
 
     def __init__(
         self,
-        source: Source,
+        catalog: Catalog,
         selection: Selection,
         start: Bound = "earliest",
         end: Bound | None = None,
@@ -38,26 +38,28 @@ class Stream:
     ) -> None:
         if resume is not None and group is not None:
             raise InputError("give a resume token or a group, not both: a group keeps its own place")
-        self._source, self._selection, self._start, self._end = source, selection, start, end
+        self._catalog, self._selection, self._start, self._end = catalog, selection, start, end
         self._committed, self._interleave = committed, interleave
-        self._event_topics = {source.topic(feed, FEED_EVENTS) for feed in selection.topics}
         self._window: tuple[int | None, int | None] = None, None
-        self._ready: deque[Entry] = deque()
-        self._made: deque[Record | Notice] = deque()  # What stands for no entry, and comes before the next.
+        self._ready: deque[RawRecord] = deque()
+        self._inserted: deque[Record | Notice] = deque()  # Items from no event topic. They go before `_ready`.
         self._fetcher: Fetcher | None = None
-        self._membership: Membership | None = None
-        self._settled: dict[Channel, Cursor] = {}  # Where it stood when `_ready` was last empty.
-        self._handed: dict[tuple[int, str], Entry] = {}  # The last since then, by channel number and topic.
-        self._past_end: dict[tuple[int, str], Entry] = {}  # The first that was too late, likewise.
+        self._member: GroupMember | None = None
+        # The fetcher's cursors are ahead by whatever is in `_ready`. So the stream's own are put together from the
+        # cursors when `_ready` was last empty, the last record handed out since, and the first record that was dropped
+        # for being after the end time. The last two are kept by channel number and topic.
+        self._settled: dict[Channel, Cursor] = {}
+        self._handed: dict[tuple[int, str], RawRecord] = {}
+        self._past_end: dict[tuple[int, str], RawRecord] = {}
         self._failure: BaseException | None = None
         self._is_closed = False
         self._commit_time = self._group_time = time.monotonic()
         if group is not None:
-            self._membership = Membership(source, selection, group, self._let_go)
+            self._member = GroupMember(catalog, selection, group, self._release_channels)
         elif resume is None:
             self._open(list(selection.channels()), {})
         else:
-            cursors = cursors_of(source.prefix, resume)
+            cursors = cursors_of(catalog.prefix, resume)
             self._open(_resumable(selection, cursors), cursors)
 
     def __enter__(self) -> Self:
@@ -70,9 +72,9 @@ class Stream:
         return self
 
     def __next__(self) -> Record | Notice:
-        if self._membership:
+        if self._member:
             self._stay_in_group()
-        while not (self._made or self._ready):
+        while not (self._inserted or self._ready):
             if self.finished:
                 self.close()
                 raise StopIteration
@@ -82,59 +84,59 @@ class Stream:
     def poll(self, timeout_s: float) -> Record | Notice | None:
         """The next item, or None if there is none in that time or the stream has `finished`."""
         deadline = time.monotonic() + timeout_s
-        if self._membership:
+        if self._member:
             self._stay_in_group()
-        while not (self._made or self._ready or self.finished):
+        while not (self._inserted or self._ready or self.finished):
             self._fill(min(_WAIT_S, max(deadline - time.monotonic(), 0)))
             if time.monotonic() >= deadline:
                 break
-        return self._take() if self._made or self._ready else None
+        return self._take() if self._inserted or self._ready else None
 
     @property
     def finished(self) -> bool:
         """Whether it is closed, or has handed out everything up to its end."""
-        if self._made or self._ready or self._failure:
+        if self._inserted or self._ready or self._failure:
             return False
         return self._fetcher.is_finished if self._fetcher else self._is_closed
 
     @property
     def token(self) -> str:
         """Text for `Client.read(resume=...)`, which goes on after the last item handed out."""
-        return token_of(self._source.prefix, self._cursors())
+        return token_of(self._catalog.prefix, self._cursors())
 
     def commit(self) -> None:
         """Tell the group that every item handed out is dealt with. It is also done every 5 s, and on closing."""
-        if self._membership is None:
+        if self._member is None:
             raise InputError("only an open stream with a group can commit; keep the token of any other")
         if self._fetcher:
-            self._membership.commit(self._cursors())
+            self._member.commit(self._cursors())
         self._commit_time = time.monotonic()
 
     def close(self) -> None:
         self._close(commit=True)
 
     def _take(self) -> Record | Notice:
-        if self._made:
-            return self._made.popleft()
-        entry = self._ready[0]
-        record = self._source.record(entry)
-        item = self._item(record, entry)
-        self._handed[record.value["channel"], entry[5]] = self._ready.popleft()
+        if self._inserted:
+            return self._inserted.popleft()
+        raw = self._ready[0]
+        record = self._catalog.record(raw)
+        item = self._item(record, raw)
+        self._handed[record.value["channel"], raw.topic] = self._ready.popleft()
         return item
 
     def _stay_in_group(self) -> None:
-        """A slow reader may take longer over one batch than a rebalance waits for it."""
+        """Serve the group between records, since a slow reader may take longer over a batch than a rebalance waits."""
         if self._ready and time.monotonic() - self._group_time > _WAIT_S:
             self._fill(0)
 
     def _close(self, *, commit: bool) -> None:
-        self._let_go(commit)
-        if self._membership:
-            self._membership.close()
-        self._membership, self._is_closed = None, True
+        self._release_channels(commit)
+        if self._member:
+            self._member.close(hastily=not commit)
+        self._member, self._is_closed = None, True
 
     def _open(self, channels: list[Channel], known: dict[Channel, Cursor]) -> None:
-        with Seeker(self._source, self._selection, channels) as seeker:
+        with Seeker(self._catalog, self._selection, channels) as seeker:
             self._window = start_ns, end_ns = seeker.window(self._start, self._end)
             cursors = seeker.cursors(self._start, start_ns, (channel for channel in channels if channel not in known))
             limits = None if self._end is None else seeker.limits(self._end, end_ns)
@@ -144,7 +146,7 @@ class Stream:
                 raise InputError(f"the stream that is resumed did not read {channel[0]}.{missing[0]}")
             cursors[channel] = {name: known[channel][name] for name in names}
         self._fetcher = Fetcher(
-            self._source,
+            self._catalog,
             {channel: cursors[channel] for channel in channels},
             seeker,
             limits,
@@ -161,26 +163,26 @@ class Stream:
     def _cursors(self) -> dict[Channel, Cursor]:
         self._settle()
         cursors = {channel: dict(cursor) for channel, cursor in self._settled.items()}
-        marks = {at: Mark(entry[1] + 1, entry[0]) for at, entry in self._handed.items()}
-        for (number, topic), mark in marks.items():
-            cursors[self._source.feed_of(topic), number][self._source.name_of(topic)] = mark
-        for (number, topic), entry in self._past_end.items():
-            cursor, name = cursors[self._source.feed_of(topic), number], self._source.name_of(topic)
-            cursor[name] = min(cursor[name], Mark(entry[1], entry[0] - 1))
+        for (number, topic), raw in self._handed.items():
+            feed, name = self._catalog.short_names[topic]
+            cursors[feed, number][name] = Bookmark(raw.offset + 1, raw.place)
+        for (number, topic), raw in self._past_end.items():
+            feed, name = self._catalog.short_names[topic]
+            cursors[feed, number][name] = min(cursors[feed, number][name], Bookmark.before(raw))
         return cursors
 
-    def _let_go(self, commit: bool) -> None:
+    def _release_channels(self, commit: bool) -> None:
         if self._fetcher:
-            if commit and self._membership:
+            if commit and self._member:
                 self._try_to_commit()
             self._settled, self._handed, self._past_end = self._cursors(), {}, {}
             self._fetcher.close()
         self._fetcher = None
         self._ready.clear()
-        self._made.clear()
+        self._inserted.clear()
 
     def _try_to_commit(self) -> None:
-        """A commit that is missed means repeats for the next member, never a hole."""
+        """A failure is only logged, since it means repeats for the next member and never a hole."""
         try:
             self.commit()
         except BridgeError as error:
@@ -194,44 +196,44 @@ class Stream:
         if self._handed:
             self._settle()
         try:
-            if self._membership:
-                self._keep_membership(self._membership, 0 if self._fetcher else timeout_s)
+            if self._member:
+                self._serve_group(self._member, 0 if self._fetcher else timeout_s)
             if self._fetcher and not self._ready:
-                entries, notices = self._fetcher.fetch(timeout_s)
-                self._ready.extend(self._wanted(entries))
-                self._made.extend(notices)
+                records, notices = self._fetcher.fetch(timeout_s)
+                self._ready.extend(self._wanted(records))
+                self._inserted.extend(notices)
         except BaseException as error:
             self._failure = error if isinstance(error, Exception) else BridgeError("the stream was interrupted")
             self._close(commit=False)
             raise
 
-    def _keep_membership(self, membership: Membership, timeout_s: float) -> None:
-        channels, self._group_time = membership.poll(timeout_s), time.monotonic()
+    def _serve_group(self, member: GroupMember, timeout_s: float) -> None:
+        channels, self._group_time = member.poll(timeout_s), time.monotonic()
         if channels is not None:
-            self._open(channels, membership.stored(channels))
-            self._try_to_commit()  # Or a start of "now" would be another now for the next member.
+            self._open(channels, member.stored(channels))
+            self._try_to_commit()  # Otherwise the next member would take a start of "now" to mean a later time.
         elif time.monotonic() - self._commit_time > _COMMIT_INTERVAL_S:
             self._try_to_commit()
 
-    def _wanted(self, entries: list[Entry]) -> list[Entry]:
-        """A record with no event time is within the times if its place is."""
+    def _wanted(self, records: list[RawRecord]) -> list[RawRecord]:
+        """Filter by time and symbol. A record with no event time is kept, since its place is within the range."""
         start_ns, end_ns = self._window
         if start_ns is not None:
-            entries = [entry for entry in entries if entry[2] is None or entry[2] >= start_ns]
+            records = [raw for raw in records if raw.event_time_ns is None or raw.event_time_ns >= start_ns]
         if end_ns is not None:
-            for entry in (entry for entry in entries if (entry[2] or 0) >= end_ns):
-                self._past_end.setdefault((self._source.readings.decode(entry[4])["channel"], entry[5]), entry)
-            entries = [entry for entry in entries if entry[2] is None or entry[2] < end_ns]
+            for raw in (raw for raw in records if (raw.event_time_ns or 0) >= end_ns):
+                self._past_end.setdefault((self._catalog.decoder.decode(raw.value)["channel"], raw.topic), raw)
+            records = [raw for raw in records if raw.event_time_ns is None or raw.event_time_ns < end_ns]
         if (symbols := self._selection.symbols) is not None:
-            decode, events = self._source.readings.decode, self._event_topics
-            entries = [entry for entry in entries if entry[5] in events or symbols & symbols_in(decode(entry[4]))]
-        return entries
+            decode, events = self._catalog.decoder.decode, self._catalog.feed_event_topics
+            records = [raw for raw in records if raw.topic in events or symbols & symbols_in(decode(raw.value))]
+        return records
 
-    def _item(self, record: Record, entry: Entry) -> Record | Notice:
+    def _item(self, record: Record, raw: RawRecord) -> Record | Notice:
         return notice_of(record) if record.topic == FEED_EVENTS else record
 
-    def _batches(self) -> Iterator[list[Entry]]:
-        """For the package's own bulk readers, which do not want an object a record."""
+    def _batches(self) -> Iterator[list[RawRecord]]:
+        """For the package's own bulk readers, which have no use for decoded records."""
         while not self.finished:
             self._fill(_WAIT_S)
             batch = list(self._ready)

@@ -18,7 +18,7 @@ def can_trade(series: Value, underlying: Value | None, system: Value | None, tim
 
 
 def _in_system(system: Value | None) -> str | None:
-    """The end of a test replaces the start of system hours as the last value, so it stands in no way either."""
+    """The end of a test replaces the start of system hours as the last value, so it too means that trading is on."""
     if system is None:
         return "system hours have not started"
     return None if system["status"] in (START_OF_HOURS, END_OF_TEST) else f"the system state is {system['status']}"

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import date, datetime
 from typing import Any, NamedTuple, TypedDict
 
-from bridge.errors import BridgeError
+LOSS_KINDS = ("GAP_LOST", "HISTORY_SKIPPED")
 
 
 class Position(NamedTuple):
@@ -42,7 +42,7 @@ class Record:
 
     @property
     def position(self) -> Position:
-        """For a feed event, that of the message before it."""
+        """A feed event has the position of the message before it."""
         value = self.value
         return Position(value["trading_date"], value["session"], value.get("sequence", value.get("after_sequence", 0)))
 
@@ -66,7 +66,7 @@ class Notice:
 
     @property
     def is_loss(self) -> bool:
-        return self.kind in ("GAP_LOST", "HISTORY_SKIPPED")
+        return self.kind in LOSS_KINDS
 
     def __str__(self) -> str:
         last = "the session's end" if self.last_sequence is None else self.last_sequence
@@ -83,10 +83,6 @@ class Tradability:
 
     def __bool__(self) -> bool:
         return self.tradable
-
-
-class RetentionError(BridgeError):
-    """Kafka no longer has, or may no longer have, records that the reader was to be given."""
 
 
 class LossWarning(UserWarning):

@@ -27,6 +27,7 @@ from bridge.simulator.line import Conditions
 _CHANNELS = (1, 2)
 _RATE = 400  # Messages a second, on each channel.
 _LOSS = 0.08
+_REDRAW_S = 0.2
 _PATIENCE_S = 30  # With no progress for this long, what Kafka lacks is missing.
 _LOGIN = {"username": "DEMO", "computer_id": "DEMO", "application_protocol": "SIM1.0"}
 
@@ -102,9 +103,10 @@ def _settings(servers: str, gap_fill: bool) -> dict[str, Any]:
 def _follow(exchange: Exchange, bridge: BridgeProcess, reader: Reader, update: Callable[[View], None]) -> None:
     """Until the exchange is done and Kafka accounts for all that it sent, or Kafka stops growing."""
     accounted, progress_time = 0, time.monotonic()
-    with reader.following() as consumer:
+    with reader.following() as log:
         while time.monotonic() - progress_time < _PATIENCE_S:
-            reader.enter(consumer.consume(10_000, 0.2))
+            time.sleep(_REDRAW_S)
+            reader.enter(log.poll(0, 10_000)[0])
             bridge.check()
             exchange.check()
             update(View.of(exchange, reader.ledgers))

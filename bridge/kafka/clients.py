@@ -1,13 +1,20 @@
 """librdkafka's settings for each kind of client, and its errors as one clear line."""
 
 import logging
-from typing import Any
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future
+from contextlib import suppress
+from typing import Any, TypeVar
 
-from confluent_kafka import Consumer, KafkaError, KafkaException
+from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
 from confluent_kafka.admin import AdminClient, ClusterMetadata
 
 from bridge.config import KafkaSettings
 from bridge.errors import BridgeError, InputError
+
+_T = TypeVar("_T")
+_LEADER_WAIT_S = 0.5
 
 _CLIENT_LOG = logging.getLogger("librdkafka")
 _CLIENT_LOG.addHandler(logging.NullHandler())  # Silent in commands, which say in one line what went wrong.
@@ -32,6 +39,41 @@ def describe(error: Exception) -> str:
     return cause.str() if isinstance(cause, KafkaError) else str(error)
 
 
+def interruptibly(call: Callable[[], _T]) -> _T:
+    """Make a blocking call into librdkafka in such a way that Ctrl-C gets through at once.
+
+    Python handles signals on the main thread, and only between such calls. A request cannot be cut into short tries,
+    since a distant broker would answer none of them in time. So the main thread waits while another makes the call.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        return call()
+    outcome: Future[_T] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(call())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, name="kafka-call", daemon=True).start()
+    return outcome.result()
+
+
+def list_topics(admin: AdminClient, timeout_s: float) -> ClusterMetadata:
+    return interruptibly(lambda: admin.list_topics(timeout=timeout_s))
+
+
+def find_leaders(client: AdminClient | Consumer | Producer, topics: Iterable[str]) -> None:
+    """Ask for the topics' leaders now. The wait is short, since a late answer updates the client all the same.
+
+    Unless it is asked, a consumer or producer looks for them on a timer, up to a second later. An admin client goes on
+    using the leaders that it has cached, however often they refuse it.
+    """
+    with suppress(KafkaException):
+        for topic in topics:
+            client.list_topics(topic, timeout=_LEADER_WAIT_S)
+
+
 def connect(kafka: KafkaSettings) -> tuple[AdminClient, ClusterMetadata]:
     """An admin client that has reached a broker, or an error that says why none can be."""
     causes: list[str] = []
@@ -45,7 +87,7 @@ def connect(kafka: KafkaSettings) -> tuple[AdminClient, ClusterMetadata]:
     except (KafkaException, ValueError, TypeError) as error:
         raise InputError(f"kafka.properties: {describe(error)}") from None
     try:
-        return admin, admin.list_topics(timeout=kafka.connect_timeout_ms / 1000)
+        return admin, list_topics(admin, kafka.connect_timeout_ms / 1000)
     except KafkaException as error:
         admin.poll(0)
         raise BridgeError(
@@ -54,17 +96,10 @@ def connect(kafka: KafkaSettings) -> tuple[AdminClient, ClusterMetadata]:
         ) from None
 
 
-def reader(kafka: KafkaSettings, group: str, *, committed: bool = True) -> Consumer:
-    """A consumer for assigned partitions. It never joins `group` or stores an offset in it."""
-    return Consumer(
-        properties(
-            kafka,
-            {"fetch.wait.max.ms": 20, "fetch.queue.backoff.ms": 10, "queued.max.messages.kbytes": 16384},
-            group_id=group,
-            enable_auto_commit=False,
-            enable_auto_offset_store=False,
-            enable_partition_eof=True,
-            auto_offset_reset="earliest",
-            isolation_level="read_committed" if committed else "read_uncommitted",
-        )
-    )
+def consumer(kafka: KafkaSettings, group: str, defaults: dict[str, Any], **fixed: Any) -> Consumer:
+    """A consumer that stores no offset unless it is told to. `defaults` and `fixed` are those of `properties`."""
+    own = {"group_id": group, "enable_auto_commit": False, "enable_auto_offset_store": False}
+    try:
+        return Consumer(properties(kafka, defaults, **own, **fixed))
+    except KafkaException as error:
+        raise InputError(f"kafka.properties: {describe(error)}") from None

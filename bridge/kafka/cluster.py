@@ -1,8 +1,9 @@
-"""One prefix in one Kafka cluster: the door through which the service and the readers reach it."""
+"""One prefix in one Kafka cluster. The service and the readers reach its topics and schemas through this."""
 
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+from confluent_kafka import KafkaException
 from confluent_kafka.admin import ConfigResource, ResourceType
 
 from bridge.config import ClusterConfig, KafkaSettings, RegistrySettings, TopicSettings
@@ -31,6 +32,7 @@ class Cluster:
 
     def __init__(self, kafka: KafkaSettings, topics: TopicSettings, registry: RegistrySettings | None = None) -> None:
         self.kafka, self.topics, self.registry = kafka, topics, registry
+        self.request_timeout_s = kafka.connect_timeout_ms / 1000
         self.admin, self.metadata = clients.connect(kafka)
         self.decoder = Decoder(self._resolve)
         self._schemas: dict[bytes, Schema] = {}  # By header.
@@ -45,13 +47,30 @@ class Cluster:
     def log_reader(self, feed: str) -> LogReader:
         return LogReader(self.kafka, self.admin, self.names(feed).group)
 
+    def refresh_metadata(self) -> None:
+        try:
+            self.metadata = clients.list_topics(self.admin, self.request_timeout_s)
+        except KafkaException as error:
+            raise BridgeError(f"cannot list Kafka's topics: {clients.describe(error)}") from None
+
+    def require_topic(self, topic: str) -> int:
+        """The topic's number of partitions. Raises `BridgeError` if it is not there."""
+        if topic not in self.metadata.topics:
+            self.refresh_metadata()
+        if topic not in self.metadata.topics or not self.metadata.topics[topic].partitions:
+            raise BridgeError(
+                f"there is no topic {topic} at {self.kafka.bootstrap_servers}, so it is missing or hidden from this "
+                "login: check topics.prefix, and that a bridge has written this feed"
+            )
+        return len(self.metadata.topics[topic].partitions)
+
     def retention_ms(self, topic: str) -> int | None:
         """How long the topic keeps records, if their age is the only thing that deletes them.
 
         Raises `KafkaException` if the broker will not say. A reader's login need not have DescribeConfigs.
         """
         resource = ConfigResource(ResourceType.TOPIC, topic)
-        answers = self.admin.describe_configs([resource], request_timeout=self.kafka.connect_timeout_ms / 1000)
+        answers = self.admin.describe_configs([resource], request_timeout=self.request_timeout_s)
         settings = answers[resource].result()
         age_ms, size = (int(settings[name].value) if name in settings else 0 for name in _RETENTION)
         return age_ms if age_ms > 0 and size < 0 else None
@@ -102,8 +121,7 @@ class Cluster:
             return self._schemas[header]
         if not header.startswith(SINGLE_OBJECT):
             return self._registered(header)
-        schema = stored_schemas(self.kafka, self.admin, self.topics.prefix).get(header)
-        if schema is None:
+        if (schema := self._stored(header)) is None:
             raise BridgeError(f"{schemas_topic(self.topics.prefix)} has no schema {header[2:].hex()}")
         return schema
 
@@ -125,7 +143,7 @@ class Cluster:
             raise
 
     def _stored(self, header: bytes) -> Schema | None:
-        """Keeps all of them, so that the next schema waits neither for the topic nor for a registry."""
+        """Look in the schemas topic, and keep all that it holds, so that the next look-up waits for nothing."""
         self._schemas |= stored_schemas(self.kafka, self.admin, self.topics.prefix)
         return self._schemas.get(header)
 

@@ -49,35 +49,35 @@ class Registry:
 
     def register(self, subject: str, schema: Schema) -> int:
         """The schema's id. A login that may only read can use one that was registered for it."""
-        entry = schema_registry.Schema(orjson.dumps(schema).decode(), "AVRO")
+        registered = schema_registry.Schema(orjson.dumps(schema).decode(), "AVRO")
         try:
-            return int(self._client.register_schema(subject, entry))
+            return int(self._client.register_schema(subject, registered))
         except SchemaRegistryError as error:
             if error.http_status_code == _CONFLICT:
                 raise BridgeError(
                     f"the Schema Registry at {self._url} finds {full_name(schema)} incompatible with subject {subject} "
                     f"({_one_line(error.error_message)}): delete that subject, or use a new topics.prefix"
                 ) from None
-            if error.http_status_code in (_FORBIDDEN, _UNPROCESSABLE) and (found := self._look_up(subject, entry)):
+            if error.http_status_code in (_FORBIDDEN, _UNPROCESSABLE) and (found := self._look_up(subject, registered)):
                 return found
             raise self._failure(f"register {subject}", error) from None
         except Exception as error:  # The client lets its HTTP library's errors through, and has a choice of two.
             raise self._failure(f"register {subject}", error) from None
 
-    def _look_up(self, subject: str, entry: schema_registry.Schema) -> int | None:
+    def _look_up(self, subject: str, registered: schema_registry.Schema) -> int | None:
         try:
-            found: int | None = self._client.lookup_schema(subject, entry).schema_id
+            found: int | None = self._client.lookup_schema(subject, registered).schema_id
         except Exception:  # The refusal to register is the error to show.
             return None
         return found
 
     def schema(self, schema_id: int) -> Schema:
         try:
-            entry = self._client.get_schema(schema_id)
+            registered = self._client.get_schema(schema_id)
         except Exception as error:
             raise self._failure(f"fetch schema {schema_id}", error) from None
         try:
-            schema = orjson.loads(entry.schema_str or "")
+            schema = orjson.loads(registered.schema_str or "")
         except orjson.JSONDecodeError:
             schema = None
         if not isinstance(schema, dict) or schema.get("type") != "record":

@@ -1,21 +1,32 @@
 """Reading back what a channel has committed: its checkpoint, last values and test definitions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable, Iterator
+
+from confluent_kafka import Message
 
 from bridge.errors import BridgeError
 from bridge.kafka.cluster import Cluster
-from bridge.kafka.reading import LogReader
+from bridge.kafka.reading import LogReader, Partition
 from bridge.records.checkpoint import Checkpoint
 from bridge.records.framing import Codec, Decoder, header_of
 from bridge.records.names import Names
 from bridge.records.schemas import CHECKPOINTS, FEED_EVENTS, LATEST, TEST_SESSION, full_name, topics_of
 from bridge.records.state import ChannelState
 
-_TAIL = 256  # Offsets; nearly always enough to hold the last checkpoint.
+_TAIL = 256  # A partition's last so many offsets nearly always hold its last checkpoint.
 
 
 class MissingCheckpointError(BridgeError):
     pass
+
+
+def read_channels(
+    log: LogReader, partitions: Collection[Partition], channels: Iterable[int]
+) -> Iterator[list[Message]]:
+    """These channels' records, in batches. Channels may share a partition, so each key ends in its channel."""
+    numbers = {b"%d" % channel for channel in channels}
+    for batch in log.read(log.spans(partitions)):
+        yield [message for message in batch if (message.key() or b"").rpartition(b"@")[2] in numbers]
 
 
 def last_checkpoints(log: LogReader, decoder: Decoder, names: Names, channels: list[int]) -> dict[int, Checkpoint]:
@@ -49,28 +60,25 @@ def starting_checkpoint(cluster: Cluster, log: LogReader, names: Names, channel:
 def _has_records(log: LogReader, names: Names, channel: int) -> bool:
     """Every session writes a feed event, and its system state outlives the events' retention."""
     partitions = [(names.topic(name), names.partition(channel)) for name in (FEED_EVENTS, "system-state" + LATEST)]
-    key = str(channel).encode()
-    return sum(message.key() == key for batch in log.read(log.spans(partitions)) for message in batch) > 0
+    return any(read_channels(log, partitions, [channel]))
 
 
 def load_last_values(log: LogReader, decoder: Decoder, state: ChannelState, check: Callable[[], None]) -> None:
     """Fill `state` from the `.latest` topics. `check` is called between batches, and may raise to give up."""
-    names, own = state.names, str(state.checkpoint.channel).encode()
-    suffix = b"@" + own
+    names = state.names
     tables = {
         names.topic(name + LATEST): (name, table.values, state.header(name)) for name, table in state.latest.items()
     }
     upgrade = _Upgrader(decoder, state)
-    for batch in log.read(log.spans([(topic, state.partition) for topic in tables])):
+    for batch in read_channels(log, [(topic, state.partition) for topic in tables], [state.checkpoint.channel]):
         check()
         for message in batch:
-            key, value = message.key(), message.value()
-            if key and (key.endswith(suffix) or key == own):
-                name, values, header = tables[message.topic() or ""]
-                if value is None:
-                    values.pop(key, None)
-                else:
-                    values[key] = value if value.startswith(header) else upgrade(name, value)
+            name, values, header = tables[message.topic() or ""]
+            key, value = message.key() or b"", message.value()
+            if value is None:
+                values.pop(key, None)
+            else:
+                values[key] = value if value.startswith(header) else upgrade(name, value)
     if state.checkpoint.test_sequence:
         _load_test_definitions(log, decoder, state, upgrade)
 
@@ -78,16 +86,13 @@ def load_last_values(log: LogReader, decoder: Decoder, state: ChannelState, chec
 def _load_test_definitions(log: LogReader, decoder: Decoder, state: ChannelState, upgrade: "_Upgrader") -> None:
     checkpoint, specs = state.checkpoint, topics_of(state.feed)
     topic_of = {full_name(specs[name].schemas[0]): name for name in state.definitions}
-    for batch in log.read(log.spans([(state.names.topic(TEST_SESSION), state.partition)])):
+    for batch in read_channels(log, [(state.names.topic(TEST_SESSION), state.partition)], [checkpoint.channel]):
         for message in batch:
             key, value = message.key(), message.value()
             if key and value and (name := topic_of.get(decoder.codec(header_of(value)).name)):
                 record = decoder.decode(value)
-                place = record["channel"], record["trading_date"], record["session"]
-                if (
-                    place == (checkpoint.channel, checkpoint.trading_date, checkpoint.session)
-                    and record["sequence"] > checkpoint.test_sequence
-                ):
+                is_this_session = (record["trading_date"], record["session"]) == checkpoint.position[:2]
+                if is_this_session and record["sequence"] > checkpoint.test_sequence:
                     state.latest[name].in_test[key] = upgrade(name, value)
 
 

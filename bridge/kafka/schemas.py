@@ -7,14 +7,12 @@ release wrote stays readable while the registry is down.
 from collections.abc import Mapping
 
 import orjson
-from confluent_kafka import KafkaException, Message
+from confluent_kafka import Message
 from confluent_kafka.admin import AdminClient
 
 from bridge.config import KafkaSettings
-from bridge.errors import BridgeError
-from bridge.kafka import clients
 from bridge.kafka.reading import LogReader
-from bridge.kafka.writing import write_all
+from bridge.kafka.writing import RecordWriter
 from bridge.records.framing import CONFLUENT, SINGLE_OBJECT, confluent_header, single_object_header
 from bridge.records.names import schemas_topic
 from bridge.records.own import Schema
@@ -24,35 +22,33 @@ _WRITE_TIMEOUT_S = 30
 
 
 def publish_schemas(kafka: KafkaSettings, admin: AdminClient, prefix: str, schemas: Mapping[bytes, Schema]) -> None:
-    """Write those that the topic lacks. `schemas` is by header, in either framing."""
+    """Write the schemas that the topic lacks. They are given by header, in either framing."""
     stored = {header: single_object_header(schema) for header, schema in stored_schemas(kafka, admin, prefix).items()}
     wanted = {header: single_object_header(schema) for header, schema in schemas.items()}
     missing = {wanted[header]: schema for header, schema in schemas.items() if stored.get(header) != wanted[header]}
     if not missing:
         return
-    topic = schemas_topic(prefix)
-    records = []
+    writer = RecordWriter(kafka, _WRITE_TIMEOUT_S)
     for own, schema in missing.items():
         same = [header for header, its in (stored | wanted).items() if its == own and header.startswith(CONFLUENT)]
         ids = ",".join(str(int.from_bytes(header[1:], "big")) for header in same)
-        records.append((own[2:].hex(), orjson.dumps(schema), {_IDS: ids} if ids else {}))
-    try:
-        write_all(kafka, topic, records, _WRITE_TIMEOUT_S)
-    except KafkaException as error:
-        raise BridgeError(f"cannot write to {topic}: {clients.describe(error)}") from None
+        writer.write(
+            schemas_topic(prefix), own[2:].hex().encode(), orjson.dumps(schema), headers={_IDS: ids} if ids else {}
+        )
+    writer.flush()
 
 
 def stored_schemas(kafka: KafkaSettings, admin: AdminClient, prefix: str) -> dict[bytes, Schema]:
-    """By header, in both framings."""
+    """Every schema in the topic, under its header in each framing."""
     schemas: dict[bytes, Schema] = {}
     with LogReader(kafka, admin, f"{prefix}.bridge.schemas") as log:
         for batch in log.read(log.spans([(schemas_topic(prefix), 0)])):
             for message in batch:
-                schemas |= _entries(message)
+                schemas |= _schema_by_header(message)
     return schemas
 
 
-def _entries(message: Message) -> dict[bytes, Schema]:
+def _schema_by_header(message: Message) -> dict[bytes, Schema]:
     """Empty for a record that holds no schema under its own fingerprint, so that a stray one stops nothing."""
     try:
         schema = orjson.loads(message.value() or b"")

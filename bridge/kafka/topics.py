@@ -5,18 +5,18 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from confluent_kafka import KafkaError, KafkaException
-from confluent_kafka.admin import AdminClient, ConfigResource, OffsetSpec, ResourceType
+from confluent_kafka.admin import AdminClient, ConfigResource, ResourceType
 from confluent_kafka.cimpl import NewTopic
 
 from bridge.config import TopicSettings
 from bridge.errors import BridgeError
-from bridge.kafka.clients import describe
-from bridge.kafka.reading import list_offsets
+from bridge.kafka.clients import describe, list_topics
+from bridge.kafka.reading import end_offsets
 from bridge.records.names import Names, schemas_topic
 from bridge.records.schemas import CHECKPOINTS, topics_of
 
 _TIMEOUT_S = 60
-_SPREAD_S = 3
+_SPREAD_S = 3  # How long the news of a topic may take to reach every broker.
 
 # The open segment is never compacted, so it must be closed often.
 _COMPACTED = {"cleanup.policy": "compact", "segment.ms": "600000", "max.compaction.lag.ms": "3600000"}
@@ -46,7 +46,7 @@ def wanted_schemas_topic(prefix: str) -> Wanted:
 
 def ensure_topics(admin: AdminClient, wanted: list[Wanted], settings: TopicSettings) -> None:
     try:
-        cluster = admin.list_topics(timeout=_TIMEOUT_S)
+        cluster = list_topics(admin, _TIMEOUT_S)
         missing = [topic for topic in wanted if topic.name not in cluster.topics]
         if missing and settings.create:
             _create(admin, missing, settings, settings.replication or min(3, len(cluster.brokers)))
@@ -60,7 +60,7 @@ def ensure_topics(admin: AdminClient, wanted: list[Wanted], settings: TopicSetti
 
 def problems(admin: AdminClient, wanted: list[Wanted]) -> list[str]:
     """What is wrong with the topics as they stand, and what to change."""
-    existing = admin.list_topics(timeout=_TIMEOUT_S).topics
+    existing = list_topics(admin, _TIMEOUT_S).topics
     found = []
     for topic in wanted:
         if topic.name not in existing:
@@ -119,10 +119,10 @@ def _create(admin: AdminClient, topics: list[Wanted], settings: TopicSettings, r
 def _await_leaders(admin: AdminClient, topics: list[Wanted]) -> None:
     deadline = time.monotonic() + _TIMEOUT_S
     while time.monotonic() < deadline:
-        existing = admin.list_topics(timeout=_TIMEOUT_S).topics
+        existing = list_topics(admin, _TIMEOUT_S).topics
         if all(t.name in existing and all(p.leader >= 0 for p in existing[t.name].partitions.values()) for t in topics):
             break
         time.sleep(0.05)
     # A leader is named before it has made its logs, which takes a while for hundreds of partitions.
     partitions = [(topic.name, number) for topic in topics for number in range(topic.partitions)]
-    list_offsets(admin, partitions, OffsetSpec.latest(), _TIMEOUT_S)
+    end_offsets(admin, partitions, _TIMEOUT_S)

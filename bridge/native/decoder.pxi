@@ -1,11 +1,18 @@
 # Avro values to Python objects or to Arrow's buffers, by a tree of shapes that bridge.client.reading.decoding builds.
 # The bytes come from Kafka, where anyone may have written them: every read is checked against the value's end.
 
+from cpython.object cimport PyTypeObject
+from cpython.ref cimport Py_INCREF
+from cpython.tuple cimport PyTuple_SET_ITEM
 from cpython.unicode cimport PyUnicode_DecodeASCII, PyUnicode_DecodeUTF8
 from libc.stdint cimport INT32_MAX, INT32_MIN
 
 from datetime import date as _date
 from decimal import Decimal as _Decimal
+
+cdef extern from "Python.h":
+    object PyType_GenericAlloc(PyTypeObject* kind, Py_ssize_t items)
+    void PyObject_GC_UnTrack(void* instance)
 
 cdef enum:
     AS_INT, AS_LONG, AS_DATE, AS_BOOLEAN, AS_STRING, AS_BYTES, AS_DECIMAL, AS_ARRAY, AS_RECORD
@@ -62,7 +69,7 @@ cdef inline uint128_t sign_extended(Reader digits) noexcept:
 cdef class Shape:
     """A type in a schema. `children` are a record's fields, of which it has one at least, or an array's one item.
 
-    A decimal has two digits of scale cursor most, and `wide` makes one from bytes that may hold more than 16 digits.
+    A decimal's scale has two digits at most, and `wide` makes one from bytes that may hold more than 16 digits.
     """
 
     cdef int kind, scale
@@ -126,19 +133,19 @@ cdef class Shape:
 
     cdef object decimal_of(self, Reader digits):
         cdef char text[24]
-        cdef int cursor = 20
+        cdef int start = 20
         if digits.end - digits.cursor > 6:
             return self.wide(digits.cursor[:digits.end - digits.cursor])
         cdef int64_t number = <int64_t>sign_extended(digits), rest = -number if number < 0 else number
         text[20], text[21], text[22], text[23] = b"E", b"-", 48 + self.scale // 10, 48 + self.scale % 10
-        while rest or cursor == 20:
-            cursor -= 1
-            text[cursor] = 48 + rest % 10
+        while rest or start == 20:
+            start -= 1
+            text[start] = 48 + rest % 10
             rest //= 10
         if number < 0:
-            cursor -= 1
-            text[cursor] = b"-"
-        return _Decimal(PyUnicode_DecodeASCII(text + cursor, 24 - cursor, NULL))
+            start -= 1
+            text[start] = b"-"
+        return _Decimal(PyUnicode_DecodeASCII(text + start, 24 - start, NULL))
 
     def columns(self, list values not None, Py_ssize_t start, bytes header not None):
         """The values from `start` on that have `header`, as (rows, validity, offsets, data, children) of Arrow."""
@@ -231,24 +238,31 @@ cdef class Column:
         return self.rows, validity, self.offsets.take(), self.data.take(), children
 
 
-def split_runs(list messages not None, dict ranks not None, set headers not None):
-    """Kafka messages as bridge.client.reading.entries.split_runs gives them.
+cdef inline void set_field(object record, Py_ssize_t index, object value) noexcept:
+    Py_INCREF(value)
+    PyTuple_SET_ITEM(record, index, value)
 
-    `headers` are those whose schemas start with the common fields. What has another is left to the caller.
+
+def slice_messages(list messages not None, dict ranks not None, set headers not None, type raw_type not None, slice_type):
+    """Kafka messages as `Slicer` in bridge.client.reading.raw gives them, in the two named tuples that it passes.
+
+    `headers` are those whose schemas start with the common fields. A message with any other is left to the caller.
     """
-    cdef list runs = [], entries = None
+    cdef list parts = [], records = None
     cdef bytes value, header = None
     cdef Py_ssize_t size = 0
     cdef int64_t channel, day, session, sequence, rank = 0
-    cdef int64_t run_channel = 0, run_day = 0, run_session = 0, run_sequence = 0
+    cdef int64_t last_channel = 0, last_day = 0, last_session = 0, last_sequence = 0
     cdef Reader reader
-    topic = partition = base = None
+    if not issubclass(raw_type, tuple) or len(raw_type._fields) != 6:
+        raise TypeError("a raw record is a named tuple of six fields")
+    topic = partition = session_place = None
     for message in messages:
         its_topic, its_partition = message.topic(), message.partition()
         if its_topic != topic or its_partition != partition:
-            topic, partition, entries = its_topic, its_partition, None
+            topic, partition, records = its_topic, its_partition, None
             rank = ranks.get(topic, -1)
-        value = message.value() if rank >= 0 and message.error() is None else None
+        value = message.value() if rank >= 0 else None
         if value is not None and (
             header is None or PyBytes_GET_SIZE(value) < size or memcmp(bytes_of(value), bytes_of(header), size)
         ):
@@ -263,17 +277,25 @@ def split_runs(list messages not None, dict ranks not None, set headers not None
             session = read_long(&reader)
             sequence = read_long(&reader)
         if value is None or not 0 <= sequence <= INT64_MAX >> 2:
-            runs.append(message)
-            entries = None
+            parts.append(message)
+            records = None
             continue
-        if entries is None or channel != run_channel or day != run_day or session != run_session or (
-            sequence <= run_sequence
+        if records is None or channel != last_channel or day != last_day or session != last_session or (
+            sequence <= last_sequence
         ):
-            entries, run_channel, run_day, run_session = [], channel, day, session
-            base = ((<object>day << 32) + <object>session) << 66
-            runs.append((topic, partition, channel, entries))
-        run_sequence = sequence
-        event_time_ns = <object>read_long(&reader) if read_presence(&reader) else None
-        place = base + <object>(sequence * 4 + rank)
-        entries.append((place, message.offset(), event_time_ns, message.key(), value, topic))
-    return runs
+            records, last_channel, last_day, last_session = [], channel, day, session
+            session_place = ((<object>day << 32) + <object>session) << 66
+            parts.append(slice_type((topic, partition), channel, records))
+        last_sequence = sequence
+        # A named tuple's constructor is Python code, and would cost more than all the rest. The record holds only
+        # numbers and text, so it can be in no cycle, and the garbage collector is spared from visiting it.
+        raw = PyType_GenericAlloc(<PyTypeObject*>raw_type, 6)
+        PyObject_GC_UnTrack(<void*>raw)
+        set_field(raw, 0, session_place + <object>(sequence * 4 + rank))
+        set_field(raw, 1, message.offset())
+        set_field(raw, 2, <object>read_long(&reader) if read_presence(&reader) else None)
+        set_field(raw, 3, message.key() or b"")
+        set_field(raw, 4, value)
+        set_field(raw, 5, topic)
+        records.append(raw)
+    return parts

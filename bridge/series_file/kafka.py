@@ -5,20 +5,16 @@ from collections.abc import Iterable, Iterator
 from datetime import date
 from typing import Any
 
-from confluent_kafka import KafkaException
-
 from bridge.errors import BridgeError
-from bridge.kafka import clients
 from bridge.kafka.cluster import Cluster
-from bridge.kafka.restore import last_checkpoints
-from bridge.kafka.writing import write_all
+from bridge.kafka.restore import last_checkpoints, read_channels
+from bridge.kafka.writing import RecordWriter
 from bridge.records.framing import Codec
 from bridge.records.schemas import LATEST
 from bridge.records.series_file import SERIES_FILE_ROW, TOPIC
 from bridge.series_file.columns import NAMES, Row, row_of
 
-_DELIVERY_TIMEOUT_S = 60
-_COMPARED = NAMES[2:]
+_COMPARED = NAMES[2:]  # Every column but the update time and the product id.
 
 
 def import_rows(cluster: Cluster, feed: str, trading_date: date, rows: Iterable[Row]) -> int:
@@ -26,15 +22,13 @@ def import_rows(cluster: Cluster, feed: str, trading_date: date, rows: Iterable[
     codec, topic = Codec(SERIES_FILE_ROW), cluster.names(feed).topic(TOPIC)
     bodies = {row["product_id"]: codec.encode(b"", row | {"trading_date": trading_date}) for row in rows}
     header = cluster.prepare_table(topic, SERIES_FILE_ROW)
+    writer = RecordWriter(cluster.kafka)
     try:
-        write_all(
-            cluster.kafka,
-            topic,
-            ((f"{product}@{trading_date}", header + body, {}) for product, body in bodies.items()),
-            _DELIVERY_TIMEOUT_S,
-        )
-    except KafkaException as error:
-        raise BridgeError(f"cannot write to {topic} ({clients.describe(error)}): import the file again") from None
+        for product, body in bodies.items():
+            writer.write(topic, f"{product}@{trading_date}".encode(), header + body)
+        writer.flush()
+    except BridgeError as error:
+        raise BridgeError(f"{error}: import the file again") from None
     return len(bodies)
 
 
@@ -42,29 +36,26 @@ def latest_rows(cluster: Cluster, feed: str, channels: list[int]) -> Iterator[Ro
     """The channels' series, by product id. Should two channels have the same id, the newer comes last."""
     names = cluster.names(feed)
     topic = names.topic("series" + LATEST)
-    if topic not in cluster.admin.list_topics(timeout=cluster.kafka.connect_timeout_ms / 1000).topics:
-        raise BridgeError(f"topic {topic} is missing or hidden from this login: check topics.prefix")
-    suffixes = {str(channel).encode() for channel in channels}
+    cluster.require_topic(topic)
     values: defaultdict[int, dict[bytes, bytes | None]] = defaultdict(dict)
     with cluster.log_reader(feed) as log:
         checkpoints = last_checkpoints(log, cluster.decoder, names, channels)
-        for batch in log.read(log.spans(sorted({(topic, names.partition(channel)) for channel in channels}))):
+        for batch in read_channels(log, {(topic, names.partition(channel)) for channel in channels}, channels):
             for message in batch:
                 product, _, channel = (message.key() or b"").partition(b"@")
-                if channel in suffixes and product.isdigit():
+                if product.isdigit():
                     values[int(product)][channel] = message.value()
     for _, by_channel in sorted(values.items()):
         records = [cluster.decoder.decode(value) for value in by_channel.values() if value]
         for record in sorted(records, key=lambda one: one["receive_time_ns"]):
-            at = checkpoints.get(record["channel"])
-            if (
-                at is None or (record["trading_date"], record["session"]) >= at.position[:2]
-            ):  # Or it awaits a tombstone.
+            checkpoint = checkpoints.get(record["channel"])
+            # A series of an earlier session is void, although its tombstone may not have been written yet.
+            if checkpoint is None or (record["trading_date"], record["session"]) >= checkpoint.position[:2]:
                 yield row_of(record)
 
 
 def differences(file_rows: Iterable[Row], kafka_rows: Iterable[Row]) -> Iterator[dict[str, Any]]:
-    """By product id. On each side, an id's last row counts."""
+    """The products that differ, in order of id. If a side has several rows for an id, its last one counts."""
     file, kafka = (
         {row["product_id"]: tuple(row[name] for name in _COMPARED) for row in rows} for rows in (file_rows, kafka_rows)
     )

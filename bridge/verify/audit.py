@@ -12,11 +12,10 @@ The order of reading lets it work beside a live bridge:
 import heapq
 import time
 from collections import defaultdict
-from collections.abc import Collection, Generator, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import ExitStack, closing
 from functools import cache, partial
 from itertools import chain
-from typing import cast
 
 from confluent_kafka import KafkaError, KafkaException, Message
 
@@ -24,7 +23,7 @@ from bridge.config import Config
 from bridge.errors import BridgeError, InputError
 from bridge.kafka.clients import describe
 from bridge.kafka.cluster import Cluster
-from bridge.kafka.reading import LogReader, Partition
+from bridge.kafka.reading import LogReader, Spans
 from bridge.kafka.restore import last_checkpoints
 from bridge.kafka.topics import wanted_topics
 from bridge.records.checkpoint import Checkpoint
@@ -33,10 +32,9 @@ from bridge.verify.channel import ChannelAudit
 from bridge.verify.partition import PartitionAudit
 from bridge.verify.report import ChannelReport, Report
 
-_SHORT_SPAN = 10_000  # Offsets. Such topics share a reader, since setting one up takes longer than reading them.
+# Topics with fewer offsets than this share a reader, since setting one up takes longer than reading them.
+_SHORT_SPAN = 10_000
 _ATTEMPTS = 3
-
-Spans = dict[Partition, range]
 
 
 def verify(config: Config, feeds: Collection[str] = (), channels: Collection[int] = ()) -> Report:
@@ -64,7 +62,9 @@ def audit_feed(cluster: Cluster, feed: str, channels: list[int], *, exactly_once
         reports: dict[int, ChannelReport] = {}
         for _ in range(_ATTEMPTS):
             reports |= {report.channel: report for report in audit.run(channels)}
-            channels = [channel for channel in channels if reports[channel].findings and audit.overtaken(channel)]
+            channels = [
+                channel for channel in channels if reports[channel].findings and audit.expired_meanwhile(channel)
+            ]
             if not channels:
                 return [reports[channel] for channel in sorted(reports)]
     raise BridgeError(f"retention keeps deleting {feed}'s records while they are read: audit fewer channels at once")
@@ -77,19 +77,15 @@ class _FeedAudit:
         specs = [spec for spec in topics_of(self._names.feed).values() if spec.name != CHECKPOINTS]
         self._latest = [self._names.topic(spec.name) for spec in specs if spec.is_latest]
         self._events = {self._names.topic(spec.name): spec for spec in specs if not spec.is_latest}
-        self._reader = cache(lambda _: stack.enter_context(cluster.log_reader(feed)))
-        self._log: LogReader = self._reader("")
+        self._log = stack.enter_context(cluster.log_reader(feed))
+        self._own_reader = cache(
+            lambda topic: stack.enter_context(cluster.log_reader(feed))
+        )  # One for each long topic.
         self._spans: Spans = {}
 
     def _require_topics(self) -> None:
-        existing = self._cluster.admin.list_topics(timeout=self._cluster.kafka.connect_timeout_ms / 1000).topics
         for topic in wanted_topics(self._names):
-            if topic.name not in existing:
-                raise BridgeError(
-                    f"topic {topic.name} is missing or hidden from this login: check topics.prefix, and that the "
-                    "bridge has run"
-                )
-            if (count := len(existing[topic.name].partitions)) != topic.partitions:
+            if (count := self._cluster.require_topic(topic.name)) != topic.partitions:
                 raise BridgeError(
                     f"topic {topic.name} has {count} partitions, and topics.partitions gives {topic.partitions}"
                 )
@@ -105,7 +101,7 @@ class _FeedAudit:
         for number, group in sharing.items():
             yield from self._audit_partition(number, {channel: checkpoints.get(channel) for channel in group})
 
-    def overtaken(self, channel: int) -> bool:
+    def expired_meanwhile(self, channel: int) -> bool:
         """Whether records expired during the last run, which looks like a loss."""
         spans = self._log.spans([(topic, self._names.partition(channel)) for topic in self._events])
         return any(span.start > self._spans[partition].start for partition, span in spans.items())
@@ -127,7 +123,7 @@ class _FeedAudit:
             channel: ChannelAudit(names, decoder, channel, checkpoint, exactly_once=self._exactly_once)
             for channel, checkpoint in checkpoints.items()
         }
-        audit = PartitionAudit(names, decoder, number, channels, self._young_ms(trimmed))
+        audit = PartitionAudit(names, decoder, number, channels, self._kept_since_ms(trimmed))
         with ExitStack() as reading:
             for batch in self._batches(number, reading):
                 for topic, messages in self._by_topic(batch, number).items():
@@ -141,12 +137,12 @@ class _FeedAudit:
 
         def read(log: LogReader, topics: Iterable[str]) -> Iterator[list[Message]]:
             batches = log.read({(topic, number): self._spans[topic, number] for topic in topics})
-            return reading.enter_context(closing(cast(Generator[list[Message], None, None], batches)))
+            return reading.enter_context(closing(batches))
 
         long = [topic for topic in self._events if len(self._spans[topic, number]) > _SHORT_SPAN]
         short = read(self._log, [*self._latest, *(self._events.keys() - long)])
-        streams = [read(self._reader(topic), [topic]) for topic in long]
-        return chain(short, heapq.merge(*streams, key=lambda batch: batch[0].timestamp()[1]))
+        each_long = [read(self._own_reader(topic), [topic]) for topic in long]
+        return chain(short, heapq.merge(*each_long, key=lambda batch: batch[0].timestamp()[1]))
 
     def _by_topic(self, batch: list[Message], number: int) -> dict[str, list[Message]]:
         grouped = defaultdict(list)
@@ -158,12 +154,16 @@ class _FeedAudit:
         return grouped
 
     def _rewritten(self, number: int, topic: str) -> Iterable[bytes]:
+        """The keys that have been written to a `.latest` topic since the audit noted its end."""
         partition = topic, number
         since = range(self._spans[partition].stop, self._log.spans([partition])[partition].stop)
         return (message.key() or b"" for batch in self._log.read({partition: since}) for message in batch)
 
-    def _young_ms(self, topics: Collection[str]) -> int | None:
-        """The timestamp from which all of `topics` keep their records, unless one is limited by size or is hidden."""
+    def _kept_since_ms(self, topics: Collection[str]) -> int | None:
+        """The Kafka timestamp after which retention cannot have deleted a record of any of `topics`.
+
+        It is None if that is not known, because one of them is limited by size or this login may not see its settings.
+        """
         try:
             ages_ms = [self._cluster.retention_ms(topic) for topic in topics]
         except KafkaException as error:

@@ -18,7 +18,7 @@ _AFTER_ALL: Position = (date.max, 0, 0)
 
 
 @dataclass(slots=True)
-class _Seen:
+class _Extent:
     """The lowest and highest positions that one topic has shown."""
 
     lowest: Position = _AFTER_ALL
@@ -26,25 +26,28 @@ class _Seen:
 
 
 @dataclass(slots=True)
-class Lane:
-    """One topic's records of one session. `add` runs for every record."""
+class TopicAudit:
+    """Checks one topic's records of one session for repeats and order, up to the checkpoint at `limit`.
+
+    `add` runs for every record, and passes each new one to `note_for_latest` if it bears on a last value.
+    """
 
     topic: str
     session: SessionAudit
-    seen: _Seen
+    extent: _Extent
     limit: Position
     repeats_positions: bool
     repeats_allowed: bool
-    fold: Callable[[bytes, int, bytes], None] | None
+    note_for_latest: Callable[[bytes, int, bytes], None] | None
 
     def add(self, sequence: int, key: bytes, value: bytes) -> None:
-        session, seen = self.session, self.seen
+        session, extent = self.session, self.extent
         position = (*session.id, sequence)
-        previous = seen.highest
+        previous = extent.highest
         if position > previous:
-            seen.highest = position
-        if position < seen.lowest:
-            seen.lowest = position
+            extent.highest = position
+        if position < extent.lowest:
+            extent.lowest = position
         if position > self.limit:
             return
         if self.repeats_positions:
@@ -56,8 +59,8 @@ class Lane:
             return
         if position < previous:
             session.note_late(self.topic, sequence)
-        if self.fold:
-            self.fold(key, sequence, value)
+        if self.note_for_latest:
+            self.note_for_latest(key, sequence, value)
 
 
 class ChannelAudit:
@@ -69,20 +72,23 @@ class ChannelAudit:
         self.first_young = _AFTER_ALL  # The lowest position that is too young for retention to have taken.
         self._names, self._exactly_once = names, exactly_once
         self._sessions: dict[SessionId, SessionAudit] = {}
-        self._seen = {name: _Seen() for name in topics_of(names.feed)}
+        self._extents = {name: _Extent() for name in topics_of(names.feed)}
         self.latest = {
             name: LatestAudit(names.feed, name, names.topic(name + LATEST), decoder)
             for name in topics_of(names.feed)
-            if name + LATEST in self._seen
+            if name + LATEST in self._extents
         }
 
-    def lane(self, name: str, session: SessionId) -> Lane:
+    def topic_audit(self, name: str, session: SessionId) -> TopicAudit:
         limit, repeats = self.checkpoint.position, topics_of(self._names.feed)[name].repeats_positions
-        fold = self._fold(name) if session == limit[:2] else None
-        topic, seen = self._names.topic(name), self._seen[name]
-        return Lane(topic, self._session(session), seen, limit, repeats, not self._exactly_once, fold)
+        note_for_latest = self._latest_observer(name) if session == limit[:2] else None
+        topic, extent = self._names.topic(name), self._extents[name]
+        return TopicAudit(
+            topic, self._session(session), extent, limit, repeats, not self._exactly_once, note_for_latest
+        )
 
-    def _fold(self, name: str) -> Callable[[bytes, int, bytes], None] | None:
+    def _latest_observer(self, name: str) -> Callable[[bytes, int, bytes], None] | None:
+        """What to call with each of a topic's records, if they change last values."""
         if name in self.latest:
             return self.latest[name].note_value
         for message in self._names.feed.messages:
@@ -97,14 +103,14 @@ class ChannelAudit:
 
     def note_event(self, event: dict[str, Any]) -> None:
         day, session, after = event["trading_date"], event["session"], event["after_sequence"]
-        seen = self._seen[FEED_EVENTS]
-        seen.lowest = min(seen.lowest, (day, session, after + 1))
-        seen.highest = max(seen.highest, (day, session, after))
+        extent = self._extents[FEED_EVENTS]
+        extent.lowest = min(extent.lowest, (day, session, after + 1))
+        extent.highest = max(extent.highest, (day, session, after))
         self._session((day, session)).note_event(event)
 
     @property
     def _highest(self) -> Position:
-        return max(seen.highest for seen in self._seen.values())
+        return max(extent.highest for extent in self._extents.values())
 
     def judge(
         self,
@@ -113,16 +119,16 @@ class ChannelAudit:
         later: Checkpoint | None,
         rewritten: Callable[[str], Iterable[bytes]],
     ) -> ChannelReport:
-        """`trimmed` names the topics that have lost their oldest records, perhaps only `by_age`.
+        """`trimmed` names the topics that have lost their oldest records, and `by_age` says that age explains it.
 
-        `later` is the checkpoint after the reading. `rewritten` gives the keys that a `.latest` topic has been
-        given since it was read.
+        `later` is the checkpoint as it stood after the reading. `rewritten` gives the keys that a `.latest` topic
+        has been given since it was read.
         """
         now = self.checkpoint.position
         ceiling = self.first_young if by_age else _AFTER_ALL
 
         def first_kept(names: Iterable[str]) -> Position:
-            return max((min(self._seen[name].lowest, ceiling) for name in names), default=_BEFORE_ALL)
+            return max((min(self._extents[name].lowest, ceiling) for name in names), default=_BEFORE_ALL)
 
         self._judge_sessions(first_kept(trimmed))
         if later is None:
@@ -133,22 +139,21 @@ class ChannelAudit:
             self.report.add(Finding("beyond_checkpoint", detail, self._names.topic(CHECKPOINTS)))
         reached = max(now, later.position, _BEFORE_ALL if self._exactly_once else self._highest)
         for latest in self.latest.values():
-            kept = first_kept(name for name in trimmed if self._feeds(name, latest))
+            kept = first_kept(name for name in trimmed if self._bears_on(name, latest))
             self._judge_latest(latest, Bounds(self.checkpoint, reached, kept, self._exactly_once), rewritten)
         return self.report
 
-    def _feeds(self, name: str, latest: LatestAudit) -> bool:
-        return self._fold(name) in (latest.note_value, latest.note_cancel)
+    def _bears_on(self, name: str, latest: LatestAudit) -> bool:
+        return self._latest_observer(name) in (latest.note_value, latest.note_cancel)
 
     def _judge_sessions(self, first_kept: Position) -> None:
-        at = self.checkpoint
-        current = at.trading_date, at.session
-        if at.session:
+        current = self.checkpoint.trading_date, self.checkpoint.session
+        if self.checkpoint.session:
             self._session(current)
         for identity, session in sorted(self._sessions.items()):
             if identity <= current:
                 kept = first_kept[2] if identity == first_kept[:2] else ENDLESS if identity < first_kept[:2] else 1
-                last = at.sequence if identity == current else None
+                last = self.checkpoint.sequence if identity == current else None
                 session.judge(self.report, last, kept, exactly_once=self._exactly_once)
 
     def _judge_without_checkpoint(self) -> None:
@@ -158,7 +163,8 @@ class ChannelAudit:
 
     def _judge_latest(self, latest: LatestAudit, bounds: Bounds, rewritten: Callable[[str], Iterable[bytes]]) -> None:
         findings = dict(latest.differences(bounds, self.report.last_values))
-        if findings:  # Compaction drops a value as soon as its key has a newer one, even one that we did not read.
+        if findings:
+            # Compaction drops a value as soon as its key has a newer one, even one beyond what the audit has read.
             for key in rewritten(latest.topic):
                 self.report.last_values.changing += findings.pop(key, None) is not None
         for finding in findings.values():

@@ -9,8 +9,8 @@ from bridge.records.checkpoint import Checkpoint
 from bridge.records.framing import Decoder
 from bridge.verify.report import Finding, Kind, LastValuesReport, Position, shown
 
-# A message that is published again, without transactions, has arrived again.
-_OF_THE_ARRIVAL = ("receive_time_ns", "source", "event_time_ns")
+# Without transactions a message may be published twice. The second copy arrived anew, so these fields may differ.
+_ARRIVAL_FIELDS = ("receive_time_ns", "source", "event_time_ns")
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,10 @@ class Bounds:
 
 
 class LatestAudit:
-    """Events of the checkpoint's session go in, each topic's in order, and topics in any order."""
+    """Takes the events of the checkpoint's session: each topic's in order, but the topics in any order.
+
+    It works out the last values in its own way, so that a fault in the bridge's rule cannot hide itself.
+    """
 
     def __init__(self, feed: Feed, name: str, topic: str, decoder: Decoder) -> None:
         self.name, self.topic = name, topic
@@ -50,7 +53,7 @@ class LatestAudit:
     def note_cancel(self, key: bytes, sequence: int, value: bytes) -> None:
         assert self._amends
         began = self._standing[key][0] if key in self._standing else 0
-        cancels = {identity: at for identity, at in self._cancels.get(key, {}).items() if at > began}
+        cancels = {trade: when for trade, when in self._cancels.get(key, {}).items() if when > began}
         self._cancels[key] = cancels | {self._decoder.decode(value)[self._amends.match]: sequence}
 
     def _expected(self, key: bytes) -> tuple[int, bytes] | None:
@@ -77,7 +80,8 @@ class LatestAudit:
         now = bounds.checkpoint.position
         due = (now[0], now[1], sequence)
         cancelled_since = self._amends and key in self.stored and bounds.reached > now
-        if cancelled_since or bounds.reached[:2] > now[:2]:  # A tombstone has no position to tell by.
+        # A tombstone carries no position, so one that a later cancel or session wrote looks the same as a wrong one.
+        if cancelled_since or bounds.reached[:2] > now[:2]:
             counts.changing += 1
         elif self._amends and due < bounds.first_kept:
             counts.expired += 1
@@ -117,12 +121,12 @@ class LatestAudit:
         else:
             yield self._finding("extra_last_value", key, held, f"holds {shown(held)}, which its events do not give")
 
-    def _finding(self, kind: Kind, key: bytes, at: Position, what: str) -> tuple[bytes, Finding]:
+    def _finding(self, kind: Kind, key: bytes, position: Position, what: str) -> tuple[bytes, Finding]:
         text = key.decode(errors="replace")
-        return key, Finding(kind, f"key {text!r} {what}", self.topic, text, at[0], at[1], at[2], at[2])
+        return key, Finding(kind, f"key {text!r} {what}", self.topic, text, *position, position[2])
 
 
 def _changed_fields(held: dict[str, Any], event: dict[str, Any], exactly_once: bool) -> str:
-    """Of the fields that both have, since the two may be of different releases' schemas."""
-    names = [name for name in held if name in event and (exactly_once or name not in _OF_THE_ARRIVAL)]
+    """Compares only the fields that both have, since different releases may have written the two."""
+    names = [name for name in held if name in event and (exactly_once or name not in _ARRIVAL_FIELDS)]
     return ", ".join(name for name in names if held[name] != event[name])

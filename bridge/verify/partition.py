@@ -9,7 +9,7 @@ from bridge.errors import BridgeError
 from bridge.records.framing import Decoder, header_of
 from bridge.records.names import Names, channel_of
 from bridge.records.schemas import FEED_EVENTS, LATEST, full_name, topics_of
-from bridge.verify.channel import ChannelAudit, Lane
+from bridge.verify.channel import ChannelAudit, TopicAudit
 from bridge.verify.report import Finding
 
 _POSITION_FIELDS = ["channel", "trading_date", "session", "sequence"]
@@ -20,17 +20,17 @@ class _ForeignError(Exception):
 
 
 class PartitionAudit:
-    """`young_ms` is the Kafka timestamp from which retention by age spares a record, if that is known."""
+    """A record is young if its Kafka timestamp is `young_ms` or later, so that retention by age must have spared it."""
 
     def __init__(
         self, names: Names, decoder: Decoder, partition: int, channels: Mapping[int, ChannelAudit], young_ms: int | None
     ) -> None:
         self.channels = channels
-        self.has_aged = False  # Whether any record is older than that.
+        self.has_aged = False  # Whether any record has been seen that is not young.
         self._names, self._decoder, self._partition, self._young_ms = names, decoder, partition, young_ms
         self._specs = {names.topic(name): spec for name, spec in topics_of(names.feed).items()}
-        self._lanes: dict[tuple[str, bytes], tuple[ChannelAudit, Lane] | None] = {}
-        self._known: set[tuple[str, bytes]] = set()
+        self._audits: dict[tuple[str, bytes], tuple[ChannelAudit, TopicAudit] | None] = {}
+        self._known: set[tuple[str, bytes]] = set()  # The headers that have been checked, each with its topic.
 
     def take(self, topic: str, messages: Iterable[Message]) -> None:
         name = self._specs[topic].name
@@ -43,50 +43,55 @@ class PartitionAudit:
                 next(iter(self.channels.values())).report.add(Finding("foreign_record", detail, topic))
 
     def _message(self, topic: str, message: Message) -> None:
-        """Only the position is decoded. The bytes before the sequence stand for the channel and the session."""
+        """For speed, only the sequence is decoded.
+
+        It follows the header and three variable-length integers: the channel, the date and the session. Those bytes
+        are the same for a whole session, so they serve as the key under which its audit is found.
+        """
         value = message.value() or b""
         try:
-            at = 5 if value[0] == 0 else 10
+            index = 5 if value[0] == 0 else 10
             for _ in range(3):
-                while value[at] & 0x80:
-                    at += 1
-                at += 1
-            lane_id = topic, value[:at]
+                while value[index] & 0x80:
+                    index += 1
+                index += 1
+            audit_key = topic, value[:index]
             sequence = shift = 0
-            while (byte := value[at]) & 0x80:
+            while (byte := value[index]) & 0x80:
                 sequence |= (byte & 0x7F) << shift
                 shift += 7
-                at += 1
+                index += 1
         except IndexError:
             raise _ForeignError("is too short to hold a position") from None
         sequence |= byte << shift
+        # Avro doubles an integer, and keeps its sign in the lowest bit.
         if sequence & 1 or not 0 < sequence < 2**63:
             raise _ForeignError("has no valid sequence")
         try:
-            found = self._lanes[lane_id]
+            found = self._audits[audit_key]
         except KeyError:
-            found = self._lanes[lane_id] = self._new_lane(topic, value)
+            found = self._audits[audit_key] = self._new_audit(topic, value)
         if found:
-            channel, lane = found
+            channel, audit = found
             try:
-                lane.add(sequence >> 1, message.key() or b"", value)
+                audit.add(sequence >> 1, message.key() or b"", value)
             except BridgeError as error:
                 raise _ForeignError(f"cannot be read: {error}") from None
             if self._young_ms is not None and self._is_young(message):
-                channel.first_young = min(channel.first_young, (*lane.session.id, sequence >> 1))
+                channel.first_young = min(channel.first_young, (*audit.session.id, sequence >> 1))
 
     def _is_young(self, message: Message) -> bool:
         young = message.timestamp()[1] >= (self._young_ms or 0)
         self.has_aged |= not young
         return young
 
-    def _new_lane(self, topic: str, value: bytes) -> tuple[ChannelAudit, Lane] | None:
+    def _new_audit(self, topic: str, value: bytes) -> tuple[ChannelAudit, TopicAudit] | None:
         record = self._decode(topic, value)
         if list(record)[:4] != _POSITION_FIELDS:
             raise _ForeignError("does not start with a position")
         channel = self._channel(record["channel"])
         session = record["trading_date"], record["session"]
-        return (channel, channel.lane(self._specs[topic].name, session)) if channel else None
+        return (channel, channel.topic_audit(self._specs[topic].name, session)) if channel else None
 
     def _event(self, topic: str, message: Message) -> None:
         event = self._decode(topic, message.value() or b"")

@@ -164,9 +164,9 @@ def test_a_wrong_call_gets_one_line(replay, arguments, status, message):
 
 def test_a_reader_needs_no_feeds_in_its_configuration_and_other_commands_do(call, replay, history, tmp_path):
     stage, [channel, *_] = history
-    expected = replay("--channel", channel.channel, "--topic", "series").out
+    expected = replay("--channel", channel.channel, "--topic", "series")
     config = write_config({"kafka": {"bootstrap_servers": stage.kafka}, "topics": {"prefix": stage.prefix}}, tmp_path)
     assert Client.from_config(config).feeds() == [AIS]
-    assert call("replay", "--config", config, "--channel", channel.channel, "--topic", "series") == (expected, "")
-    assert expected
+    assert call("replay", "--config", config, "--channel", channel.channel, "--topic", "series") == expected
+    assert expected.out
     assert "feeds: is required" in call("verify", "--config", config, status=2).err

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from bridge import native
 from bridge.client.history.export import Columns
-from bridge.client.reading.decoding import Reading, Readings, Type, type_of
-from bridge.client.reading.entries import Splitter
+from bridge.client.reading.decoding import SchemaDecoder, Type, ValueDecoder, type_of
+from bridge.client.reading.raw import Slicer
 from bridge.errors import BridgeError
 from bridge.feeds import FEEDS
 from bridge.records.framing import Codec, Decoder, single_object, single_object_header
@@ -24,7 +24,7 @@ TOPICS = {
     for spec in topics_of(feed).values()
     if len(spec.schemas) == 1
 }
-FAST, PLAIN = (Readings(Decoder(), compiled=compiled) for compiled in (native.AVAILABLE, False))
+FAST, PLAIN = (ValueDecoder(Decoder(), compiled=compiled) for compiled in (native.AVAILABLE, False))
 
 
 def values(kind: Type) -> st.SearchStrategy:
@@ -52,8 +52,8 @@ def encoded(name: str) -> st.SearchStrategy[bytes]:
 ENCODED = {name: encoded(name) for name in TOPICS}
 
 
-def rows(readings: Readings, name: str, batch: list[bytes]) -> list:
-    return list(Columns(readings, *TOPICS[name][:2]).batches(batch))
+def rows(decoder: ValueDecoder, name: str, batch: list[bytes]) -> list:
+    return list(Columns(decoder, *TOPICS[name][:2]).batches(batch))
 
 
 def outcome(function, *arguments):
@@ -64,7 +64,7 @@ def outcome(function, *arguments):
 
 
 def test_the_compiled_path_is_the_one_under_test():
-    assert all(FAST.of(single_object("", schema)).shape for _, _, schema in TOPICS.values())
+    assert all(FAST.for_value(single_object("", schema)).shape for _, _, schema in TOPICS.values())
 
 
 @pytest.mark.parametrize("name", TOPICS)
@@ -115,26 +115,28 @@ def test_a_later_schema_with_a_new_kind_of_field_is_read():
     record = {"channel": 1, "trading_date": date(2027, 1, 14), "session": 1, "sequence": 9, "event_time_ns": None}
     record |= {"receive_time_ns": 5, "source": "A", "weight": 0.5}
     value = Codec(later).encode(single_object_header(later), record)
-    assert Reading(Codec(later), compiled=True).decode(value) == record
-    [batch] = Columns(Readings(Decoder(lambda _: later)), feed, name).batches([value])
+    assert SchemaDecoder(Codec(later), compiled=True).decode(value) == record
+    [batch] = Columns(ValueDecoder(Decoder(lambda _: later)), feed, name).batches([value])
     assert (batch["sequence"].to_pylist(), "weight" in batch.schema.names) == ([9], False)
 
 
 @settings(max_examples=100, deadline=None)
 @given(st.lists(st.tuples(*[st.integers(0, 1)] * 3, st.sampled_from([-1, 1, 2, 3, 2**62]), st.none() | st.just(7))))
-def test_messages_split_into_the_same_entries_in_runs_that_rise(facts):
+def test_messages_give_the_same_raw_records_in_slices_that_rise(facts):
     schema = TOPICS["miax.common.SystemTime"][2]
 
     def message(offset, partition, channel, session, sequence, time_ns):
         record = {"channel": channel, "trading_date": date(2027, 1, 14), "session": session, "sequence": sequence}
         record |= {"event_time_ns": time_ns, "receive_time_ns": 0, "source": "A"}
         value = Codec(schema).encode(single_object("", schema), record)
-        parts = {"topic": "t", "partition": partition, "offset": offset, "key": b"1", "value": value, "error": None}
+        parts = {"topic": "t", "partition": partition, "offset": offset, "key": b"1", "value": value}
         return SimpleNamespace(**{name: lambda part=part: part for name, part in parts.items()})
 
     messages = [message(offset, *fact) for offset, fact in enumerate(facts)]
-    fast, plain = Splitter(FAST, {"t": 1}), Splitter(PLAIN, {"t": 1})
-    fast.split(messages)  # It learns the header.
-    runs = fast.split(messages)
-    assert [(*run[:3], [entry]) for run in runs for entry in run[3]] == plain.split(messages)
-    assert all(a[0] < b[0] for run in runs for a, b in pairwise(run[3]))
+    fast, plain = Slicer(FAST, {"t": 1}), Slicer(PLAIN, {"t": 1})
+    fast.slices(messages)  # It learns the header.
+    slices = fast.slices(messages)
+    assert repr([part._replace(records=[raw]) for part in slices for raw in part.records]) == repr(
+        plain.slices(messages)
+    )
+    assert all(a.place < b.place for part in slices for a, b in pairwise(part.records))

@@ -31,8 +31,8 @@ def test_a_time_is_sought_without_scanning(tom, monkeypatch):
     channel = tom.channel()
     for _ in range(2):
         channel.trade(30_000, step_ns=10**6).write()
-    fetched, split = [], tom.client._source.split
-    monkeypatch.setattr(tom.client._source, "split", lambda batch: fetched.append(len(batch)) or split(batch))
+    fetched, slices = [], tom.client._catalog.slices
+    monkeypatch.setattr(tom.client._catalog, "slices", lambda batch: fetched.append(len(batch)) or slices(batch))
     assert lines(tom.read(channel, start="09:30:58", end="09:30:58.5")) == within(channel, 58, 58.5) != []
     assert 0 < sum(fetched) < len(channel.committed) / 3
 

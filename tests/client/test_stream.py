@@ -7,18 +7,8 @@ from types import SimpleNamespace
 import pytest
 from confluent_kafka import OFFSET_END, TopicPartition
 
-from bridge.client import (
-    BridgeError,
-    Client,
-    InputError,
-    Notice,
-    Offset,
-    Position,
-    RetentionError,
-    fetching,
-    health,
-    seeking,
-)
+from bridge.client import BridgeError, Client, InputError, Notice, Offset, Position, RetentionError
+from bridge.client.reading import fetching, health, seeking
 from tests.client.stage import AIS, TOM, Stage, arriving, lines, take
 from tests.support.publishing import OPENING_NS, publish
 from tests.support.registry import StandInRegistry

@@ -8,9 +8,9 @@ from itertools import chain, takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bridge.client.reading.decoding import Readings, Type, type_of
+from bridge.client.reading.catalog import Catalog
+from bridge.client.reading.decoding import Type, ValueDecoder, type_of
 from bridge.client.reading.selection import Selection
-from bridge.client.reading.source import Source
 from bridge.client.stream import Stream, notice_of
 from bridge.client.types import Bound, LossWarning, Notice
 from bridge.errors import BridgeError, InputError
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     import pandas
     import pyarrow
 
-_ROWS = 65_536  # In a batch, and so in a Parquet row group.
+_ROWS = 65_536  # The rows in a batch, and so in a Parquet row group.
 
 
 def library(name: str) -> Any:
@@ -35,16 +35,16 @@ def library(name: str) -> Any:
 class Columns:
     """One topic's values as batches in this release's schema, whichever schema wrote them."""
 
-    def __init__(self, readings: Readings, feed: str, name: str) -> None:
+    def __init__(self, decoder: ValueDecoder, feed: str, name: str) -> None:
         schemas = topics_of(FEEDS[feed])[name].schemas
         if len(schemas) > 1:
             raise InputError(f"{feed}.{name} holds several schemas, and a table has one: read it as records")
-        self._arrow, self._readings = library("pyarrow"), readings
+        self._arrow, self._decoder = library("pyarrow"), decoder
         self._type = type_of(schemas[0])
         self._struct = self._arrow_type(self._type)
 
     def batches(self, values: list[bytes]) -> Iterator["pyarrow.RecordBatch"]:
-        """One at least, so that an empty table has its columns."""
+        """There is always at least one batch, so that an empty table has its columns."""
         done = 0
         while True:
             rows = self._leading_rows(values[done : done + _ROWS])
@@ -54,19 +54,19 @@ class Columns:
                 return
 
     def _leading_rows(self, values: list[bytes]) -> Any:
-        """The values up to the first with another header."""
+        """The values as rows, up to the first one that has another header and so another schema."""
         if not values:
             return self._arrow.array([], self._struct)
-        reading, header = self._readings.of(values[0]), header_of(values[0])
+        schema, header = self._decoder.for_value(values[0]), header_of(values[0])
         try:
-            if reading.shape and reading.type == self._type:
-                rows = self._array(self._struct, *reading.shape.columns(values, 0, header))
-                rows.validate(full=True)  # That text is UTF-8, and decimals are within their precision.
+            if schema.shape and schema.type == self._type:
+                rows = self._array(self._struct, *schema.shape.columns(values, 0, header))
+                rows.validate(full=True)  # This checks that text is UTF-8, and decimals are within their precision.
                 return rows
             alike = takewhile(lambda value: value.startswith(header), values)
-            return self._arrow.array([reading.decode(value) for value in alike], self._struct)
+            return self._arrow.array([schema.decode(value) for value in alike], self._struct)
         except (ValueError, TypeError, OverflowError) as error:
-            raise BridgeError(f"a value is no {reading.name} record: {error}") from None
+            raise BridgeError(f"a value is no {schema.name} record: {error}") from None
 
     def _array(self, kind: Any, rows: int, validity: bytes | None, offsets: bytes, data: bytes, parts: Any) -> Any:
         arrow, types = self._arrow, self._arrow.types
@@ -99,7 +99,7 @@ _ALIASES = {"int": "int32", "long": "int64", "date": "date32", "boolean": "bool"
 
 
 def batches(
-    source: Source,
+    catalog: Catalog,
     topic: str,
     *,
     channels: Iterable[int] | None = None,
@@ -111,15 +111,15 @@ def batches(
     [(feed, names)] = selection.topics.items()
     if len(names) > 1:
         raise InputError(f"a table holds one topic: name one, such as {feed}.{names[2]}")
-    columns = Columns(source.readings, feed, names[0])
-    wanted, events = source.topic(feed, names[0]), source.topic(feed, FEED_EVENTS)
+    columns = Columns(catalog.decoder, feed, names[0])
+    wanted, events = catalog.topic(feed, names[0]), catalog.topic(feed, FEED_EVENTS)
     values: list[bytes] = []
     losses: list[Notice] = []
-    with Stream(source, selection, start, end or "now") as stream:
-        for entries in stream._batches():
-            rows = [entry[4] for entry in entries if entry[5] == wanted]
-            if len(rows) < len(entries):
-                notices = (notice_of(source.record(entry)) for entry in entries if entry[5] == events)
+    with Stream(catalog, selection, start, end or "now") as stream:
+        for records in stream._batches():
+            rows = [raw.value for raw in records if raw.topic == wanted]
+            if len(rows) < len(records):
+                notices = (notice_of(catalog.record(raw)) for raw in records if raw.topic == events)
                 losses += [notice for notice in notices if notice.is_loss]
             values += rows
             while len(values) > _ROWS:
@@ -140,7 +140,7 @@ def frame(rows: "pyarrow.Table") -> "pandas.DataFrame":
 
 
 def parquet(parts: Iterator["pyarrow.RecordBatch"], path: str | os.PathLike[str]) -> int:
-    """A failure leaves no file that would pass for whole."""
+    """A failure empties the file, so that a part cannot be taken for the whole."""
     first, rows = next(parts), 0
     with open(path, "wb") as file:
         try:

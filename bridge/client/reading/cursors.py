@@ -1,4 +1,4 @@
-"""Where a reader stands on each channel, and that as a token."""
+"""Where a reader stands on each channel, and how that is written as a resume token."""
 
 import base64
 import zlib
@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import orjson
 
+from bridge.client.reading.raw import RawRecord
 from bridge.client.reading.selection import Channel
 from bridge.errors import InputError
 
@@ -13,19 +14,23 @@ _VERSION = "1"
 _LONGEST_TOKEN_BYTES = 1 << 20
 
 
-class Mark(NamedTuple):
-    """On one topic: read from `offset`, and pass over what is not after `place`."""
+class Bookmark(NamedTuple):
+    """Where to go on in one topic: read from `offset`, and pass over every record that is not after `place`."""
 
     offset: int
     place: int
 
+    @classmethod
+    def before(cls, raw: RawRecord) -> "Bookmark":
+        return cls(raw.offset, raw.place - 1)
 
-Cursor = dict[str, Mark]  # By the topic's short name.
+
+Cursor = dict[str, Bookmark]  # One channel's bookmarks, by the topic's short name.
 
 
 def token_of(prefix: str, cursors: dict[Channel, Cursor]) -> str:
     channels = [
-        [feed, number, {name: [mark.offset, str(mark.place)] for name, mark in cursor.items()}]
+        [feed, number, {name: [one.offset, str(one.place)] for name, one in cursor.items()}]
         for (feed, number), cursor in cursors.items()
     ]
     return _VERSION + base64.urlsafe_b64encode(zlib.compress(orjson.dumps([prefix, channels]))).decode()
@@ -41,8 +46,10 @@ def cursors_of(prefix: str, token: str) -> dict[Channel, Cursor]:
             raise ValueError(token)
         its_prefix, channels = orjson.loads(text)
         cursors = {
-            (str(feed), int(number)): {name: Mark(int(offset), int(place)) for name, (offset, place) in marks.items()}
-            for feed, number, marks in channels
+            (str(feed), int(number)): {
+                name: Bookmark(int(offset), int(place)) for name, (offset, place) in topics.items()
+            }
+            for feed, number, topics in channels
         }
     except (ValueError, TypeError, AttributeError, zlib.error):
         raise InputError(f"{token!r:.40} is not a resume token of this release, or is cut short") from None

@@ -58,7 +58,7 @@ def shape_of(kind: Type) -> "native.compiled.Shape":
     return native.compiled.Shape(kind.kind, kind.name, kind.nullable, children, kind.scale, wide)
 
 
-class Reading:
+class SchemaDecoder:
     """How to read one schema's values. `type` is None for a schema that only fastavro can read."""
 
     def __init__(self, codec: Codec, *, compiled: bool) -> None:
@@ -81,20 +81,20 @@ def _type_if_supported(schema: Schema) -> Type | None:
         return None
 
 
-class Readings:
-    """A `Reading` for each header that has been met."""
+class ValueDecoder:
+    """Decodes any value, and keeps a `SchemaDecoder` for each header that it has met."""
 
     def __init__(self, decoder: Decoder, *, compiled: bool = native.ENABLED) -> None:
         self.compiled = compiled
         self._decoder = decoder
-        self._by_header: dict[bytes, Reading] = {}
+        self._by_header: dict[bytes, SchemaDecoder] = {}
 
-    def of(self, value: bytes) -> Reading:
-        if reading := self._by_header.get(value[:10]) or self._by_header.get(value[:5]):
-            return reading
+    def for_value(self, value: bytes) -> SchemaDecoder:
+        if schema := self._by_header.get(value[:10]) or self._by_header.get(value[:5]):  # Either framing.
+            return schema
         header = header_of(value)
-        reading = self._by_header[header] = Reading(self._decoder.codec(header), compiled=self.compiled)
-        return reading
+        schema = self._by_header[header] = SchemaDecoder(self._decoder.codec(header), compiled=self.compiled)
+        return schema
 
     def decode(self, value: bytes) -> dict[str, Any]:
-        return self.of(value).decode(value)
+        return self.for_value(value).decode(value)

@@ -4,42 +4,47 @@ A merge needs all of a channel's topics in one place, so the group shares out th
 there is one a channel. The channel's cursor is stored as the metadata of that partition's offset.
 """
 
+import threading
 from collections.abc import Callable, Mapping
+from functools import partial
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 
+from bridge.client.reading.catalog import Catalog
 from bridge.client.reading.cursors import Cursor, cursors_of, token_of
 from bridge.client.reading.selection import Channel, Selection
-from bridge.client.reading.source import Source
 from bridge.errors import BridgeError, InputError
 from bridge.kafka import clients
+from bridge.kafka.reading import is_lasting
 from bridge.records.schemas import CHECKPOINTS
 
-# The channels are someone else's by now, and that stream goes on from the commit before.
+# After these errors the channels are another member's, which goes on from the last commit that was made.
 _OVERTAKEN = (KafkaError.UNKNOWN_MEMBER_ID, KafkaError.ILLEGAL_GENERATION, KafkaError._ASSIGNMENT_LOST)
+_REFUSED = (
+    KafkaError.GROUP_AUTHORIZATION_FAILED,
+    KafkaError.INCONSISTENT_GROUP_PROTOCOL,
+    KafkaError.INVALID_SESSION_TIMEOUT,
+)
+_HASTY_CLOSE_S = 0.2
 
 
-class Membership:
+class GroupMember:
     """`leaving` is called from `poll`, before the channels go to others, with whether a commit can still be made."""
 
-    def __init__(self, source: Source, selection: Selection, group: str, leaving: Callable[[bool], None]) -> None:
-        if not group or group.startswith(f"{source.prefix}.bridge."):
+    def __init__(self, catalog: Catalog, selection: Selection, group: str, leaving: Callable[[bool], None]) -> None:
+        if not group or group.startswith(f"{catalog.prefix}.bridge."):
             raise InputError(f"{group!r} cannot name a reader's group: it is empty, or the bridge's own")
-        self._source, self._group, self._leaving = source, group, leaving
-        self._channels = {source.partition(channel, CHECKPOINTS): channel for channel in selection.channels()}
+        self._catalog, self._group, self._leaving = catalog, group, leaving
+        self._channels = {catalog.partition(channel, CHECKPOINTS): channel for channel in selection.channels()}
         self._assigned: list[Channel] | None = None
-        kafka = source.cluster.kafka
-        self._timeout_s = kafka.connect_timeout_ms / 1000
-        self._consumer = Consumer(
-            clients.properties(
-                kafka,
-                {"heartbeat.interval.ms": kafka.session_timeout_ms // 7},
-                group_id=group,
-                session_timeout_ms=kafka.session_timeout_ms,
-                partition_assignment_strategy="roundrobin",
-                enable_auto_commit=False,
-                enable_auto_offset_store=False,
-            )
+        self._is_polling = False
+        kafka = catalog.cluster.kafka
+        self._consumer = clients.consumer(
+            kafka,
+            group,
+            {"heartbeat.interval.ms": kafka.session_timeout_ms // 7},
+            session_timeout_ms=kafka.session_timeout_ms,
+            partition_assignment_strategy="roundrobin",
         )
         self._consumer.subscribe(
             sorted({topic for topic, _ in self._channels}),
@@ -48,49 +53,65 @@ class Membership:
             on_lost=lambda *_: self._leaving(False),
         )
 
-    def close(self) -> None:
+    def close(self, *, hastily: bool) -> None:
+        """Leaving the group waits for the broker. After an error or Ctrl-C, that goes on in the background."""
         self._leaving = lambda _: None
-        self._consumer.close()
+        closing = threading.Thread(target=self._consumer.close, name="kafka-close", daemon=True)
+        closing.start()
+        closing.join(_HASTY_CLOSE_S if hastily else None)
 
     def poll(self, timeout_s: float) -> list[Channel] | None:
         """This member's channels, when it has just been given them."""
-        message = self._consumer.poll(timeout_s)
+        self._is_polling = True
+        try:
+            message = self._consumer.poll(timeout_s)
+        finally:
+            self._is_polling = False
         error = None if message is None else message.error()
-        if error and (error.fatal() or error.name().endswith(("AUTHORIZATION_FAILED", "GROUP_PROTOCOL", "_TIMEOUT"))):
+        if error and (is_lasting(error) or error.code() in _REFUSED):
             raise BridgeError(f"cannot join the group {self._group}: {error.str()}")
         assigned, self._assigned = self._assigned, None
         return assigned
 
     def _on_assign(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
         consumer.assign(partitions)
-        consumer.pause(partitions)  # They only stand for the channels.
-        held = ((at.topic, at.partition) for at in partitions)
+        consumer.pause(partitions)  # They only stand for the channels, whose records the stream reads by itself.
+        held = ((one.topic, one.partition) for one in partitions)
         self._assigned = [self._channels[partition] for partition in held if partition in self._channels]
 
     def stored(self, channels: list[Channel]) -> dict[Channel, Cursor]:
-        partitions = [TopicPartition(*self._source.partition(channel, CHECKPOINTS)) for channel in channels]
+        partitions = [TopicPartition(*self._catalog.partition(channel, CHECKPOINTS)) for channel in channels]
+        ask = partial(self._consumer.committed, partitions, self._catalog.cluster.request_timeout_s)
         try:
-            found = self._consumer.committed(partitions, self._timeout_s) if partitions else []
+            found = _checked(clients.interruptibly(ask)) if partitions else []
         except KafkaException as error:
             raise BridgeError(f"cannot read the offsets of group {self._group}: {clients.describe(error)}") from None
-        cursors: dict[Channel, Cursor] = {}
-        for at in found:
-            if at.error:
-                raise BridgeError(f"cannot read the offsets of group {self._group}: {at.error.str()}")
-            cursors |= cursors_of(self._source.prefix, at.metadata) if at.metadata else {}
-        return cursors
+        stored = (cursors_of(self._catalog.prefix, one.metadata) for one in found if one.metadata)
+        return {channel: cursor for cursors in stored for channel, cursor in cursors.items()}
 
     def commit(self, cursors: Mapping[Channel, Cursor]) -> None:
-        partitions = {channel: self._source.partition(channel, CHECKPOINTS) for channel in cursors}
-        ends = self._source.committed_ends(partitions.values())  # So that lag monitors raise no false alarm.
+        partitions = {channel: self._catalog.partition(channel, CHECKPOINTS) for channel in cursors}
+        # The offsets mean nothing to the stream. They are the partitions' ends so that lag monitors raise no alarm.
+        ends = self._catalog.end_offsets(partitions.values(), committed=True)
         offsets = [
-            TopicPartition(*partition, ends[partition], token_of(self._source.prefix, {channel: cursors[channel]}))
+            TopicPartition(*partition, ends[partition], token_of(self._catalog.prefix, {channel: cursors[channel]}))
             for channel, partition in partitions.items()
         ]
+
+        def send() -> None:
+            _checked(self._consumer.commit(offsets=offsets, asynchronous=False) if offsets else [])
+
         try:
-            answers = self._consumer.commit(offsets=offsets, asynchronous=False) if offsets else []
-            if failed := [at.error for at in answers if at.error]:
-                raise KafkaException(failed[0])
+            if self._is_polling:  # A consumer serves one thread at a time, and `poll` holds it for this one.
+                send()
+            else:
+                clients.interruptibly(send)
         except KafkaException as error:
             cause = "its channels have moved on" if error.args[0].code() in _OVERTAKEN else clients.describe(error)
             raise BridgeError(f"cannot commit for the group {self._group}: {cause}") from None
+
+
+def _checked(answers: list[TopicPartition]) -> list[TopicPartition]:
+    if failed := [answer.error for answer in answers if answer.error]:
+        raise KafkaException(failed[0])
+    return answers

@@ -12,12 +12,12 @@ _LONGEST_STEP_S = 0.5
 
 
 class Health:
-    """Its clock all but stops while the reader is busy elsewhere, so a slow reader does not blame the bridge."""
+    """Counts at most half a second between two looks, so that a reader that was busy does not blame the bridge."""
 
     def __init__(self) -> None:
         self._clock_s, self._last_look = 0.0, time.monotonic()
-        self._heard: dict[Channel, tuple[float, str]] = {}
-        self._told: dict[Channel, str] = {}
+        self._heard: dict[Channel, tuple[float, str]] = {}  # When the last checkpoint came, and its state.
+        self._told: dict[Channel, str] = {}  # The kind of the last notice.
 
     def heard(self, channel: Channel, checkpoint: Checkpoint) -> None:
         self._heard[channel] = self._clock_s, checkpoint.state

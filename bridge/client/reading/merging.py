@@ -10,137 +10,139 @@ from bisect import bisect_right
 from collections import deque
 from dataclasses import dataclass, field
 
-from bridge.client.reading.cursors import Cursor, Mark
-from bridge.client.reading.entries import BEGINNING, NEVER, PLACE, Entry
-from bridge.client.reading.selection import Channel
+from bridge.client.reading.cursors import Bookmark, Cursor
+from bridge.client.reading.raw import BEGINNING, NEVER, PLACE, RawRecord
 from bridge.kafka.reading import Partition
 
 
 @dataclass(eq=False)
-class Lane:
-    """A partition that is being read. `offset` is the next to come."""
+class PartitionState:
+    """A partition that is being read. Several channels may share it, and each has a queue of its own."""
 
     partition: Partition
-    offset: int
-    tracks: dict[int, "Track"] = field(default_factory=dict)  # By channel number.
+    next_offset: int
+    queues: dict[int, "TopicQueue"] = field(default_factory=dict)  # By channel number.
 
     @property
     def held(self) -> int:
-        return sum(track.held for track in self.tracks.values())
+        return sum(queue.held for queue in self.queues.values())
 
 
 @dataclass(eq=False)
-class Track:
-    """One channel's records in a lane."""
+class TopicQueue:
+    """One channel's records of one topic, which have been read and wait for their turn."""
 
-    lane: Lane
+    state: PartitionState
     start_offset: int
-    last_place: int
+    last_place: int  # Of the newest record taken in. Whatever is not after it is a repeat.
     limit: int
-    entries: list[Entry] = field(default_factory=list)
-    queued: deque[Entry] = field(default_factory=deque)  # Released, but waiting for other channels.
-    end_offset: int = 0  # Taken after the checkpoint that the channel is waiting to reach.
+    waiting: list[RawRecord] = field(default_factory=list)  # These wait for the channel's other topics.
+    released: deque[RawRecord] = field(default_factory=deque)  # These wait for other channels, when interleaving.
+    end_offset: int = 0  # The partition's end, taken after the checkpoint that the channel is waiting to reach.
     events_at_last_place: set[object] = field(default_factory=set)
 
     @property
     def held(self) -> int:
-        return len(self.entries) + len(self.queued)
+        return len(self.waiting) + len(self.released)
 
-    def mark(self) -> Mark:
-        if waiting := self.queued or self.entries:
-            return Mark(waiting[0][1], waiting[0][0] - 1)
-        if self.last_place > self.limit:  # It started past the limit, and has passed over whatever came.
-            return Mark(self.start_offset, self.last_place)
-        return Mark(max(self.lane.offset, self.start_offset), self.last_place)
+    def bookmark(self) -> Bookmark:
+        if held := self.released or self.waiting:
+            return Bookmark.before(held[0])
+        if self.last_place > self.limit:  # It started past the limit, so it has dropped whatever was read.
+            return Bookmark(self.start_offset, self.last_place)
+        return Bookmark(max(self.state.next_offset, self.start_offset), self.last_place)
 
-    def add(self, entries: list[Entry]) -> None:
-        """Add entries whose places rise, without those that have been seen."""
-        if entries[0][0] <= self.last_place:
-            entries = entries[bisect_right(entries, self.last_place, key=PLACE) :]
-        if entries and self.last_place <= self.limit:
-            self._hold(entries)
+    def add(self, records: list[RawRecord]) -> None:
+        """Add records whose places rise, leaving out those that have been seen."""
+        if records[0].place <= self.last_place:
+            records = records[bisect_right(records, self.last_place, key=PLACE) :]
+        if records and self.last_place <= self.limit:
+            self._hold(records)
 
-    def add_event(self, entry: Entry, identity: object) -> None:
-        """Feed events may share a place, so `identity` tells a repeat."""
-        if entry[1] < self.start_offset or entry[0] < self.last_place or self.last_place > self.limit:
+    def add_event(self, raw: RawRecord, identity: object) -> None:
+        """Several feed events may share a place, so a repeat is known by its `identity` instead."""
+        if raw.offset < self.start_offset or raw.place < self.last_place or self.last_place > self.limit:
             return
-        if entry[0] > self.last_place:
+        if raw.place > self.last_place:
             self.events_at_last_place.clear()
         if identity not in self.events_at_last_place:
             self.events_at_last_place.add(identity)
-            self._hold([entry])
+            self._hold([raw])
 
-    def _hold(self, entries: list[Entry]) -> None:
-        self.entries += entries
-        self.last_place = entries[-1][0]
+    def _hold(self, records: list[RawRecord]) -> None:
+        self.waiting += records
+        self.last_place = records[-1].place
 
-    def take(self, place: int) -> list[Entry]:
-        count = bisect_right(self.entries, place, key=PLACE)
-        taken = self.entries[:count]
-        del self.entries[:count]
+    def take_until(self, place: int) -> list[RawRecord]:
+        count = bisect_right(self.waiting, place, key=PLACE)
+        taken = self.waiting[:count]
+        del self.waiting[:count]
         return taken
 
 
-class Merge:
-    """`tracks` are by the topic's short name. Nothing after `limit` is released."""
+class ChannelMerge:
+    """`queues` are by the topic's short name. Nothing after the place `limit` is released."""
 
-    def __init__(self, channel: Channel, tracks: dict[str, Track], limit: int) -> None:
-        self.channel, self.tracks, self.limit = channel, tracks, limit
-        self.checkpoint = BEGINNING  # The newest seen.
-        self.awaited = BEGINNING  # The checkpoint that the tracks' end offsets belong to.
-        self.reached = BEGINNING  # The last checkpoint that every track has been read up to.
-        self.in_history = True  # Until the first one is.
-        self.timed: deque[tuple[int, Entry]] = deque()  # Released, and waiting for other channels.
-        self.time_ns = 0  # The highest event time in `timed` so far.
-        self._by_topic = {track.lane.partition[0]: track for track in tracks.values()}
+    def __init__(self, queues: dict[str, TopicQueue], limit: int) -> None:
+        self.queues, self.limit = queues, limit
+        self.newest_checkpoint = BEGINNING  # This and the next two are places.
+        self._awaited_checkpoint = BEGINNING  # The one that the queues' end offsets were taken for.
+        self._reached_checkpoint = BEGINNING  # The last one that every topic has been read up to.
+        self.in_history = True  # Until it has read all that was in Kafka when it started.
+        self.timed: deque[tuple[int, RawRecord]] = deque()  # Released records that wait for other channels.
+        self.time_ns = 0  # The highest event time that has been put into `timed`.
+        self._by_topic = {queue.state.partition[0]: queue for queue in queues.values()}
 
     @property
     def wants_end_offsets(self) -> bool:
-        return self.reached == self.awaited < self.checkpoint
+        return self._reached_checkpoint == self._awaited_checkpoint < self.newest_checkpoint
 
     @property
     def is_finished(self) -> bool:
         return self.limit != NEVER and not self.in_history
 
     def await_checkpoint(self, end_offsets: dict[Partition, int]) -> None:
-        self.awaited = self.checkpoint
-        for track in self.tracks.values():
-            track.end_offset = end_offsets[track.lane.partition]
+        self._awaited_checkpoint = self.newest_checkpoint
+        for queue in self.queues.values():
+            queue.end_offset = end_offsets[queue.state.partition]
 
-    def complete_to(self, track: Track) -> int:
-        return max(track.last_place, self.awaited if track.lane.offset >= track.end_offset else self.reached)
+    def complete_to(self, queue: TopicQueue) -> int:
+        """The place up to which a topic can bring nothing more."""
+        is_at_end = queue.state.next_offset >= queue.end_offset
+        return max(queue.last_place, self._awaited_checkpoint if is_at_end else self._reached_checkpoint)
 
-    def slowest_lanes(self) -> list[Lane]:
-        least = min(map(self.complete_to, self.tracks.values()))
-        return [track.lane for track in self.tracks.values() if self.complete_to(track) == least]
+    def slowest_partitions(self) -> list[PartitionState]:
+        least = min(map(self.complete_to, self.queues.values()))
+        return [queue.state for queue in self.queues.values() if self.complete_to(queue) == least]
 
-    def release(self, *, ordered: bool = True) -> list[Entry]:
-        """The entries whose turn has come or, if not `ordered`, all that have arrived."""
-        complete = min(map(self.complete_to, self.tracks.values()))
-        if complete >= self.awaited:
-            self.reached = self.awaited
-        if complete >= min(self.awaited, self.limit):
+    def release(self, *, ordered: bool) -> list[RawRecord]:
+        """The records whose turn has come or, if not `ordered`, all that have arrived."""
+        complete = min(map(self.complete_to, self.queues.values()))
+        if complete >= self._awaited_checkpoint:
+            self._reached_checkpoint = self._awaited_checkpoint
+        if complete >= min(self._awaited_checkpoint, self.limit):
             self.in_history = False
         place = min(complete, self.limit) if ordered else self.limit
-        released: list[Entry] = []
-        for track in self.tracks.values():
-            if track.entries:
-                released += track.take(place)
+        released: list[RawRecord] = []
+        for queue in self.queues.values():
+            if queue.waiting:
+                released += queue.take_until(place)
         released.sort(key=PLACE)
         return released
 
-    def queue_by_time(self, entries: list[Entry]) -> None:
-        for entry in entries:
-            self.time_ns = max(self.time_ns, entry[2] or 0)
-            self.timed.append((self.time_ns, entry))
-            self._by_topic[entry[5]].queued.append(entry)
+    def queue_by_time(self, records: list[RawRecord]) -> None:
+        """A record's time counts as no earlier than those before it, so that sorting keeps the channel's order."""
+        for raw in records:
+            self.time_ns = max(self.time_ns, raw.event_time_ns or 0)
+            self.timed.append((self.time_ns, raw))
+            self._by_topic[raw.topic].released.append(raw)
 
-    def take_until(self, time_ns: int) -> list[tuple[int, Entry]]:
+    def take_until(self, time_ns: int) -> list[tuple[int, RawRecord]]:
         taken = []
         while self.timed and self.timed[0][0] <= time_ns:
             taken.append(self.timed.popleft())
-            self._by_topic[taken[-1][1][5]].queued.popleft()
+            self._by_topic[taken[-1][1].topic].released.popleft()
         return taken
 
     def cursor(self) -> Cursor:
-        return {name: track.mark() for name, track in self.tracks.items()}
+        return {name: queue.bookmark() for name, queue in self.queues.items()}

@@ -12,26 +12,26 @@ from functools import cache, cached_property, partial
 from typing import TypeVar
 
 from bridge.client.reading import probing
-from bridge.client.reading.cursors import Cursor, Mark
-from bridge.client.reading.entries import (
+from bridge.client.reading.catalog import Catalog
+from bridge.client.reading.cursors import Bookmark, Cursor
+from bridge.client.reading.probing import Search, Target
+from bridge.client.reading.raw import (
     AFTER_ALL,
     BEGINNING,
     NEVER,
     SECOND_RECORD,
-    Entry,
+    RawRecord,
     before,
     place_of,
     position_of,
 )
-from bridge.client.reading.probing import Prober, Search, Target
 from bridge.client.reading.selection import Channel, Selection
-from bridge.client.reading.source import Source
 from bridge.client.times import nanoseconds
-from bridge.client.types import Bound, Offset, Position, RetentionError
-from bridge.errors import InputError
+from bridge.client.types import LOSS_KINDS, Bound, Offset, Position
+from bridge.errors import InputError, RetentionError
 from bridge.feeds.calendar import eastern_date
 from bridge.feeds.common import SYSTEM_TIME
-from bridge.kafka.reading import Partition
+from bridge.kafka.reading import LogReader, Partition
 from bridge.records.checkpoint import Checkpoint
 from bridge.records.schemas import CHECKPOINTS, FEED_EVENTS
 
@@ -40,19 +40,20 @@ Places = dict[Channel, int]
 
 
 class Seeker:
-    """One look at the channels: their committed offsets, and then the checkpoints that cover them."""
+    """Looks at the channels once: first their committed offsets, then their checkpoints, which so cover them all."""
 
-    def __init__(self, source: Source, selection: Selection, channels: Iterable[Channel]) -> None:
-        self._source, self._selection, self._channels = source, selection, list(channels)
+    def __init__(self, catalog: Catalog, selection: Selection, channels: Iterable[Channel]) -> None:
+        self._catalog, self._selection, self._channels = catalog, selection, list(channels)
         self._closing = ExitStack()
-        self._retention_ms = cache(source.retention_ms)
-        self._spans = self._committed_spans(
-            source.partition(channel, name)
+        self._retention_ms = cache(catalog.retention_ms)
+        self._spans = catalog.committed_spans(
+            catalog.partition(channel, name)
             for channel in self._channels
             for name in (*selection.topics_read(channel[0]), CHECKPOINTS)
         )
-        self.checkpoints = source.checkpoints(self._channels)
-        self.checkpoint_offsets = {c: self._spans[source.partition(c, CHECKPOINTS)].stop for c in self._channels}
+        self.checkpoints = catalog.checkpoints(self._channels)
+        partitions = [catalog.partition(channel, CHECKPOINTS) for channel in self._channels]
+        self.checkpoint_offsets = {partition: self._spans[partition].stop for partition in partitions}
 
     def __enter__(self) -> "Seeker":
         return self
@@ -61,17 +62,19 @@ class Seeker:
         self._closing.close()
 
     @cached_property
-    def _prober(self) -> Prober:
-        prober = Prober(self._source)
-        self._closing.callback(prober.close)
-        return prober
+    def _log(self) -> LogReader:
+        """Its fetches are small, since a probe needs only the first few records."""
+        return self._closing.enter_context(self._catalog.log_reader(skip_deleted=False, partition_fetch_bytes=1 << 16))
 
     def _run(self, searches: dict[Target, Search[_T]]) -> dict[Target, _T]:
-        return self._prober.run(searches) if searches else {}
+        return probing.run_searches(self._catalog, self._log, searches) if searches else {}
 
     def window(self, start: Bound, end: Bound | None) -> tuple[int | None, int | None]:
-        """The bounds that are times. One with no date is on the other's date, or on the last trading date."""
-        days = [at.trading_date for at in self.checkpoints.values() if at.origin_time_ns or at.sequence]
+        """The start and the end in nanoseconds, each None unless it is a time.
+
+        A time with no date is on the other bound's date, or else on the last trading date.
+        """
+        days = [one.trading_date for one in self.checkpoints.values() if one.origin_time_ns or one.sequence]
         day: date = max(days, default=eastern_date(time.time_ns()))
         for bound in (end, start):
             if isinstance(bound, datetime) or (isinstance(bound, str) and bound.strip()[4:5] == "-"):
@@ -101,15 +104,10 @@ class Seeker:
 
     def _cursor(self, channel: Channel, offset: Callable[[range], int], place: int) -> Cursor:
         names = self._selection.topics_read(channel[0])
-        return {name: Mark(offset(self._spans[self._source.partition(channel, name)]), place) for name in names}
-
-    def _committed_spans(self, partitions: Iterable[Partition]) -> dict[Partition, range]:
-        starts = self._source.starts(partitions)
-        ends = self._source.committed_ends(starts)
-        return {partition: range(starts[partition], ends[partition]) for partition in starts}
+        return {name: Bookmark(offset(self._spans[self._catalog.partition(channel, name)]), place) for name in names}
 
     def _places(self, bound: Bound, time_ns: int | None, channels: list[Channel], *, is_start: bool) -> Places:
-        """NEVER stands for now."""
+        """Where a bound lies on each channel. NEVER stands for the channel's last checkpoint."""
         if isinstance(bound, Offset):
             return self._places_at_offset(bound, channels)
         if time_ns is not None:
@@ -118,21 +116,21 @@ class Seeker:
         return dict.fromkeys(channels, place)
 
     def _target(self, channel: Channel, name: str) -> Target:
-        return self._source.partition(channel, name), channel[1]
+        return self._catalog.partition(channel, name), channel[1]
 
     def _places_at_time(self, time_ns: int, channels: list[Channel], is_start: bool) -> Places:
-        """Just before the second that holds a start, or the first second that is not before an end."""
+        """A start lies just before the System Time of its second, and an end before the first one at or after it."""
         targets = {self._target(c, SYSTEM_TIME.name): c for c in channels if c in self.checkpoints}
-        spans = self._committed_spans(partition for partition, _ in targets)
+        spans = self._catalog.committed_spans(partition for partition, _ in targets)
 
-        def is_early(tick: Entry) -> bool:
-            return (tick[2] or 0) < time_ns + is_start
+        def is_early(tick: RawRecord) -> bool:
+            return (tick.event_time_ns or 0) < time_ns + is_start
 
         places = dict.fromkeys(channels, BEGINNING if is_start else NEVER)
         found = self._run({target: probing.neighbours(spans[target[0]], is_early) for target in targets})
         for target, (early, late) in found.items():
             if tick := early if is_start else late:
-                places[targets[target]] = tick[0] - 1
+                places[targets[target]] = tick.place - 1
         return places
 
     def _places_at_offset(self, bound: Offset, channels: list[Channel]) -> Places:
@@ -141,14 +139,14 @@ class Seeker:
         if len(named) > 1 or list(self._selection.topics) != [named[0][0]]:
             raise InputError("an offset belongs to one topic: read just one, or name one of the same feed with it")
         targets = {self._target(channel, named[0][1]): channel for channel in channels if channel in self.checkpoints}
-        spans = self._committed_spans(partition for partition, _ in targets)
+        spans = self._catalog.committed_spans(partition for partition, _ in targets)
         if not 0 <= bound.offset <= (most := max((span.stop for span in spans.values()), default=bound.offset)):
             raise InputError(f"offset {bound.offset} is not in {'.'.join(named[0])}, which ends at {most}")
         for (topic, partition), span in spans.items():
             if bound.offset < span.start:
                 raise RetentionError(f"{topic} partition {partition} now starts at offset {span.start}")
-        found = self._run({t: probing.first_entry(range(bound.offset, spans[t[0]].stop)) for t in targets})
-        return dict.fromkeys(channels, NEVER) | {targets[t]: entry[0] - 1 for t, entry in found.items() if entry}
+        found = self._run({t: probing.first_record(range(bound.offset, spans[t[0]].stop)) for t in targets})
+        return dict.fromkeys(channels, NEVER) | {targets[t]: raw.place - 1 for t, raw in found.items() if raw}
 
     def _seek(self, places: Places, start_ns: int | None) -> dict[Channel, Cursor]:
         places = self._widened_to_losses(places)
@@ -159,17 +157,17 @@ class Seeker:
             channel, name = names[target]
             if not is_whole and channel in self.checkpoints:
                 self._require_kept(target[0], self.checkpoints[channel], places[channel], start_ns)
-            cursors[channel][name] = Mark(offset, places[channel])
+            cursors[channel][name] = Bookmark(offset, places[channel])
         return cursors
 
     def _search(self, partition: Partition, place: int) -> Search[tuple[int, bool]]:
         """The offset to read from, and whether it is certain that nothing after `place` has been deleted."""
         span = self._spans[partition]
-        offset = yield from probing.bisect(span, lambda entry: entry[0] <= place)
+        offset = yield from probing.bisect(span, partial(_is_not_after, place))
         if offset > span.start or not span.start:
             return offset, True
-        first = yield from probing.first_entry(span)
-        return offset, first is not None and first[0] <= place + 3
+        first = yield from probing.first_record(span)
+        return offset, first is not None and first.place <= place + AFTER_ALL
 
     def _widened_to_losses(self, places: Places) -> Places:
         """A start inside a lost range moves back to that range's feed event, so that the reader hears of it."""
@@ -179,18 +177,22 @@ class Seeker:
             for target, channel in targets.items()
         }
         widened = dict(places)
-        for target, (entry, _) in self._run(searches).items():
-            event = self._source.readings.decode(entry[4]) if entry else {}
-            if entry and event["kind"] in ("GAP_LOST", "HISTORY_SKIPPED"):
+        for target, (raw, _) in self._run(searches).items():
+            event = self._catalog.decoder.decode(raw.value) if raw else {}
+            if raw and event["kind"] in LOSS_KINDS:
                 last = 2**63 if event["last_sequence"] is None else event["last_sequence"]
                 if place_of((event["trading_date"], event["session"], last), 0) > places[targets[target]]:
-                    widened[targets[target]] = entry[0] - 1
+                    widened[targets[target]] = raw.place - 1
         return widened
 
     def _require_kept(self, partition: Partition, checkpoint: Checkpoint, place: int, start_ns: int | None) -> None:
-        """Nothing says what the deleted records were. They cannot matter if age alone deleted them, long before."""
+        """Raise unless the records that retention deleted must all have come before the start.
+
+        Nothing says what they were. But if only age deletes records, and the start is younger than that age, they
+        came before it. A prefix younger than that age cannot have lost any to age, so something else deleted them.
+        """
         if start_ns is None:
-            start_ns = nanoseconds(str(position_of(place + 3).trading_date))
+            start_ns = nanoseconds(str(position_of(place + AFTER_ALL).trading_date))
         kept_ms = self._retention_ms(partition[0])
         if kept_ms is None or not checkpoint.origin_time_ns < time.time_ns() - kept_ms * 10**6 < start_ns:
             raise RetentionError(
@@ -199,8 +201,8 @@ class Seeker:
             )
 
 
-def _is_not_after(place: int, entry: Entry) -> bool:
-    return entry[0] <= place
+def _is_not_after(place: int, raw: RawRecord) -> bool:
+    return raw.place <= place
 
 
 def _time_ns(bound: Bound | None, day: date) -> int | None:

@@ -18,6 +18,13 @@ def event_topics(feed: str) -> list[str]:
     return [name for name, spec in topics_of(FEEDS[feed]).items() if not spec.compacted]
 
 
+def numbers_by_feed(channels: Iterable[Channel]) -> dict[str, list[int]]:
+    numbers: dict[str, list[int]] = {}
+    for feed, number in channels:
+        numbers.setdefault(feed, []).append(number)
+    return numbers
+
+
 def folded(symbol: str | int) -> str:
     """A symbol or id as it is compared: an OSI symbol's padding and the case do not count."""
     return str(symbol).replace(" ", "").upper()
@@ -29,7 +36,7 @@ def symbols_in(value: dict[str, Any]) -> set[str]:
 
 @dataclass(frozen=True)
 class Selection:
-    topics: dict[str, tuple[str, ...]]  # By feed, as they were asked for.
+    topics: dict[str, tuple[str, ...]]  # The short names that were asked for, by feed.
     numbers: frozenset[int] | None = None
     symbols: frozenset[str] | None = None
 
@@ -56,7 +63,7 @@ class Selection:
             yield from ((feed, number) for number in numbers if self.numbers is None or number in self.numbers)
 
     def topics_read(self, feed: str) -> list[str]:
-        """Every reader reads the feed events."""
+        """The feed events are read whether or not they were asked for, since they tell of losses."""
         return list(dict.fromkeys([*self.topics[feed], FEED_EVENTS]))
 
 

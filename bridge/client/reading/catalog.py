@@ -1,0 +1,76 @@
+"""What every kind of reader needs to know of a prefix: where each channel's records are, and how to decode them."""
+
+from collections.abc import Collection, Iterable
+from typing import Any
+
+from confluent_kafka import KafkaException
+
+from bridge.client.reading.decoding import ValueDecoder
+from bridge.client.reading.raw import FEED_EVENT, MESSAGE, SECOND_RECORD, RawRecord, Slicer
+from bridge.client.reading.selection import Channel, numbers_by_feed
+from bridge.client.types import Record
+from bridge.feeds import FEEDS
+from bridge.kafka.cluster import Cluster
+from bridge.kafka.reading import LogReader, Partition, Spans, end_offsets, offset_spans
+from bridge.kafka.restore import last_checkpoints
+from bridge.records.checkpoint import Checkpoint
+from bridge.records.schemas import CHECKPOINTS, FEED_EVENTS, TopicSpec, topics_of
+
+
+class Catalog:
+    def __init__(self, cluster: Cluster) -> None:
+        self.cluster = cluster
+        self.prefix = cluster.topics.prefix
+        self.decoder = ValueDecoder(cluster.decoder)
+        self.feed_event_topics = {self.topic(feed, FEED_EVENTS) for feed in FEEDS}
+        specs = {self.topic(f, name): (f, spec) for f in FEEDS for name, spec in topics_of(FEEDS[f]).items()}
+        self.short_names = {topic: (feed, spec.name) for topic, (feed, spec) in specs.items()}  # Each with its feed.
+        ranks = {topic: _rank(spec) for topic, (_, spec) in specs.items() if spec.name != CHECKPOINTS}
+        self.slices = Slicer(self.decoder, ranks).slices
+
+    def topic(self, feed: str, name: str) -> str:
+        return f"{self.prefix}.{feed}.{name}"
+
+    def record(self, raw: RawRecord) -> Record:
+        value = raw.value
+        schema = self.decoder.for_value(value)
+        feed, name = self.short_names[raw.topic]
+        return Record(feed, name, raw.key.decode(errors="replace"), schema.decode(value), raw.offset, schema.name)
+
+    def feeds(self) -> list[str]:
+        self.cluster.refresh_metadata()
+        return [feed for feed in FEEDS if self.topic(feed, CHECKPOINTS) in self.cluster.metadata.topics]
+
+    def partition(self, channel: Channel, name: str) -> Partition:
+        """Where a channel's records of one topic are. It goes by the topic's partitions, not the configuration's."""
+        topic = self.topic(channel[0], name)
+        return topic, (channel[1] - 1) % self.cluster.require_topic(topic)
+
+    def committed_spans(self, partitions: Iterable[Partition]) -> Spans:
+        return offset_spans(self.cluster.admin, set(partitions), self.cluster.request_timeout_s, committed=True)
+
+    def end_offsets(self, partitions: Iterable[Partition], *, committed: bool) -> dict[Partition, int]:
+        return end_offsets(self.cluster.admin, set(partitions), self.cluster.request_timeout_s, committed=committed)
+
+    def log_reader(self, **options: Any) -> LogReader:
+        return LogReader(self.cluster.kafka, self.cluster.admin, f"{self.prefix}.client", **options)
+
+    def checkpoints(self, channels: Collection[Channel]) -> dict[Channel, Checkpoint]:
+        """Each channel's last checkpoint, if it has one. It covers every record that was visible before the call."""
+        found: dict[Channel, Checkpoint] = {}
+        with self.log_reader() as log:
+            for feed, numbers in numbers_by_feed(channels).items():
+                last = last_checkpoints(log, self.cluster.decoder, self.cluster.names(feed), numbers)
+                found |= {(feed, number): checkpoint for number, checkpoint in last.items()}
+        return found
+
+    def retention_ms(self, topic: str) -> int | None:
+        """The topic's own retention or, where the broker will not say, the configuration's."""
+        try:
+            return self.cluster.retention_ms(topic)
+        except KafkaException:
+            return self.cluster.topics.retention_ms if self.cluster.topics.retention_ms > 0 else None
+
+
+def _rank(spec: TopicSpec) -> int:
+    return FEED_EVENT if spec.name == FEED_EVENTS else SECOND_RECORD if spec.repeats_positions else MESSAGE
