@@ -71,13 +71,17 @@ def _list_offsets(
         request = {TopicPartition(*partition): spec for partition in partitions}
         answers = admin.list_offsets(request, isolation_level=isolation, request_timeout=timeout_s)
         try:
-            return {(asked.topic, asked.partition): answer.result().offset for asked, answer in answers.items()}
+            found = {(asked.topic, asked.partition): answer.result().offset for asked, answer in answers.items()}
+            # A request that times out gives a negative offset and no error, which would pass for an empty partition.
+            if min(found.values()) >= 0:
+                return found
+            cause = "the broker does not answer"
         except KafkaException as error:  # A new or moved partition has no leader for a moment.
-            if time.monotonic() > deadline:
-                cause = clients.describe(error)
-                raise BridgeError(f"cannot find the offsets of {min(partitions)[0]}: {cause}") from None
-            time.sleep(0.1)
-            clients.find_leaders(admin, {topic for topic, _ in partitions})
+            cause = clients.describe(error)
+        if time.monotonic() > deadline:
+            raise BridgeError(f"cannot find the offsets of {min(partitions)[0]}: {cause}")
+        time.sleep(0.1)
+        clients.find_leaders(admin, {topic for topic, _ in partitions})
     return {}
 
 

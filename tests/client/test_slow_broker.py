@@ -101,6 +101,13 @@ def test_a_frozen_broker_is_named_as_the_cause(broker, open_log):
             offsets(log, spans)
 
 
+def test_a_frozen_broker_does_not_pass_for_an_empty_partition(broker, open_log):
+    with open_log() as log:
+        assert log.spans([(QUOTES, 0)])[QUOTES, 0]
+        with frozen(broker), pytest.raises(BridgeError, match="cannot find the offsets"):
+            log.spans([(QUOTES, 0)])
+
+
 def test_a_large_message_limit_is_no_obstacle_and_a_wrong_consumer_setting_is_one_line(stage):
     def read(properties, **options):
         client = Client(stage.kafka, prefix=stage.prefix, properties=properties)
