@@ -5,19 +5,14 @@ import sys
 import time
 
 from bridge.cli import _interrupts
+from bridge.cli._arguments import number
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--port", type=_port, default=0, metavar="N", help="the port on 127.0.0.1 (default: a free one)"
+        "--port", type=number(int, 0, 65535), default=0, metavar="N", help="the port on 127.0.0.1 (default: a free one)"
     )
     parser.add_argument("--download-only", action="store_true", help="fetch Kafka for later use offline, and exit")
-
-
-def _port(text: str) -> int:
-    if not text.isdecimal() or int(text) > 65535:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a port from 0 to 65535")
-    return int(text)
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -1,23 +1,17 @@
 """`miax-bridge doctor`: a configuration checked against this machine, the exchange and Kafka."""
 
 import argparse
-import contextlib
 import sys
 from collections import Counter
+
+from bridge.cli._arguments import positive
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", required=True, metavar="FILE", help="the bridge's configuration")
     parser.add_argument(
-        "--duration", type=_seconds, default=3.0, metavar="SECONDS", help="how long to listen to the lines (default 3)"
+        "--duration", type=positive(3600), default=3.0, metavar="SECONDS", help="how long to listen to the lines (3)"
     )
-
-
-def _seconds(text: str) -> float:
-    with contextlib.suppress(ValueError):
-        if 0 < float(text) <= 3600:
-            return float(text)
-    raise argparse.ArgumentTypeError(f"expected a number above 0 and up to 3600, not {text!r}")
 
 
 def run(arguments: argparse.Namespace) -> int:

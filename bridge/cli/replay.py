@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bridge.cli import _reader
+from bridge.cli._arguments import positive
 from bridge.errors import InputError
 
 if TYPE_CHECKING:
@@ -32,17 +33,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     end("--to-position", metavar="DATE/SESSION/SEQUENCE")
     end("--to-offset", type=int, metavar="N")
     end("--follow", action="store_true", help="run on into live data")
-    parser.add_argument("--speed", type=_speed, metavar="FACTOR", help="1 is the original pace (default: no waiting)")
+    parser.add_argument("--speed", type=positive(), metavar="FACTOR", help="1 is the original pace (default: no wait)")
     target = parser.add_mutually_exclusive_group().add_argument
     target("--output", metavar="PATH", help="a file, or for Parquet of several topics a directory")
     target("--into", metavar="PREFIX", help="write to Kafka, under a prefix that does not hold these feeds yet")
-
-
-def _speed(text: str) -> float:
-    with contextlib.suppress(ValueError):
-        if 0 < float(text) < float("inf"):
-            return float(text)
-    raise argparse.ArgumentTypeError(f"expected a number above 0, not {text!r}")
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -7,20 +7,20 @@ import signal
 import sys
 
 from bridge.cli import _interrupts
+from bridge.cli._arguments import number
 from bridge.errors import BridgeError, InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", required=True, metavar="FILE")
-    parser.add_argument("--workers", type=int, default=1, metavar="N", help="processes to share the channels (1)")
+    workers = number(int, 1, 64)
+    parser.add_argument("--workers", type=workers, default=1, metavar="N", help="processes to share the channels (1)")
 
 
 def run(arguments: argparse.Namespace) -> int:
-    if not 1 <= arguments.workers <= 64:
-        raise InputError(f"--workers must be from 1 to 64, not {arguments.workers}")
     _interrupts.exit_status = 0
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: os._exit(0))  # Until the workers start there is nothing to commit.
+    for stop_signal in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(stop_signal, lambda *_: os._exit(0))  # Until the workers start there is nothing to commit.
     from bridge.config import LogSettings, load_config
     from bridge.live.supervisor import serve
     from bridge.monitor.logs import configure_logging

@@ -13,6 +13,7 @@ from datetime import datetime
 from typing import TYPE_CHECKING
 
 from bridge.cli import _interrupts
+from bridge.cli._arguments import number
 from bridge.errors import InputError
 
 if TYPE_CHECKING:
@@ -26,29 +27,18 @@ _HELD_MESSAGES = 10_000_000  # Over all channels: about a gigabyte.
 _LAST_SECOND = 2**32 - 86_400  # The feeds and pcap count seconds in 32 bits.
 
 
-def _number(kind: Callable[[str], float], least: float, most: float) -> Callable[[str], float]:
-    def parse(text: str) -> float:
-        with contextlib.suppress(ValueError):
-            if least <= (value := kind(text)) <= most:
-                return value
-        noun = "whole number" if kind is int else "number"
-        raise argparse.ArgumentTypeError(f"expected a {noun} from {least:,} to {most:,}, not {text!r}")
-
-    return parse
-
-
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     source = parser.add_mutually_exclusive_group(required=True)
     source.add_argument("--config", metavar="FILE", help="play this configuration's channels and servers")
     source.add_argument(
         "--feed", type=str.lower, metavar="NAME", help=f"play line A of one feed's channel 1, to {_FEED_GROUP}"
     )
-    count, chance, seconds = _number(int, 0, 10**12), _number(float, 0, 1), _number(float, 0, 10**8)
+    count, chance, seconds = number(int, 0, 10**12), number(float, 0, 1), number(float, 0, 10**8)
 
     add = parser.add_argument_group("the market, on each channel").add_argument
     add("--messages", type=count, metavar="N", help=f"stop after N (default: never; a capture, {_CAPTURE_MESSAGES})")
     add("--duration", type=seconds, metavar="SECONDS", help="stop after this long")
-    add("--rate", type=_number(float, 0.001, 10**7), default=1000, metavar="N", help="messages a second (default 1000)")
+    add("--rate", type=number(float, 0.001, 10**7), default=1000, metavar="N", help="messages a second (default 1000)")
     add("--seed", type=int, default=0, metavar="N", help="fixes the market and the losses (default 0)")
     add("--instruments", type=count, default=24, metavar="N", help="series or symbols (default 24)")
     add("--test-every", type=count, default=0, metavar="N", help="hold a test session after every N messages")
@@ -57,11 +47,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--loss", type=chance, default=0, metavar="SHARE", help="datagrams that each line loses, such as 0.05")
     add("--reorder", type=chance, default=0, metavar="SHARE", help="datagrams that come up to 3 ms late")
     add("--duplicate", type=chance, default=0, metavar="SHARE", help="datagrams that come twice")
-    add("--delay-ms", type=_number(float, 0, 10_000), default=0, metavar="MS", help="how far line B is behind line A")
+    add("--delay-ms", type=number(float, 0, 10_000), default=0, metavar="MS", help="how far line B is behind line A")
 
     add = parser.add_argument_group("live").add_argument
     add("--interface", default="127.0.0.1", metavar="A[,B]", help="name or address to send on (default: loopback)")
-    add("--ttl", type=_number(int, 0, 255), default=0, metavar="N", help="multicast TTL (default 0: this host only)")
+    add("--ttl", type=number(int, 0, 255), default=0, metavar="N", help="multicast TTL (default 0: this host only)")
     add("--listen", metavar="HOST", help="where the servers listen, such as 0.0.0.0 (default: as configured)")
     add("--linger", type=seconds, default=3, metavar="SECONDS", help="serve on after the last message (default 3)")
 
@@ -143,8 +133,8 @@ def _live(arguments: argparse.Namespace, config: Config, scenario: Scenario) -> 
 
     _interrupts.exit_status = 0
     signals: list[int] = []
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda received, _: signals.append(received))
+    for stop_signal in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(stop_signal, lambda received, _: signals.append(received))
 
     def serve(exchange: Exchange, seconds: float, busy: Callable[[], bool]) -> None:
         deadline = time.monotonic() + seconds
