@@ -4,22 +4,26 @@ import http.client
 import subprocess
 import sys
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
-from pathlib import Path
+from collections.abc import Mapping
+from contextlib import closing
 
 import yaml
 
 from bridge.config import Address
-from bridge.devkafka.janitor import workspace
+from bridge.devkafka.janitor import Workspace
 from bridge.errors import BridgeError
 
 _START_TIMEOUT_S, _STOP_TIMEOUT_S = 120, 30
 
 
 class BridgeProcess:
-    def __init__(self, process: "subprocess.Popen[bytes]", log: Path) -> None:
-        self._process, self._log = process, log
+    """It starts at once, and lives no longer than the workspace."""
+
+    def __init__(self, workspace: Workspace, settings: Mapping[str, object], *, on_mock: bool) -> None:
+        config, self._log = workspace.directory / "bridge.yaml", workspace.directory / "bridge.log"
+        config.write_text(yaml.safe_dump(dict(settings)))
+        module = "bridge.demo.mock" if on_mock else "bridge"
+        self._process = workspace.spawn([sys.executable, "-P", "-m", module, "run", "--config", str(config)], self._log)
 
     def check(self) -> None:
         if (status := self._process.poll()) is not None:
@@ -45,20 +49,6 @@ class BridgeProcess:
     def _failure(self, what: str) -> BridgeError:
         lines = self._log.read_text(errors="replace").strip().splitlines()
         return BridgeError(f"the bridge {what}" + (f"; the last line of its log is: {lines[-1]}" if lines else ""))
-
-
-@contextmanager
-def start_bridge(settings: Mapping[str, object], *, on_mock: bool) -> Iterator[BridgeProcess]:
-    with workspace("miax-bridge-demo-") as place:
-        config, log = place.directory / "bridge.yaml", place.directory / "bridge.log"
-        config.write_text(yaml.safe_dump(dict(settings)))
-        module = "bridge.demo.mock" if on_mock else "bridge"
-        process = place.spawn([sys.executable, "-P", "-m", module, "run", "--config", str(config)], log)
-        try:
-            yield BridgeProcess(process, log)
-        finally:
-            process.kill()
-            process.wait()
 
 
 def _is_ready(address: Address) -> bool:

@@ -13,9 +13,10 @@ from bridge.config import parse_config
 from bridge.demo import mock
 from bridge.demo.display import View, display
 from bridge.demo.ledger import Ledger
-from bridge.demo.process import BridgeProcess, start_bridge
+from bridge.demo.process import BridgeProcess
 from bridge.demo.reader import Reader
 from bridge.devkafka import KAFKA_VERSION, KafkaUnavailable, start_kafka
+from bridge.devkafka.janitor import Workspace
 from bridge.devkafka.settings import HOST, free_ports
 from bridge.errors import BridgeError
 from bridge.feeds import FEEDS
@@ -48,7 +49,7 @@ def _show(stack: ExitStack, seconds: int, gap_fill: bool) -> bool:
     a, b = (Conditions(loss=_LOSS, reorder=0.01, duplicate=0.005, delay_ms=delay_ms) for delay_ms in (0, 2))
     exchange = stack.enter_context(Exchange(config, Scenario(a=a, b=b)))
     _say(f"Starting the bridge, on the {native.PATH} path.")
-    bridge = stack.enter_context(start_bridge(settings, on_mock=on_mock))
+    bridge = BridgeProcess(stack.enter_context(Workspace("miax-bridge-demo-")), settings, on_mock=on_mock)
     bridge.wait_until_ready(config.http.listen)
     _say(f"Its page is at http://{config.http.listen}/ while the demo runs.")
     _say(

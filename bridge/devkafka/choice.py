@@ -9,18 +9,15 @@ from bridge.devkafka.cluster import Cluster
 from bridge.devkafka.container import Container
 from bridge.devkafka.jars import KafkaUnavailable, java_command
 
-_T = TypeVar("_T")
+_Java = TypeVar("_Java")
+_Docker = TypeVar("_Docker")
 
 
 @contextmanager
 def start_kafka(port: int = 0) -> Iterator[Cluster | Container]:
     """One ready broker, with `bootstrap_servers` and `check()`. Raises KafkaUnavailable if neither way is open."""
     with ExitStack() as stack:
-
-        def with_java() -> Cluster | Container:
-            return stack.enter_context(Cluster(port=port))
-
-        yield _either(with_java, lambda: stack.enter_context(Container(port)))
+        yield _either(lambda: stack.enter_context(Cluster(port=port)), lambda: stack.enter_context(Container(port)))
 
 
 def download() -> None:
@@ -28,7 +25,7 @@ def download() -> None:
     _either(java_command, container.pull)
 
 
-def _either(with_java: Callable[[], _T], with_docker: Callable[[], _T]) -> _T:
+def _either(with_java: Callable[[], _Java], with_docker: Callable[[], _Docker]) -> _Java | _Docker:
     try:
         return with_java()
     except KafkaUnavailable as no_java:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from typing import Self
 
-from bridge.devkafka.janitor import workspace
+from bridge.devkafka.janitor import Workspace
 from bridge.devkafka.jars import java_command
 from bridge.devkafka.node import Node
 from bridge.devkafka.settings import HOST, broker_properties, check_port, free_ports
@@ -59,10 +59,9 @@ class Cluster:
     def __enter__(self) -> Self:
         java = java_command()
         with ExitStack() as cleanup:
-            place = cleanup.enter_context(workspace("miax-bridge-kafka-"))
+            workspace = cleanup.enter_context(Workspace("miax-bridge-kafka-"))
             for node in self.nodes:
-                cleanup.callback(node.kill)
-                node.format(java, place, self._format_arguments)
+                node.format(java, workspace, self._format_arguments)
             for node in self.nodes:
                 node.start(wait=False)
             for node in self.nodes:

@@ -11,33 +11,30 @@ import signal
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from subprocess import DEVNULL, PIPE, Popen
-from typing import NamedTuple
 
 
-class Workspace(NamedTuple):
-    directory: Path
-    process_group: int  # The janitor's, which a terminal's Ctrl-C does not reach.
+class Workspace(ExitStack):
+    """A temporary directory with a janitor. On exit, what was spawned is killed, and the directory is removed."""
+
+    def __init__(self, prefix: str) -> None:
+        super().__init__()
+        self.directory = Path(tempfile.mkdtemp(prefix=prefix))
+        command = [sys.executable, "-I", "-S", __file__, str(self.directory)]
+        # In a process group of its own, which a terminal's Ctrl-C does not reach.
+        self._janitor = self.enter_context(Popen(command, stdin=PIPE, stdout=DEVNULL, stderr=DEVNULL, process_group=0))
+        self.callback(os.killpg, self._janitor.pid, signal.SIGKILL)
+        self.callback(shutil.rmtree, self.directory, ignore_errors=True)
 
     def spawn(self, command: Sequence[str], log: Path, cwd: Path | None = None) -> Popen[bytes]:
         with open(log, "ab") as out:
-            return Popen(command, stdin=DEVNULL, stdout=out, stderr=out, cwd=cwd, process_group=self.process_group)
-
-
-@contextmanager
-def workspace(prefix: str) -> Iterator[Workspace]:
-    """A temporary directory with a janitor. The caller ends what it has spawned before it leaves the `with`."""
-    directory = tempfile.mkdtemp(prefix=prefix)
-    command = [sys.executable, "-I", "-S", __file__, directory]
-    with Popen(command, stdin=PIPE, stdout=DEVNULL, stderr=DEVNULL, process_group=0) as janitor:
-        try:
-            yield Workspace(Path(directory), janitor.pid)
-        finally:
-            shutil.rmtree(directory, ignore_errors=True)
-            os.killpg(janitor.pid, signal.SIGKILL)
+            process = Popen(command, stdin=DEVNULL, stdout=out, stderr=out, cwd=cwd, process_group=self._janitor.pid)
+        self.callback(process.wait)
+        self.callback(process.kill)
+        return process
 
 
 if __name__ == "__main__":

@@ -120,9 +120,8 @@ def _download(jars: Path) -> None:
         except subprocess.TimeoutExpired:
             raise KafkaUnavailable(f"Maven did not fetch Kafka's jars within {_DOWNLOAD_TIMEOUT_S} s") from None
         if done.returncode or not _holds_kafka(Path(work, "jars")):
-            lines = re.sub(r"\x1b\[[0-9;]*m", "", done.stdout + done.stderr).strip().splitlines() or [
-                "it gave no reason"
-            ]
+            output = re.sub(r"\x1b\[[0-9;]*m", "", done.stdout + done.stderr).strip()
+            lines = output.splitlines() or ["it gave no reason"]
             cause = next((line for line in lines if "ERROR" in line), lines[0])[:400]
             raise KafkaUnavailable(f"Maven could not fetch Kafka's jars; check the network and its settings: {cause}")
         shutil.rmtree(jars, ignore_errors=True)

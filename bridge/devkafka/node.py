@@ -1,5 +1,6 @@
 """One broker's JVM and its files."""
 
+import json
 import re
 import subprocess
 import time
@@ -93,16 +94,10 @@ class Node:
 
     def _spawn(self, *arguments: str) -> subprocess.Popen[bytes]:
         path = self._directory / "server.properties"
-        path.write_text("".join(f"{name}={_escaped(value)}\n" for name, value in self.properties.items()))
+        # Java's properties format is not UTF-8, and takes JSON's escapes for other characters and for backslashes.
+        path.write_text("".join(f"{name}={json.dumps(str(value))[1:-1]}\n" for name, value in self.properties.items()))
         # Compression libraries unpack themselves into Java's temporary directory, and a killed JVM leaves them there.
         command = [*self._java, *_COMMON_OPTIONS, f"-Djava.io.tmpdir={self._directory}", *arguments, str(path)]
         self._log_start = self.log_path.stat().st_size
         self._process = self._workspace.spawn(command, self.log_path, cwd=self._directory)
         return self._process
-
-
-def _escaped(value: str) -> str:
-    """For Java's properties format, which is not UTF-8 and gives backslashes and newlines a meaning."""
-    return re.sub(
-        r"[^ -\[\]-~]", lambda match: "\\u" + match[0].encode("utf-16-be").hex("u", 2).replace("u", "\\u"), value
-    )

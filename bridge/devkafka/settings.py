@@ -3,6 +3,7 @@
 import random
 import socket
 from collections.abc import Iterator
+from contextlib import suppress
 
 from bridge.errors import BridgeError
 
@@ -45,9 +46,7 @@ def check_port(port: int) -> int:
 def free_ports(other_than: int = 0) -> Iterator[int]:
     """From below the kernel's ephemeral range, where no outgoing connection takes the port of a node that is down."""
     for port in random.SystemRandom().sample(range(10_000, 32_000), 200):
-        try:
+        with suppress(BridgeError):
             if port != other_than:
                 yield check_port(port)
-        except BridgeError:
-            continue
     raise BridgeError(f"Kafka found no free port on {HOST}; is the loopback interface up?")
