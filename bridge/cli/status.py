@@ -11,7 +11,7 @@ from datetime import UTC, datetime
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from bridge.monitor.overview import ChannelView, Event, LineView
+    from bridge.monitor.overview import ChannelView, FeedEvent, LineView
 
 _RATE_INTERVAL_S = 1.2  # Long enough for every living owner to write another checkpoint.
 _COLOURS = {"FAULT": "31", "DEGRADED": "33", "OK": "32"}
@@ -28,7 +28,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     from bridge.config import load_config
     from bridge.monitor.kafka_overview import KafkaOverview
-    from bridge.monitor.overview import as_data, recent_events
+    from bridge.monitor.overview import as_json_object, recent_events
 
     with KafkaOverview(load_config(arguments.config)) as kafka:
         views = list(kafka.read().values())
@@ -36,7 +36,7 @@ def run(arguments: argparse.Namespace) -> int:
             time.sleep(_RATE_INTERVAL_S)
             views = list(kafka.read().values())
     if arguments.json:
-        print(orjson.dumps(as_data(views)).decode())
+        print(orjson.dumps(as_json_object(views)).decode())
     else:
         print(*_channel_lines(views), sep="\n")
         if events := recent_events(views):
@@ -47,7 +47,6 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _channel_lines(views: list[ChannelView]) -> Iterator[str]:
-
     head = ("FEED", "CHANNEL", "STATE", "A", "B", "MSG/S", "DATE", "SESSION", "SEQUENCE", "GAPS", "OWNER")
     title, *lines = _aligned([head, *map(_channel_row, views)])
     coloured = sys.stdout.isatty() and not os.environ.get("NO_COLOR")
@@ -73,7 +72,7 @@ def _line(line: LineView | None) -> str:
     return line.health.lower()
 
 
-def _event_row(event: Event) -> tuple[object, ...]:
+def _event_row(event: FeedEvent) -> tuple[object, ...]:
     when = datetime.fromtimestamp(event["time_ns"] // 10**9, UTC).strftime("%Y-%m-%d %H:%M:%S")
     first, last = event["first_sequence"], event["last_sequence"]
     span = "-" if first is None else f"{first}-{'end' if last is None else last}"

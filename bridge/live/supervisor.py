@@ -61,22 +61,22 @@ def _check_lines(config: Config) -> int:
 
 
 class _InProcess:
+    """The only worker, run in this process. Nothing here can replace it, so `/healthz` fails if it hangs."""
+
     def __init__(self, config: Config) -> None:
         self._config = config
-        self._report: tuple[float, bytes] | None = None
+        self._report_time, self._report = time.monotonic(), b""
 
     def run(self, cluster: Cluster, headers: dict[str, Headers]) -> None:
         Worker(self._config, cluster, headers, self._keep).run()
 
     def _keep(self, report: bytes) -> None:
-        self._report = time.monotonic(), report
+        self._report_time, self._report = time.monotonic(), report
 
     def status(self) -> ServiceStatus:
-        if self._report is None:
-            return ServiceStatus([], workers_wanted=1, log_lines_dropped=backlog.dropped_lines)
-        reported_at, report = self._report
-        healthy = time.monotonic() - reported_at < _HUNG_AFTER_S
-        return ServiceStatus([pickle.loads(report)], 1, healthy=healthy, log_lines_dropped=backlog.dropped_lines)
+        workers = [pickle.loads(self._report)] if self._report else []
+        healthy = not workers or time.monotonic() - self._report_time < _HUNG_AFTER_S
+        return ServiceStatus(workers, workers_wanted=1, healthy=healthy, log_lines_dropped=backlog.dropped_lines)
 
 
 @dataclass
@@ -87,7 +87,7 @@ class _Slot:
     status: WorkerStatus | None = None
     silent_s: float = 0  # Counted in ticks, so that time spent frozen along with the worker is not held against it.
     deaths: int = 0  # Since it was last ready.
-    start_at: float = 0
+    next_start_time: float = 0
     log_lines_dropped: int = 0  # By every worker that has had this slot.
 
     def listen(self, pipe: Connection) -> None:
@@ -102,7 +102,7 @@ class _Slot:
                     self.deaths = 0
 
     def back_off(self) -> None:
-        self.start_at = time.monotonic() + min(0.1 * 2 ** min(self.deaths, 8), 5)
+        self.next_start_time = time.monotonic() + min(0.1 * 2 ** min(self.deaths, 8), 5)
         self.deaths += 1
 
 
@@ -129,13 +129,13 @@ class _Supervisor:
             signal.signal(number, lambda *_: setattr(self, "_stopping", True))
         while not self._stopping:
             for slot in self._slots:
-                if slot.process is None and time.monotonic() >= slot.start_at:
+                if slot.process is None and time.monotonic() >= slot.next_start_time:
                     self._start(slot, headers)
             time.sleep(_TICK_S)
             for slot in self._slots:
                 slot.silent_s += _TICK_S
                 if slot.process and (not slot.process.is_alive() or slot.silent_s > _HUNG_AFTER_S):
-                    self._bury(slot, slot.process)
+                    self._reap(slot, slot.process)
         processes = [slot.process for slot in self._slots if slot.process]
         for process in processes:
             process.terminate()
@@ -159,7 +159,7 @@ class _Supervisor:
         slot.listener = threading.Thread(target=slot.listen, args=(ours,), name=f"worker {slot.index}", daemon=True)
         slot.listener.start()
 
-    def _bury(self, slot: _Slot, process: BaseProcess) -> None:
+    def _reap(self, slot: _Slot, process: BaseProcess) -> None:
         assert slot.listener is not None
         cause = "hung" if process.is_alive() else f"ended with status {process.exitcode}"
         process.kill()

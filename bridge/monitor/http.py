@@ -20,12 +20,12 @@ from bridge.monitor.status import ServiceStatus
 
 MAX_CONNECTIONS = 32  # One more closes the oldest, so idle connections cannot keep a probe out.
 MAX_REQUEST_BYTES = 32 << 10
-CONNECTION_TIMEOUT_S = 10.0  # For the request and the answer together.
+CONNECTION_TIMEOUT_S = 10.0  # For the request and the response together.
 
 log = logging.getLogger(__name__)
 
 
-class Answer(NamedTuple):
+class Response(NamedTuple):
     status: int
     body: bytes
     content_type: str = "text/plain; charset=utf-8"
@@ -36,16 +36,16 @@ class StatusServer:
 
     def __init__(self, config: Config, status: Callable[[], ServiceStatus]) -> None:
         self._page = page = StatusPage(config, status)
-        metrics, data = _Shared(lambda: render(config, status())), _Shared(page.data)
-        routes: dict[str, Callable[[], Answer]] = {
+        metrics, data = _CachedBody(lambda: render(config, status())), _CachedBody(page.data)
+        routes: dict[str, Callable[[], Response]] = {
             "/healthz": lambda: _probe(status().healthy, "a channel loop has hung"),
             "/readyz": lambda: _probe(status().ready, "not every worker has reached Kafka and started its channels"),
-            "/metrics": lambda: Answer(200, metrics(), "text/plain; version=0.0.4; charset=utf-8"),
-            "/status.json": lambda: Answer(200, data(), "application/json"),
-            "/": lambda: Answer(200, page.html, "text/html; charset=utf-8"),
+            "/metrics": lambda: Response(200, metrics(), "text/plain; version=0.0.4; charset=utf-8"),
+            "/status.json": lambda: Response(200, data(), "application/json"),
+            "/": lambda: Response(200, page.html, "text/html; charset=utf-8"),
         }
         try:
-            self._server = _Server(config.http.listen, routes, page.policy)
+            self._server = _Server(config.http.listen, routes, page.security_policy)
         except OSError as error:
             raise BridgeError(f"cannot listen on {config.http.listen} ({error.strerror}): change http.listen") from None
         self.address = Address(*self._server.socket.getsockname())
@@ -62,11 +62,11 @@ class StatusServer:
         self._page.close()
 
 
-def _probe(passing: bool, otherwise: str) -> Answer:
-    return Answer(200, b"ok\n") if passing else Answer(503, f"{otherwise}\n".encode())
+def _probe(passing: bool, otherwise: str) -> Response:
+    return Response(200, b"ok\n") if passing else Response(503, f"{otherwise}\n".encode())
 
 
-class _Shared:
+class _CachedBody:
     """Reuses a body for 20 times the CPU time that it took, so no client can take much from the channel loop."""
 
     def __init__(self, make: Callable[[], bytes]) -> None:
@@ -88,11 +88,11 @@ class _Server(socketserver.ThreadingTCPServer):
     daemon_threads = True
     request_queue_size = 128
 
-    def __init__(self, address: Address, routes: dict[str, Callable[[], Answer]], policy: str) -> None:
-        self.routes, self.policy = routes, policy
+    def __init__(self, address: Address, routes: dict[str, Callable[[], Response]], policy: str) -> None:
+        self.routes, self.security_policy = routes, policy
         self._deadlines_s: dict[socket.socket, float] = {}  # Oldest first.
         self._lock = threading.Lock()
-        self._threads_left = threading.Semaphore(2 * MAX_CONNECTIONS)  # A closed connection's thread lags behind.
+        self._threads_left = threading.Semaphore(2 * MAX_CONNECTIONS)  # A thread outlives its connection briefly.
         super().__init__(address, _Handler)
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
@@ -116,7 +116,7 @@ class _Server(socketserver.ThreadingTCPServer):
         self.hang_up(keep=MAX_CONNECTIONS)
 
     def hang_up(self, keep: int) -> None:
-        """On connections whose time is up, and on the oldest beyond `keep`."""
+        """Closes each connection whose time is up, and then the oldest ones until only `keep` are left."""
         with self._lock:
             for connection, deadline_s in list(self._deadlines_s.items()):
                 if len(self._deadlines_s) > keep or deadline_s < time.monotonic():
@@ -134,6 +134,7 @@ class _Handler(BaseHTTPRequestHandler):
     error_message_format = "%(code)d %(explain)s\n"
 
     def handle(self) -> None:
+        """Reads the whole head first, since the standard parser would take megabytes of it."""
         head = b""
         while b"\r\n\r\n" not in head and b"\n\n" not in head:
             if len(head) >= MAX_REQUEST_BYTES:
@@ -149,19 +150,19 @@ class _Handler(BaseHTTPRequestHandler):
     def do_GET(self) -> None:
         route = self.server.routes.get(self.path.partition("?")[0])
         try:
-            answer = route() if route else Answer(404, f"try {', '.join(self.server.routes)}\n".encode())
+            response = route() if route else Response(404, f"try {', '.join(self.server.routes)}\n".encode())
         except Exception:
             self.send_error(HTTPStatus.INTERNAL_SERVER_ERROR)
             raise
-        self.send_response(answer.status)
-        self.send_header("Content-Type", answer.content_type)
-        self.send_header("Content-Length", str(len(answer.body)))
+        self.send_response(response.status)
+        self.send_header("Content-Type", response.content_type)
+        self.send_header("Content-Length", str(len(response.body)))
         self.send_header("Cache-Control", "no-store")
         self.send_header("X-Content-Type-Options", "nosniff")
-        self.send_header("Content-Security-Policy", self.server.policy)
+        self.send_header("Content-Security-Policy", self.server.security_policy)
         self.end_headers()
         if self.command == "GET":
-            self.wfile.write(answer.body)
+            self.wfile.write(response.body)
 
     do_HEAD = do_GET
 
@@ -169,4 +170,4 @@ class _Handler(BaseHTTPRequestHandler):
         return "miax-bridge"
 
     def log_message(self, format: str, *args: Any) -> None:
-        """Probes and scrapes would drown the log."""
+        """Requests are not logged, since probes and scrapes would drown everything else."""

@@ -68,7 +68,7 @@ class Redactor:
     """Blanks the given secrets, and anything shaped like a password setting or a URL's login."""
 
     def __init__(self, secrets: Iterable[str]) -> None:
-        # A short one is blanked only as a whole word, or the login `A` would riddle every line.
+        # A short secret is blanked only as a whole word. Otherwise the login `A` would blank every A in the log.
         patterns = [
             re.escape(secret) if len(secret) >= 8 else rf"(?<![A-Za-z0-9]){re.escape(secret)}(?![A-Za-z0-9])"
             for secret in sorted(set(secrets), key=len, reverse=True)
@@ -81,7 +81,7 @@ class Redactor:
 
 
 def printable(text: str) -> str:
-    """Text from the feed or a server must not move a terminal's cursor or forge a line."""
+    """Escapes control characters, so that text from a feed or a server cannot move the cursor or forge a line."""
     return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
@@ -113,17 +113,18 @@ class _Formatter(logging.Formatter):
 class _Window:
     start_s: float
     count: int = 0
-    last: logging.LogRecord | None = None  # The newest one held back.
+    newest_suppressed: logging.LogRecord | None = None
 
 
 class LimitedHandler(logging.Handler):
-    """Writes `BURST` lines of a kind in a window. When it ends, the last one held back follows, with a count."""
+    """Writes `BURST` lines of a kind in a window. When it ends, the newest suppressed line follows, with a count."""
 
     def __init__(self, window_s: float = WINDOW_S) -> None:
         super().__init__()
         self._window_s = window_s
         self._windows: dict[object, _Window] = {}
-        self._timer: threading.Timer | None = None
+        self._closing = threading.Event()
+        threading.Thread(target=self._sweep_until_closed, name="log windows", daemon=True).start()
 
     def emit(self, record: logging.LogRecord) -> None:
         kind, now_s = _kind(record), time.monotonic()
@@ -136,45 +137,36 @@ class LimitedHandler(logging.Handler):
         if window.count <= BURST:
             self._write(record)
         else:
-            window.last = record
-        if window.last or kind is None:
-            self._sweep_later()
+            window.newest_suppressed = record
 
     def close(self) -> None:
         """The logging module calls this at exit."""
-        self._sweep(everything=True)
+        self._closing.set()
+        self._sweep(least_age_s=0)
         backlog.drain()
         super().close()
 
-    def _sweep_later(self) -> None:
-        if self._timer is None:
-            self._timer = threading.Timer(self._window_s / 4, self._sweep)
-            self._timer.daemon = True
-            self._timer.start()
+    def _sweep_until_closed(self) -> None:
+        """A window's count must come out even if nothing more of its kind is logged."""
+        while not self._closing.wait(self._window_s / 4):
+            self._sweep(least_age_s=self._window_s)
 
-    def _sweep(self, everything: bool = False) -> None:
-        self.acquire()
-        try:
-            if self._timer:
-                self._timer.cancel()
-            self._timer, now_s = None, time.monotonic()
+    def _sweep(self, least_age_s: float) -> None:
+        assert self.lock
+        with self.lock:
             for kind, window in list(self._windows.items()):
-                if everything or now_s - window.start_s >= self._window_s:
+                if time.monotonic() - window.start_s >= least_age_s:
                     self._end(kind)
-            if any(window.last for window in self._windows.values()):
-                self._sweep_later()
-        finally:
-            self.release()
 
     def _end(self, kind: object) -> None:
         window = self._windows.pop(kind)
-        if window.last:
-            self._write(logging.makeLogRecord(vars(window.last) | {"suppressed": window.count - BURST}))
+        if window.newest_suppressed:
+            self._write(logging.makeLogRecord(vars(window.newest_suppressed) | {"suppressed": window.count - BURST}))
 
     def _write(self, record: logging.LogRecord) -> None:
         try:
             sys.stderr.write(self.format(record) + "\n")  # One write, so that workers' lines do not mix.
-        except (OSError, ValueError, TypeError) as error:  # The default report would print the arguments.
+        except (OSError, ValueError, TypeError) as error:  # Python's own report would print any secret argument.
             if logging.raiseExceptions and not isinstance(error, OSError) and not sys.stderr.closed:
                 sys.stderr.write(f"cannot format the log message at {record.pathname}:{record.lineno}\n")
 

@@ -6,14 +6,14 @@ Nothing is kept between scrapes, so a dead worker's series vanish with it, and n
 import time
 from collections.abc import Callable
 from itertools import accumulate
+from types import SimpleNamespace
 from typing import Any, Literal, NamedTuple
 
 from prometheus_client import Metric, generate_latest
-from prometheus_client.registry import Collector
 
 from bridge import __version__, native
 from bridge.config import Config
-from bridge.monitor.overview import configured, expects_traffic, owned
+from bridge.monitor.overview import configured_channels, expects_traffic, owned_channels
 from bridge.monitor.status import BUCKETS_S, ChannelStatus, Histogram, LineStatus, ServiceStatus
 
 PREFIX = "miax_bridge_"
@@ -22,12 +22,10 @@ _STATES = ("STARTING", "FAILED", "LIVE", "RECOVERING", "SILENT")
 _REASONS = ("UNKNOWN_TYPE", "MALFORMED")
 
 
-class Held(NamedTuple):
-    """An owned channel, when its worker reported it, and when it is being scraped."""
-
+class OwnedChannel(NamedTuple):
     status: ChannelStatus
-    reported_ns: int
-    now_ns: int
+    reported_ns: int  # When its worker sent the status.
+    now_ns: int  # When it is being scraped.
 
 
 class Definition(NamedTuple):
@@ -40,33 +38,33 @@ class Definition(NamedTuple):
 
 
 def _count(name: str, text: str) -> Definition:
-    return Definition(f"{name}_total", "counter", text, lambda held: getattr(held.status, name))
+    return Definition(f"{name}_total", "counter", text, lambda owned: getattr(owned.status, name))
 
 
 def _timing(name: str, text: str) -> Definition:
-    return Definition(f"{name}_seconds", "histogram", text, lambda held: getattr(held.status, name))
+    return Definition(f"{name}_seconds", "histogram", text, lambda owned: getattr(owned.status, name))
 
 
-def _gauge(name: str, text: str, value: Callable[[Held], Any], label: str = "") -> Definition:
+def _gauge(name: str, text: str, value: Callable[[OwnedChannel], Any], label: str = "") -> Definition:
     return Definition(name, "gauge", text, value, label)
 
 
 def _of_lines(name: str, text: str, value: Callable[[LineStatus], int]) -> Definition:
-    def by_line(held: Held) -> dict[str, int]:
-        return {letter: value(line) for letter, line in held.status.lines.items()}
+    def by_line(owned: OwnedChannel) -> dict[str, int]:
+        return {letter: value(line) for letter, line in owned.status.lines.items()}
 
     return Definition(f"line_{name}", "counter" if name.endswith("_total") else "gauge", text, by_line, "line")
 
 
-def _since(time_ns: int | None, held: Held, until_ns: int) -> float:
-    """Never longer than the channel has been owned: nothing is known of the time before."""
-    return max(0.0, (until_ns - max(time_ns or 0, held.status.owned_since_ns)) / 1e9)
+def _since(time_ns: int | None, owned: OwnedChannel, until_ns: int) -> float:
+    """Seconds from `time_ns` to `until_ns`. It is capped at the ownership's age, since nothing earlier is known."""
+    return max(0.0, (until_ns - max(time_ns or 0, owned.status.owned_since_ns)) / 1e9)
 
 
-def _silence(held: Held) -> dict[str, float]:
-    if held.status.state in ("STARTING", "FAILED"):  # It may not be listening, which says nothing of the lines.
+def _silence(owned: OwnedChannel) -> dict[str, float]:
+    if not owned.status.is_listening:
         return {}
-    return {name: _since(line.last_time_ns, held, held.reported_ns) for name, line in held.status.lines.items()}
+    return {name: _since(line.last_time_ns, owned, owned.reported_ns) for name, line in owned.status.lines.items()}
 
 
 OF_SERVICE = (
@@ -86,22 +84,22 @@ OF_CHANNELS = (
     _gauge(
         "channel_state",
         "1 for the channel's state, 0 for the others.",
-        lambda held: {state: state == held.status.state for state in _STATES},
+        lambda owned: {state: state == owned.status.state for state in _STATES},
         "state",
     ),
     _gauge(
         "channel_owned_seconds",
         "How long this owner has had the channel: the age of its counters.",
-        lambda held: _since(None, held, held.now_ns),
+        lambda owned: _since(None, owned, owned.now_ns),
     ),
-    _gauge("channel_in_session", "1 from a session's start to its close.", lambda held: held.status.in_hours),
+    _gauge("channel_in_session", "1 from a session's start to its close.", lambda owned: owned.status.in_hours),
     _gauge(
         "channel_traffic_expected",
         "1 when silence on every line would be a fault.",
-        lambda held: expects_traffic(held.status, held.reported_ns),
+        lambda owned: expects_traffic(owned.status, owned.reported_ns),
     ),
-    _gauge("channel_session", "The committed session.", lambda held: held.status.session),
-    _gauge("channel_sequence", "The committed sequence.", lambda held: held.status.sequence),
+    _gauge("channel_session", "The committed session.", lambda owned: owned.status.session),
+    _gauge("channel_sequence", "The committed sequence.", lambda owned: owned.status.sequence),
     _count("messages", "Messages committed."),
     _of_lines("datagrams_total", "Datagrams received.", lambda line: line.datagrams),
     _of_lines("wins_total", "Messages whose first copy came on this line.", lambda line: line.wins),
@@ -111,14 +109,14 @@ OF_CHANNELS = (
     _of_lines("receive_buffer_bytes", "The kernel buffer granted.", lambda line: line.receive_buffer_bytes),
     _gauge("line_silence_seconds", "Time since the line's last packet.", _silence, "line"),
     _gauge(
-        "line_lag_seconds", "How long line B comes after A; negative if it leads.", lambda held: held.status.b_lag_s
+        "line_lag_seconds", "How long line B comes after A; negative if it leads.", lambda owned: owned.status.b_lag_s
     ),
-    _gauge("open_gaps", "Holes that wait to be filled.", lambda held: held.status.open_gaps),
-    _gauge("buffered_bytes", "Messages held in memory.", lambda held: held.status.buffered_bytes),
+    _gauge("open_gaps", "Holes that wait to be filled.", lambda owned: owned.status.open_gaps),
+    _gauge("buffered_bytes", "Messages held in memory.", lambda owned: owned.status.buffered_bytes),
     _gauge(
         "recovery_stalled_seconds",
         "How long an open hole has gone without progress.",
-        lambda held: held.status.recovery_stalled_s,
+        lambda owned: owned.status.recovery_stalled_s,
     ),
     _count("gaps_opened", "Holes that the other line did not close in time."),
     _count("gaps_filled", "Holes filled by retransmission."),
@@ -132,14 +130,14 @@ OF_CHANNELS = (
         "undecoded_total",
         "counter",
         "Messages of an unknown type, or malformed.",
-        lambda held: dict.fromkeys(_REASONS, 0) | dict(held.status.undecoded),
+        lambda owned: dict.fromkeys(_REASONS, 0) | dict(owned.status.undecoded),
         "reason",
     ),
     Definition(
         "unlisted_codes_total",
         "counter",
         "Codes that no specification lists. Absent until the first.",
-        lambda held: dict(held.status.unlisted_codes),
+        lambda owned: dict(owned.status.unlisted_codes),
         "field",
     ),
     _count("commits", "Commits to Kafka."),
@@ -147,7 +145,7 @@ OF_CHANNELS = (
     _gauge(
         "commit_age_seconds",
         "Time since the last commit. Even a silent channel commits every second.",
-        lambda held: _since(held.status.last_commit_time_ns, held, held.now_ns),
+        lambda owned: _since(owned.status.last_commit_time_ns, owned, owned.now_ns),
     ),
     _timing("commit", "A commit's duration."),
     _timing("recovery", "From a hole's opening to its fill."),
@@ -155,36 +153,30 @@ OF_CHANNELS = (
     _timing("receive_to_commit", "From arrival to the end of the commit, for each commit's first message."),
 )
 
-
-BUILD = Definition("build_info", "gauge", "The release, and whether the compiled or Python path runs.", bool)
-OWNED = Definition("channel_owned", "gauge", "1 if this instance runs the channel, else 0.", bool)
-
-
-class _Scrape(Collector):
-    def __init__(self, config: Config, status: ServiceStatus) -> None:
-        self._config, self._status = config, status
-
-    def collect(self) -> list[Metric]:
-        now_ns, holders = time.time_ns(), owned(self._status)
-        labels = {key: {"feed": key[0], "channel": str(key[1])} for key in configured(self._config)}
-        held = [
-            (labels[key], Held(holders[key][1], holders[key][0].time_ns or now_ns, now_ns))
-            for key in labels
-            if key in holders
-        ]
-        return [
-            _family(BUILD, [({"version": __version__, "path": native.PATH}, True)]),
-            *(_family(definition, [({}, self._status)]) for definition in OF_SERVICE),
-            _family(OWNED, [(names, key in holders) for key, names in labels.items()]),
-            *(_family(definition, held) for definition in OF_CHANNELS),
-        ]
+BUILD = _gauge("build_info", "The release, and whether the compiled or Python path runs.", bool)
+OWNED = _gauge("channel_owned", "1 if this instance runs the channel, else 0.", bool)
 
 
 def render(config: Config, status: ServiceStatus) -> bytes:
-    return generate_latest(_Scrape(config, status))
+    now_ns, owned = time.time_ns(), owned_channels(status)
+    is_owned, channels = [], []
+    for feed, number in configured_channels(config):
+        labels = {"feed": feed, "channel": str(number)}
+        is_owned.append((labels, (feed, number) in owned))
+        if (feed, number) in owned:
+            worker, channel = owned[feed, number]
+            channels.append((labels, OwnedChannel(channel, worker.time_ns or now_ns, now_ns)))
+    families = [
+        _family(BUILD, [({"version": __version__, "path": native.PATH}, True)]),
+        *(_family(definition, [({}, status)]) for definition in OF_SERVICE),
+        _family(OWNED, is_owned),
+        *(_family(definition, channels) for definition in OF_CHANNELS),
+    ]
+    return generate_latest(SimpleNamespace(collect=lambda: families))
 
 
 def _family(definition: Definition, subjects: list[tuple[dict[str, str], Any]]) -> Metric:
+    """`subjects` pairs each series' labels with what the definition reads its value from."""
     name = PREFIX + definition.name
     family = Metric(name.removesuffix("_total"), definition.help, definition.kind)
     for labels, subject in subjects:

@@ -13,8 +13,8 @@ SILENT_S = 3.0  # MACH sends a heartbeat after each second of silence.
 OWNERLESS_S = 10.0  # An owner writes a checkpoint every second.
 MAX_EVENTS = 20
 
-Key = tuple[str, int]
-Event = dict[str, Any]
+ChannelKey = tuple[str, int]
+FeedEvent = dict[str, Any]
 
 
 @dataclass
@@ -39,7 +39,7 @@ class ChannelView:
     messages_per_s: float | None = None
     open_gaps: int = 0
     error: str = ""
-    events: list[Event] = field(default_factory=list)
+    events: list[FeedEvent] = field(default_factory=list)
 
     @property
     def health(self) -> str:
@@ -53,33 +53,34 @@ class ChannelView:
 
 
 class Rates:
-    """Turns counts, seen now and then, into rates. There is one entry for each configured channel and line."""
+    """Turns counts, seen now and then, into rates. It remembers one sample for each configured channel and line."""
 
     def __init__(self) -> None:
-        self._seen: dict[object, tuple[int, int, float | None]] = {}
+        self._samples: dict[object, tuple[int, int, float | None]] = {}
 
-    def of(self, key: object, count: int, time_ns: int) -> float | None:
-        before_ns, before, rate = self._seen.get(key, (0, 0, None))
-        elapsed_s = (time_ns - before_ns) / 1e9
-        if not 0 <= elapsed_s < 0.5:
-            rate = (count - before) / elapsed_s if 0 < elapsed_s < 120 and count >= before else None
-            self._seen[key] = time_ns, count, rate
+    def observe(self, key: object, count: int, time_ns: int) -> float | None:
+        """Returns the rate a second, or None if the last sample is too old or the count has started again."""
+        earlier_ns, earlier_count, rate = self._samples.get(key, (0, 0, None))
+        elapsed_s = (time_ns - earlier_ns) / 1e9
+        if not 0 <= elapsed_s < 0.5:  # Samples closer than this would give a noisy rate, so the last one stands.
+            rate = (count - earlier_count) / elapsed_s if 0 < elapsed_s < 120 and count >= earlier_count else None
+            self._samples[key] = time_ns, count, rate
         return rate
 
 
-def configured(config: Config) -> dict[Key, ChannelSettings]:
+def configured_channels(config: Config) -> dict[ChannelKey, ChannelSettings]:
     return {
-        (name, one.channel): one
+        (name, settings.channel): settings
         for name, feed in config.feeds.items()
-        for one in sorted(feed.channels, key=lambda one: one.channel)
+        for settings in sorted(feed.channels, key=lambda settings: settings.channel)
     }
 
 
-def owned(status: ServiceStatus) -> dict[Key, tuple[WorkerStatus, ChannelStatus]]:
-    """While a channel moves, two workers' reports may both hold it. The later owner counts."""
-    held = [(worker, channel) for worker in status.workers for channel in worker.channels]
-    held.sort(key=lambda pair: pair[1].owned_since_ns)
-    return {(channel.feed, channel.channel): (worker, channel) for worker, channel in held}
+def owned_channels(status: ServiceStatus) -> dict[ChannelKey, tuple[WorkerStatus, ChannelStatus]]:
+    """While a channel moves, two workers may both report it. The later owner counts."""
+    reported = [(worker, channel) for worker in status.workers for channel in worker.channels]
+    reported.sort(key=lambda pair: pair[1].owned_since_ns)
+    return {(channel.feed, channel.channel): (worker, channel) for worker, channel in reported}
 
 
 def expects_traffic(channel: ChannelStatus, now_ns: int) -> bool:
@@ -89,42 +90,33 @@ def expects_traffic(channel: ChannelStatus, now_ns: int) -> bool:
     return traffic_expected(now_ns, channel.trading_date, channel.in_hours, heard_ns)
 
 
-def blank_view(key: Key, settings: ChannelSettings) -> ChannelView:
-    lines = {name: LineView(str(address)) for name, address in (("A", settings.a), ("B", settings.b)) if address}
-    return ChannelView(*key, lines)
+def blank_views(config: Config) -> dict[ChannelKey, ChannelView]:
+    views = {}
+    for key, settings in configured_channels(config).items():
+        lines = {name: LineView(str(address)) for name, address in (("A", settings.a), ("B", settings.b)) if address}
+        views[key] = ChannelView(*key, lines)
+    return views
 
 
-def view_of_status(worker: WorkerStatus, channel: ChannelStatus, rates: Rates) -> ChannelView:
+def apply_report(view: ChannelView, worker: WorkerStatus, channel: ChannelStatus, rates: Rates) -> None:
+    """Fills in the blank view of a channel that this instance owns."""
     key, now_ns = (channel.feed, channel.channel), worker.time_ns
-    lines = {
-        name: LineView(
-            line.address,
-            datagrams_per_s=rates.of((key, name), line.datagrams, now_ns),
-            kernel_drops=line.kernel_drops,
-        )
-        for name, line in channel.lines.items()
-    }
-    if channel.state not in ("STARTING", "FAILED"):
+    view.state, view.owner, view.error = channel.state, worker.owner, channel.error or channel.recovery_error
+    view.trading_date, view.session, view.sequence = channel.trading_date, channel.session, channel.sequence
+    view.open_gaps, view.events = channel.open_gaps, list(channel.events)
+    view.messages_per_s = rates.observe(key, channel.messages, now_ns)
+    for name, line in channel.lines.items():
+        view.lines[name].datagrams_per_s = rates.observe((key, name), line.datagrams, now_ns)
+        view.lines[name].kernel_drops = line.kernel_drops
+    if channel.is_listening:
         times = {name: line.last_time_ns for name, line in channel.lines.items()}
-        _judge(lines, times, now_ns, channel.in_hours, expects_traffic(channel, now_ns))
-    return ChannelView(
-        *key,
-        lines,
-        state=channel.state,
-        owner=worker.owner,
-        trading_date=channel.trading_date,
-        session=channel.session,
-        sequence=channel.sequence,
-        messages_per_s=rates.of(key, channel.messages, now_ns),
-        open_gaps=channel.open_gaps,
-        error=channel.error or channel.recovery_error,
-        events=list(channel.events),
-    )
+        _set_line_health(view, times, now_ns, channel.in_hours, expects_traffic(channel, now_ns))
 
 
 def apply_checkpoint(
     view: ChannelView, checkpoint: Checkpoint | None, in_hours: bool, now_ns: int, rates: Rates
 ) -> None:
+    """Fills in a blank view from Kafka. A channel counts as owned while its checkpoints keep coming."""
     view.state = "NO_OWNER"
     if checkpoint is None:
         view.error = "no bridge has written this channel yet"
@@ -135,27 +127,27 @@ def apply_checkpoint(
         view.error = f"last checkpoint {duration(age_s)} ago, by {checkpoint.owner or 'an ingest'}"
         return
     view.state, view.owner = checkpoint.state, checkpoint.owner
-    view.messages_per_s = rates.of((view.feed, view.channel), checkpoint.sequence, checkpoint.time_ns)
+    view.messages_per_s = rates.observe((view.feed, view.channel), checkpoint.sequence, checkpoint.time_ns)
     times = {"A": checkpoint.line_a_time_ns, "B": checkpoint.line_b_time_ns}
     heard_ns = max(filter(None, times.values()), default=None)
-    _judge(
-        view.lines, times, checkpoint.time_ns, in_hours, traffic_expected(now_ns, view.trading_date, in_hours, heard_ns)
-    )
+    expected = traffic_expected(now_ns, view.trading_date, in_hours, heard_ns)
+    _set_line_health(view, times, checkpoint.time_ns, in_hours, expected)
 
 
-def _judge(
-    lines: dict[str, LineView], times: Mapping[str, int | None], now_ns: int, in_hours: bool, expected: bool
+def _set_line_health(
+    view: ChannelView, heard_ns: Mapping[str, int | None], now_ns: int, in_hours: bool, expected: bool
 ) -> None:
-    for name, line in lines.items():
-        time_ns = times[name]
+    """A silent line is DOWN if the other is heard in hours, or if neither is heard while traffic is expected."""
+    for name, line in view.lines.items():
+        time_ns = heard_ns[name]
         line.silence_s = max(0.0, (now_ns - time_ns) / 1e9) if time_ns else None
-    up = {name for name, line in lines.items() if line.silence_s is not None and line.silence_s < SILENT_S}
-    for name, line in lines.items():
+    up = {name for name, line in view.lines.items() if line.silence_s is not None and line.silence_s < SILENT_S}
+    for name, line in view.lines.items():
         line.health = "UP" if name in up else "DOWN" if (in_hours if up else expected) else "QUIET"
 
 
-def recent_events(views: Iterable[ChannelView]) -> list[Event]:
-    """Newest first. A loss is the last to be crowded out."""
+def recent_events(views: Iterable[ChannelView]) -> list[FeedEvent]:
+    """Newest first. Up to half of the places are kept for losses, so that routine events cannot hide one."""
     events = [event | {"feed": view.feed} for view in views for event in view.events]
     events.sort(key=lambda event: event["time_ns"], reverse=True)
     losses = [event for event in events if event["kind"] == "GAP_LOST"][: MAX_EVENTS // 2]
@@ -163,8 +155,8 @@ def recent_events(views: Iterable[ChannelView]) -> list[Event]:
     return sorted(shown[:MAX_EVENTS], key=lambda event: event["time_ns"], reverse=True)
 
 
-def as_data(views: list[ChannelView]) -> dict[str, Any]:
-    """For JSON: the page's, and `status --json`'s."""
+def as_json_object(views: list[ChannelView]) -> dict[str, Any]:
+    """What `/status.json` and `status --json` have in common."""
     channels = [{name: value for name, value in vars(view).items() if name != "events"} for view in views]
     return {
         "channels": [channel | {"health": view.health} for channel, view in zip(channels, views, strict=True)],

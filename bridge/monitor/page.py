@@ -22,41 +22,40 @@ class StatusPage:
     def __init__(self, config: Config, status: Callable[[], ServiceStatus]) -> None:
         self.html = files("bridge.monitor").joinpath("page.html").read_bytes()
         # The browser may run the page's own script and style, and nothing that a feed's text could smuggle in.
-        self.policy = (
+        self.security_policy = (
             f"default-src 'none'; connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; "
             f"script-src {self._hash(b'script')}; style-src {self._hash(b'style')}"
         )
-        self._prefix, self._channels = config.topics.prefix, overview.configured(config)
-        self._status = status
+        self._config, self._status = config, status
         self._kafka = KafkaWatcher(config)
         self._rates = overview.Rates()
         self._redact = Redactor(secrets_of(config))
 
     def data(self) -> bytes:
-        """Not for two threads at once."""
+        """The body of `/status.json`. It updates the rates, so only one thread may call it at a time."""
         status = self._status()
-        holders, stored = overview.owned(status), self._kafka.views()
+        owned, from_kafka = overview.owned_channels(status), self._kafka.views()
         views = []
-        for key, settings in self._channels.items():
-            view = stored.get(key) or overview.blank_view(key, settings)
-            if key in holders:
-                events = view.events  # Kafka also has those from before this owner.
-                view = overview.view_of_status(*holders[key], self._rates)
-                known = {(event["time_ns"], event["kind"]) for event in events}
-                view.events = events + [one for one in view.events if (one["time_ns"], one["kind"]) not in known]
+        for key, blank in overview.blank_views(self._config).items():
+            view = from_kafka.get(key, blank)
+            if key in owned:
+                stored_events, view = view.events, blank  # Kafka also has the events from before this owner.
+                overview.apply_report(view, *owned[key], self._rates)
+                known = {(event["time_ns"], event["kind"]) for event in stored_events}
+                view.events = stored_events + [new for new in view.events if (new["time_ns"], new["kind"]) not in known]
             events = [event | {"detail": self._redact(event["detail"])} for event in view.events]
             views.append(replace(view, error=self._redact(view.error), events=events))
         about = {
             "version": __version__,
             "path": native.PATH,
-            "prefix": self._prefix,
+            "prefix": self._config.topics.prefix,
             "time_ns": time.time_ns(),
             "ready": status.ready,
             "workers": len(status.workers),
             "workers_wanted": status.workers_wanted,
             "kafka_error": self._redact(self._kafka.error),
         }
-        return orjson.dumps(about | overview.as_data(views))
+        return orjson.dumps(about | overview.as_json_object(views))
 
     def close(self) -> None:
         self._kafka.close()

@@ -1,4 +1,4 @@
-"""What a worker reports once a second: the one source of the metrics, the probes and the status page."""
+"""What a worker reports once a second: the metrics, the probes and the status page are all made from it."""
 
 from bisect import bisect_left
 from collections import Counter, deque
@@ -71,6 +71,11 @@ class ChannelStatus:
     exchange_to_receive: Histogram = field(default_factory=Histogram)
     receive_to_commit: Histogram = field(default_factory=Histogram)
     events: deque[dict[str, Any]] = field(default_factory=lambda: deque(maxlen=10))  # Feed events, as in Kafka.
+
+    @property
+    def is_listening(self) -> bool:
+        """If False, its sockets may be closed, so silence says nothing about the lines."""
+        return self.state not in ("STARTING", "FAILED")
 
 
 @dataclass
