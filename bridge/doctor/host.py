@@ -9,27 +9,20 @@ from pathlib import Path
 
 from bridge.config import Config
 from bridge.doctor.finding import Finding
-from bridge.doctor.lines import Heard
+from bridge.doctor.lines import Reception, configured
 from bridge.errors import InputError
 from bridge.live import multicast
 
 _SIOCGIFFLAGS = 0x8913
 _IFF_UP, _IFF_LOOPBACK, _IFF_RUNNING, _IFF_MULTICAST = 0x1, 0x8, 0x40, 0x1000
-_TIME_ERROR = 5
+_TIME_ERROR = 5  # What adjtimex returns for a clock that is not synchronised.
 
 
 def interfaces(config: Config) -> Iterator[Finding]:
-    used = [
-        interface
-        for feed in config.feeds.values()
-        for channel in feed.channels
-        for group, interface in ((channel.a, feed.interface.a), (channel.b, feed.interface.b))
-        if group
-    ]
-    yield from map(_interface, dict.fromkeys(used))
+    yield from map(_interface_finding, dict.fromkeys(line.interface for line in configured(config)))
 
 
-def _interface(interface: str) -> Finding:
+def _interface_finding(interface: str) -> Finding:
     try:
         name = socket.if_indextoname(multicast.interface_index(interface))
     except InputError as error:
@@ -47,22 +40,23 @@ def _interface(interface: str) -> Finding:
     return Finding("ok", "interface", f"{name} is up")
 
 
-def buffers(config: Config, heard: list[Heard]) -> Iterator[Finding]:
+def buffers(config: Config, receptions: list[Reception]) -> Iterator[Finding]:
     asked = max(feed.receive_buffer_bytes for feed in config.feeds.values())
-    capped = [one.granted_bytes for one in heard if 0 < one.granted_bytes < config.feeds[one.feed].receive_buffer_bytes]
-    # Root is granted more than the limit, but the bridge will seldom be root.
-    limit = min(capped, default=_setting("core/rmem_max"))
+    joined = [line for line in receptions if line.granted_bytes]
+    capped = [line.granted_bytes for line in joined if line.granted_bytes < line.asked_bytes]
+    # Root is granted more than rmem_max, but the bridge will seldom be root, so rmem_max counts if no line was capped.
+    limit = min(capped, default=_sysctl("core/rmem_max"))
     if limit is not None and limit < asked:
         change = f"run `sysctl -w net.core.rmem_max={asked}` on the host"
         yield Finding("warn", "rmem_max", f"a line gets {limit} bytes, not {asked}, so bursts may be dropped: {change}")
-    elif limit is not None or any(one.granted_bytes for one in heard):
+    elif limit is not None or joined:
         yield Finding("ok", "rmem_max", f"a line gets the {asked} bytes asked for")
 
 
-def reverse_path(heard: list[Heard]) -> Iterator[Finding]:
-    for name in dict.fromkeys(one.interface for one in heard):
-        mode = max(_setting(f"ipv4/conf/{scope}/rp_filter") or 0 for scope in ("all", name))
-        silent = any(one.interface == name and not one.datagrams and not one.error for one in heard)
+def reverse_path(receptions: list[Reception]) -> Iterator[Finding]:
+    for name in dict.fromkeys(line.interface for line in receptions):
+        mode = max(_sysctl(f"ipv4/conf/{scope}/rp_filter") or 0 for scope in ("all", name))
+        silent = any(line.interface == name and not line.datagrams and not line.join_error for line in receptions)
         if mode and silent:
             dropped = "whose sender is routed through another interface" if mode == 1 else "whose sender has no route"
             off = f"sysctl -w net.ipv4.conf.all.rp_filter=0 net.ipv4.conf.{name.replace('.', '/')}.rp_filter=0"
@@ -73,7 +67,7 @@ def reverse_path(heard: list[Heard]) -> Iterator[Finding]:
 
 
 def memberships() -> Iterator[Finding]:
-    limit = _setting("ipv4/igmp_max_memberships")
+    limit = _sysctl("ipv4/igmp_max_memberships")
     if limit is not None and limit < 1:
         change = "run `sysctl -w net.ipv4.igmp_max_memberships=20`"
         yield Finding("FAIL", "memberships", f"no socket may join a group: {change}")
@@ -81,8 +75,8 @@ def memberships() -> Iterator[Finding]:
         yield Finding("ok", "memberships", f"a socket may join {limit} group(s), and each line has its own socket")
 
 
-def clock(heard: list[Heard]) -> Iterator[Finding]:
-    ahead_s = min((one.clock_ahead_s for one in heard if one.clock_ahead_s is not None), default=None)
+def clock(receptions: list[Reception]) -> Iterator[Finding]:
+    ahead_s = min((line.clock_ahead_s for line in receptions if line.clock_ahead_s is not None), default=None)
     change = "run chrony or PTP on the host; receive times and trading dates come from its clock"
     # System Time names a whole second, and is sent at some point within it.
     if ahead_s is not None and not -0.5 < ahead_s < 2:
@@ -101,8 +95,8 @@ def clock(heard: list[Heard]) -> Iterator[Finding]:
         )
 
 
-def _setting(name: str) -> int | None:
-    """None where it is hidden, as some are inside a container."""
+def _sysctl(name: str) -> int | None:
+    """A kernel setting under `net`, or None if it is hidden, as some are inside a container."""
     try:
         return int(Path("/proc/sys/net", name).read_text())
     except OSError:

@@ -22,42 +22,42 @@ _TOPIC_RIGHTS = {
 _LONGEST_SEGMENT_MS = 3_600_000
 
 
-def cluster(config: Config) -> Iterator[Finding]:
+def check(config: Config) -> Iterator[Finding]:
     if config.kafka is None:
         yield Finding("FAIL", "broker", "none is configured: add `kafka: {bootstrap_servers: HOST:PORT}`")
         return
     try:
-        kafka = Cluster.of(config)
+        cluster = Cluster.of(config)
     except BridgeError as error:
         yield Finding("FAIL", "broker", str(error))
         return
-    yield Finding("ok", "broker", f"{len(kafka.metadata.brokers)} broker(s) at {config.kafka.bootstrap_servers}")
-    yield from _Checks(config, kafka).all()
+    yield Finding("ok", "broker", f"{len(cluster.metadata.brokers)} broker(s) at {config.kafka.bootstrap_servers}")
+    yield from _Checks(config, cluster).all()
 
 
 class _Checks:
-    def __init__(self, config: Config, kafka: Cluster) -> None:
-        self._config, self._kafka, self._admin = config, kafka, kafka.admin
-        self._timeout_s = kafka.kafka.connect_timeout_ms / 1000
+    def __init__(self, config: Config, cluster: Cluster) -> None:
+        self._config, self._cluster, self._admin = config, cluster, cluster.admin
+        self._timeout_s = cluster.kafka.connect_timeout_ms / 1000
         self._prefix = config.topics.prefix
-        wanted = [topic for feed in config.feeds for topic in wanted_topics(kafka.names(feed))]
+        wanted = [topic for feed in config.feeds for topic in wanted_topics(cluster.names(feed))]
         wanted.append(wanted_schemas_topic(self._prefix))
-        self._present = [topic for topic in wanted if topic.name in kafka.metadata.topics]
+        self._present = [topic for topic in wanted if topic.name in cluster.metadata.topics]
         self._missing = [topic for topic in wanted if topic not in self._present]
 
     def all(self) -> Iterator[Finding]:
-        for name, check in (
-            ("topics", self._absent_topics),
+        for name, step in (
+            ("topics", self._missing_topics),
             ("access", self._topic_rights),
             ("topics", self._topic_settings),
             ("access", self._group_rights),
             ("access", self._transactions),
         ):
             try:
-                yield from check()
+                yield from step()
             except KafkaException as error:
                 if error.args[0].code() in (KafkaError._TIMED_OUT, KafkaError._TRANSPORT):
-                    brokers = some([f"{one.host}:{one.port}" for one in self._kafka.metadata.brokers.values()])
+                    brokers = some([f"{node.host}:{node.port}" for node in self._cluster.metadata.brokers.values()])
                     advice = f"check that the advertised {brokers} can be reached, or raise kafka.connect_timeout_ms"
                     yield Finding("FAIL", "broker", f"{clients.describe(error)}: {advice}")
                     return
@@ -67,14 +67,14 @@ class _Checks:
                 )
                 yield Finding("FAIL", name, f"{clients.describe(error)} ({code}): {advice}")
 
-    def _absent_topics(self) -> Iterator[Finding]:
+    def _missing_topics(self) -> Iterator[Finding]:
         if not self._missing:
             return
         settings = self._config.topics
         if not settings.create:
             yield from (Finding("FAIL", "topics", problem) for problem in problems(self._admin, self._missing))
             return
-        replication = settings.replication or min(3, len(self._kafka.metadata.brokers))
+        replication = settings.replication or min(3, len(self._cluster.metadata.brokers))
         requests = [NewTopic(topic.name, topic.partitions, replication) for topic in self._missing]
         answers = self._admin.create_topics(requests, validate_only=True, request_timeout=self._timeout_s)
         for name, answer in answers.items():
@@ -82,7 +82,7 @@ class _Checks:
                 answer.result()
             except KafkaException as error:
                 if error.args[0].code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
-                    yield self._denied("Create", f"topic {name}", f"topic prefix {self._prefix}.")
+                    yield self._denied("Create", f"topic {name}")
                 else:
                     yield Finding("FAIL", "topics", f"{name}: {clients.describe(error)}: check topics.replication")
                 return
@@ -105,7 +105,7 @@ class _Checks:
             if (topics := [name for name, operations in granted.items() if operation not in operations])
         }
         for right, topics in lacking.items():
-            yield self._denied(right, some(topics, 2), f"topic prefix {self._prefix}.")
+            yield self._denied(right, some(topics, 2))
         if not lacking:
             yield Finding("ok", "access", f"may read, write and describe {len(granted)} topics")
 
@@ -119,11 +119,12 @@ class _Checks:
         if slow := self._seldom_compacted([topic for topic in self._present if topic.compacted]):
             change = "set segment.ms=600000 and max.compaction.lag.ms=3600000"
             yield Finding("warn", "topics", f"{some(slow, 2)}: seldom compacted, so restarts get slow: {change}")
-        topics = self._kafka.metadata.topics
-        if lone := [
-            t.name for t in self._present if any(len(p.replicas) < 2 for p in topics[t.name].partitions.values())
-        ]:
+        if lone := [topic.name for topic in self._present if self._has_one_replica(topic.name)]:
             yield Finding("warn", "topics", f"{some(lone, 2)}: one replica, so one disk holds the data: use three")
+
+    def _has_one_replica(self, topic: str) -> bool:
+        partitions = self._cluster.metadata.topics[topic].partitions
+        return any(len(partition.replicas) < 2 for partition in partitions.values())
 
     def _seldom_compacted(self, topics: list[Wanted]) -> list[str]:
         resources = [ConfigResource(ResourceType.TOPIC, topic.name) for topic in topics]
@@ -136,15 +137,15 @@ class _Checks:
         return slow
 
     def _group_rights(self) -> Iterator[Finding]:
-        for group in (self._kafka.names(feed).group for feed in self._config.feeds):
+        for group in (self._cluster.names(feed).group for feed in self._config.feeds):
             operations = self._operations_on(group)
             if operations is None or AclOperation.READ in operations:
                 yield Finding("ok", "access", f"may {'join' if operations else 'describe'} the group {group}")
             else:
-                yield self._denied("Read", f"group {group}", f"group prefix {self._prefix}.bridge.")
+                yield self._denied("Read", f"group {group}", "group")
 
     def _operations_on(self, group: str) -> list[AclOperation] | None:
-        """A new cluster has no group coordinator at first, and the client does not wait for one."""
+        """This retries, since a new cluster has no group coordinator at first and the client does not wait for one."""
         deadline_s = time.monotonic() + self._timeout_s
         while True:
             answers = self._admin.describe_consumer_groups(
@@ -164,21 +165,21 @@ class _Checks:
     def _transactions(self) -> Iterator[Finding]:
         if all(self._config.delivery_of(feed) != "exactly-once" for feed in self._config.feeds):
             return
-        name, settings = f"{self._prefix}.bridge.doctor", self._kafka.kafka  # A channel's own id would fence its owner.
+        # The doctor has an id of its own, since using a channel's would fence that channel's owner.
+        name, settings = f"{self._prefix}.bridge.doctor", self._cluster.kafka
         fixed = {"transactional_id": name, "transaction_timeout_ms": settings.transaction_timeout_ms}
         try:
             Producer(clients.properties(settings, None, **fixed)).init_transactions(self._timeout_s)
         except KafkaException as error:
             if error.args[0].code() == KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED:
-                yield self._denied(
-                    "Write", f"transactional id {name}", f"transactional id prefix {self._prefix}.bridge."
-                )
+                yield self._denied("Write", f"transactional id {name}", "transactional id")
             else:
                 advice = "check the brokers' transaction.state.log.replication.factor and transaction.max.timeout.ms"
                 yield Finding("FAIL", "broker", f"no transaction can start ({clients.describe(error)}): {advice}")
         else:
             yield Finding("ok", "access", "may use transactions")
 
-    @staticmethod
-    def _denied(right: str, resource: str, scope: str) -> Finding:
-        return Finding("FAIL", "access", f"no {right} right on {resource}: allow {right} on the {scope}")
+    def _denied(self, right: str, resource: str, kind: str = "topic") -> Finding:
+        """The advice names the prefix of an access rule that covers all the bridge's resources of this kind."""
+        scope = f"{self._prefix}." if kind == "topic" else f"{self._prefix}.bridge."
+        return Finding("FAIL", "access", f"no {right} right on {resource}: allow {right} on the {kind} prefix {scope}")

@@ -8,20 +8,12 @@ from bridge.kafka.registry import Registry
 _TIMEOUT_MS = 5000
 
 
-class _Listing(Registry):
-    def subjects(self) -> list[str]:
-        try:
-            return [str(subject) for subject in self._client.get_subjects()]
-        except Exception as error:  # The client lets its HTTP library's errors through.
-            raise self._failure("list subjects", error) from None
-
-
 def check(config: Config) -> Finding:
     prefix = config.topics.prefix
     if config.schema_registry is None:
         return Finding("ok", "registry", f"none is configured, so schemas are kept in {prefix}.schemas")
     try:
-        subjects = _Listing(config.schema_registry, _TIMEOUT_MS).subjects()
+        subjects = Registry(config.schema_registry, _TIMEOUT_MS).subjects()
     except BridgeError as error:
         return Finding("FAIL", "registry", str(error))
     own = sum(subject.startswith(f"{prefix}.") for subject in subjects)

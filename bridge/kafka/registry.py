@@ -84,6 +84,12 @@ class Registry:
             raise BridgeError(f"schema {schema_id} at {self._url} is no Avro record: is this the topics' registry?")
         return schema
 
+    def subjects(self) -> list[str]:
+        try:
+            return [str(subject) for subject in self._client.get_subjects()]
+        except Exception as error:
+            raise self._failure("list subjects", error) from None
+
     def _failure(self, action: str, error: Exception) -> BridgeError:
         start = f"cannot {action} at the Schema Registry {self._url}"
         if not isinstance(error, SchemaRegistryError):

@@ -57,7 +57,7 @@ def test_a_silent_line_and_a_crossed_pair_are_named():
 
 
 def test_other_traffic_and_a_wrong_clock_are_named():
-    other = lines.Heard("options-ais", 1, "A", ("239.255.1.1", 1), "lo", datagrams=9, damaged=9)
+    other = lines.Reception("options-ais", 1, "A", ("239.255.1.1", 1), "lo", datagrams=9, damaged=9)
     assert "other than MACH" in texts(lines.traffic([other], 1), "FAIL")
     for other.clock_ahead_s, side in ((30, "30 s ahead of"), (-4, "4 s behind")):
         offset, *others = host.clock([other])
@@ -125,7 +125,7 @@ def test_wrong_topics(kafka, prefix):
     mapping = config_mapping({"emerald-ais": [1]}, kafka=kafka)
 
     def findings(**topics):
-        return list(kafka_checks.cluster(parse_config(mapping | {"topics": {"prefix": prefix, **topics}})))
+        return list(kafka_checks.check(parse_config(mapping | {"topics": {"prefix": prefix, **topics}})))
 
     found = findings(create=False)
     for advice in ("has 3 partitions, and needs 12", "set it to compact", "checkpoints is missing"):

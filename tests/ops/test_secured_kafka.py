@@ -102,7 +102,7 @@ def written(secured, tmp_path_factory):
 
 
 def failures(mapping):
-    return [finding.text for finding in doctor.cluster(parse_config(mapping)) if finding.level == "FAIL"]
+    return [finding.text for finding in doctor.check(parse_config(mapping)) if finding.level == "FAIL"]
 
 
 def test_the_bridges_rights_are_enough(secured, written):
