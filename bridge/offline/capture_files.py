@@ -10,7 +10,7 @@ STANDARD_INPUT = "-"
 
 
 class CaptureFile:
-    """Opens its path only to read. With `keep_open` off, a file holds no descriptor between reads."""
+    """The path is not opened before the first read. With `keep_open` off, a file is closed again after each read."""
 
     def __init__(self, path: str) -> None:
         self.name = "standard input" if path == STANDARD_INPUT else path
@@ -26,13 +26,14 @@ class CaptureFile:
             raise self._unreadable(error) from error
         if stat.S_ISDIR(status.st_mode):
             raise InputError(f"{self.name} is a directory: name the captures in it")
-        self.identity = status.st_dev, status.st_ino
-        self.size = status.st_size - self._start if regular else None  # None if it can be read only once
+        self.identity = status.st_dev, status.st_ino  # This is the same whatever path leads to the file.
+        self.is_pipe = not regular  # Then it can be read only once, and its size is unknown.
+        self.size = status.st_size - self._start
 
     def read(self, size: int) -> bytes:
         try:
             descriptor = self._open() if self._descriptor is None else self._descriptor
-            if self.size is None:
+            if self.is_pipe:
                 data = _read_pipe(descriptor, size)
             else:
                 data = os.pread(descriptor, size, self._start + self.position)

@@ -18,10 +18,10 @@ from bridge.wire.capture.stream import CaptureStream, Tally
 
 CHUNK_BYTES = 256 << 10
 SMALL_CHUNK_BYTES = 32 << 10  # For a first look, and for each of many files that overlap.
-MAX_OPEN_FILES = 32  # Any more that overlap are opened for each read.
+MAX_OPEN_FILES = 32  # If more files than this overlap in time, the rest are opened anew for each read.
 
 
-class _Source:
+class _Capture:
     """A file, and the part of it that is read but not yet merged."""
 
     def __init__(self, file: CaptureFile, router: Router) -> None:
@@ -32,7 +32,7 @@ class _Source:
         self._router = router
 
     def advance(self, reassembler: Reassembler, read_bytes: int) -> bool:
-        """Reads on until it holds a datagram. False at the end of the file."""
+        """Reads on until it has a datagram to merge. Returns False at the end of the file."""
         try:
             self.stream = self.stream or CaptureStream(self.file.read, self._router, reassembler)
             while self.offset == len(self.chunk):
@@ -43,18 +43,18 @@ class _Source:
             raise InputError(f"{self.file.name} {error}") from error
         return True
 
-    def release(self) -> None:
+    def close(self) -> None:
         if self.stream:
             self.stream.close()
         self.stream, self.chunk, self.offset = None, b"", 0
         self.file.close()
 
     def rewind(self) -> None:
-        self.release()
+        self.close()
         self.file.rewind()
 
-    def rank(self) -> tuple[int, list[int | str]]:
-        """Names settle a tie, `x2` before `x10`, so that the order in which files are given never matters."""
+    def sort_key(self) -> tuple[int, list[int | str]]:
+        """By start, and then by name with `x2` before `x10`, so that the order of the arguments never matters."""
         parts = re.split("([0-9]+)", self.file.name)
         return self.start_ns, [int(part) if index % 2 else part for index, part in enumerate(parts)]
 
@@ -74,28 +74,28 @@ class CaptureReader:
     ) -> None:
         self._warn = warn
         self._router = Router(routes)
-        self._reassembler = Reassembler()  # One for all, since a rotation can fall between two fragments.
-        self._sources = [_Source(file, self._router) for file in _distinct(paths, warn)]
-        self._tally = Tally()  # of the files that are finished
-        self._bad_ends: list[str] = []
-        self._quiet: list[str] = []
-        sizes = [source.file.size for source in self._sources]
-        self.total_bytes = None if None in sizes else sum(size or 0 for size in sizes)
+        self._reassembler = Reassembler()  # All files share it, since a rotation can fall between two fragments.
+        self._captures = [_Capture(file, self._router) for file in _distinct(paths, warn)]
+        self._finished_tally = Tally()  # An open file's counts are still in its stream.
+        self._files_cut_short = 0
+        self._unused_file_warnings: list[str] = []  # They wait for the end, where one error may replace them all.
+        files = [capture.file for capture in self._captures]
+        self.total_bytes = None if any(file.is_pipe for file in files) else sum(file.size for file in files)
         try:
             if routes is None:
-                self._survey()
-            self._waiting = deque(sorted(filter(self._find_start, self._sources), key=_Source.rank))
+                self._discover_destinations()
+            self._not_started = deque(sorted(filter(self._find_start, self._captures), key=_Capture.sort_key))
             self._check_one_destination()
-            if not self._waiting:
-                raise self._nothing_wanted()
+            if not self._not_started:
+                raise self._nothing_wanted_error()
         except BaseException:
             self.close()
             raise
 
     @property
     def bytes_read(self) -> int:
-        """Of the files as they are stored, like `total_bytes`."""
-        return sum(source.file.position for source in self._sources)
+        """Like `total_bytes`, this counts the files as they are stored, before any decompression."""
+        return sum(capture.file.position for capture in self._captures)
 
     def __iter__(self) -> Iterator[tuple[int, bytes]]:
         try:
@@ -105,98 +105,99 @@ class CaptureReader:
         finally:
             self.close()
         self._reassembler.finish()
-        if not self._tally.datagrams:
-            raise self._nothing_wanted()
-        for line in self._quiet:
-            self._warn(line)
+        if not self._finished_tally.datagrams:
+            raise self._nothing_wanted_error()
+        for warning in self._unused_file_warnings:
+            self._warn(warning)
         if dropped := self._reassembler.dropped:
             self._warn(f"{report.count(dropped, 'IP fragment')} could not be made into whole datagrams")
 
     def summary(self) -> str:
         total = Tally()
-        for tally in [self._tally, *(source.stream.tally for source in self._sources if source.stream)]:
+        for tally in [self._finished_tally, *(capture.stream.tally for capture in self._captures if capture.stream)]:
             total.add(tally)
-        return report.summary(total, len(self._sources), len(self._bad_ends), self._reassembler.dropped)
+        return report.summary(total, len(self._captures), self._files_cut_short, self._reassembler.dropped)
 
     def close(self) -> None:
-        """Needed only by a caller that does not iterate."""
-        for source in self._sources:
-            if source.stream:
-                self._tally.add(source.stream.tally)
-            source.release()
+        """Iterating closes the files too, so only a caller that does not iterate needs this."""
+        for capture in self._captures:
+            if capture.stream:
+                self._finished_tally.add(capture.stream.tally)
+            capture.close()
 
-    def _survey(self) -> None:
+    def _discover_destinations(self) -> None:
         """Finds every destination that carries MACH, in the files that can be read twice."""
         reassembler = Reassembler()
-        for source in self._sources:
-            if source.file.size is not None:
-                while source.advance(reassembler, CHUNK_BYTES):
-                    source.offset = len(source.chunk)
-                source.rewind()
+        for capture in self._captures:
+            if not capture.file.is_pipe:
+                while capture.advance(reassembler, CHUNK_BYTES):
+                    capture.offset = len(capture.chunk)
+                capture.rewind()
         self._check_one_destination()
 
-    def _find_start(self, source: _Source) -> bool:
-        """False if the file proves to have nothing to give."""
-        again = source.file.size is not None
-        if source.advance(Reassembler() if again else self._reassembler, SMALL_CHUNK_BYTES):
-            source.start_ns = chunks.time_at(source.chunk, 0)
-        elif again and source.stream and source.stream.first_fragment_ns is not None:
-            source.start_ns = source.stream.first_fragment_ns  # Another file may have the other fragments.
+    def _find_start(self, capture: _Capture) -> bool:
+        """Notes when the file's first wanted datagram came. Returns False if it has none."""
+        can_rewind = not capture.file.is_pipe
+        # A file will be read again, so this first look must not give its fragments to the shared reassembler.
+        if capture.advance(Reassembler() if can_rewind else self._reassembler, SMALL_CHUNK_BYTES):
+            capture.start_ns = chunks.time_at(capture.chunk, 0)
+        elif can_rewind and capture.stream and capture.stream.first_fragment_ns is not None:
+            capture.start_ns = capture.stream.first_fragment_ns  # Another file may have the other fragments.
         else:
-            self._finish(source)
+            self._finish(capture)
             return False
-        if again:
-            source.rewind()
+        if can_rewind:
+            capture.rewind()
         return True
 
     def _merged(self) -> Iterator[bytes]:
-        active: list[_Source] = []
-        while active or self._waiting:
-            until_ns = self._waiting[0].start_ns if self._waiting else chunks.END_OF_TIME_NS
+        active: list[_Capture] = []
+        while active or self._not_started:
+            until_ns = self._not_started[0].start_ns if self._not_started else chunks.END_OF_TIME_NS
             merged, offsets = chunks.merge(
-                [source.chunk for source in active], [source.offset for source in active], until_ns, CHUNK_BYTES
+                [capture.chunk for capture in active], [capture.offset for capture in active], until_ns, CHUNK_BYTES
             )
-            for source, offset in zip(active, offsets, strict=True):
-                source.offset = offset
+            for capture, offset in zip(active, offsets, strict=True):
+                capture.offset = offset
             if merged:
                 yield merged
             else:  # The next file starts before anything that the open ones hold.
-                self._waiting[0].file.keep_open = len(active) < MAX_OPEN_FILES
-                active.append(self._waiting.popleft())
+                self._not_started[0].file.keep_open = len(active) < MAX_OPEN_FILES
+                active.append(self._not_started.popleft())
             read_bytes = CHUNK_BYTES if len(active) <= MAX_OPEN_FILES else SMALL_CHUNK_BYTES
-            for source in [source for source in active if source.offset == len(source.chunk)]:
-                if not source.advance(self._reassembler, read_bytes):
-                    active.remove(source)
-                    self._finish(source)
+            for capture in [capture for capture in active if capture.offset == len(capture.chunk)]:
+                if not capture.advance(self._reassembler, read_bytes):
+                    active.remove(capture)
+                    self._finish(capture)
 
-    def _finish(self, source: _Source) -> None:
-        assert source.stream
-        name, tally, bad_end = source.file.name, source.stream.tally, source.stream.bad_end
-        source.release()
-        self._tally.add(tally)
+    def _finish(self, capture: _Capture) -> None:
+        assert capture.stream
+        name, tally, bad_end = capture.file.name, capture.stream.tally, capture.stream.bad_end
+        capture.close()
+        self._finished_tally.add(tally)
         if bad_end:
-            self._bad_ends.append(name)
+            self._files_cut_short += 1
             self._warn(f"{name} {bad_end}; everything before that was read")
         for warning in report.warnings(tally):
             self._warn(f"{name}: {warning}")
         if not tally.datagrams and not tally.fragments:
-            self._quiet.append(f"{name} has {self._lack()}: {report.contents(tally)}")
+            self._unused_file_warnings.append(f"{name} has {self._what_is_missing()}: {report.contents(tally)}")
 
     def _check_one_destination(self) -> None:
         if len(found := self._router.discovered) > 1:
             raise InputError(
-                f"{self._subject()} MACH for {len(found)} destinations, and --feed takes only one; "
+                f"{self._files_have()} MACH for {len(found)} destinations, and --feed takes only one; "
                 f"give each its channel and line with --config: {report.destinations(sorted(found))}"
             )
 
-    def _nothing_wanted(self) -> InputError:
-        return InputError(f"{self._subject()} {self._lack()}: {report.contents(self._tally)}")
+    def _nothing_wanted_error(self) -> InputError:
+        return InputError(f"{self._files_have()} {self._what_is_missing()}: {report.contents(self._finished_tally)}")
 
-    def _lack(self) -> str:
+    def _what_is_missing(self) -> str:
         return "no MACH traffic" if self._router.discovering else "nothing for the configured channels"
 
-    def _subject(self) -> str:
-        names = [source.file.name for source in self._sources]
+    def _files_have(self) -> str:
+        names = [capture.file.name for capture in self._captures]
         return f"{report.some(names, 5)} {'has' if len(names) == 1 else 'have'}"
 
 
