@@ -38,7 +38,7 @@ def check(config: Config) -> Iterator[Finding]:
 class _Checks:
     def __init__(self, config: Config, cluster: Cluster) -> None:
         self._config, self._cluster, self._admin = config, cluster, cluster.admin
-        self._timeout_s = cluster.kafka.connect_timeout_ms / 1000
+        self._timeout_s = cluster.request_timeout_s
         self._prefix = config.topics.prefix
         wanted = [topic for feed in config.feeds for topic in wanted_topics(cluster.names(feed))]
         wanted.append(wanted_schemas_topic(self._prefix))

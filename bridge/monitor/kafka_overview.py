@@ -37,7 +37,7 @@ class KafkaOverview(ExitStack):
     def read(self) -> dict[ChannelKey, ChannelView]:
         views = blank_views(self._config)
         try:
-            topics = self._cluster.admin.list_topics(timeout=self._cluster.kafka.connect_timeout_ms / 1000).topics
+            topics = self._cluster.admin.list_topics(timeout=self._cluster.request_timeout_s).topics
             for feed in self._readers:
                 feed_views = {channel: view for (name, channel), view in views.items() if name == feed}
                 if (topic := self._cluster.names(feed).topic(CHECKPOINTS)) in topics:
