@@ -139,6 +139,11 @@ def settings_schema() -> dict[str, Any]:
     return Config.model_json_schema()
 
 
+def feeds() -> list[str]:
+    """From `decode --feed`, whose help lists them."""
+    return next(list(one.choices) for one in _commands()["decode",]._actions if "--feed" in one.option_strings)
+
+
 def loaded(mappings: list[dict[str, Any]]) -> list[dict[str, Any] | str]:
     """For each, the settings that its file gives, or why it is refused."""
     from bridge.config import load_config

@@ -30,6 +30,7 @@ def settings_of(schema: dict[str, Any], node: Any = None, place: Place = ()) -> 
     elif "properties" in values:
         yield from settings_of(schema, values, (*place, "*"))
     else:
+        assert _values(node), f"there is no value to try for {place}"
         yield place, _values(node)
 
 

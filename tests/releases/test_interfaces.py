@@ -35,18 +35,22 @@ def test_every_flag_keeps_its_default(old, new):
 @pytest.fixture(scope="module")
 def configurations(old) -> list[tuple[str, dict[str, Any], dict[str, Any]]]:
     """Files that the release accepts, which between them set every setting: a label, the file, and what it gives."""
-    least = config_mapping({OPTIONS: [1]}, kafka="127.0.0.1:9092")
-    del least["http"]
-    full = with_value(least, ("feeds", "*", "interface"), {"a": "127.0.0.1", "b": "127.0.0.1"})
-    full["schema_registry"] = {"url": "http://127.0.0.1:8082"}
-    settings = dict(settings_of(old.ask("settings_schema")))
-    tried = [(place, value, with_value(full, place, value)) for place, values in settings.items() for value in values]
-    tried += [((), "the defaults", least), ((), "init", yaml.safe_load(command("init", program=old.command).stdout))]
+    tried = [("init", "as it is written", yaml.safe_load(command("init", program=old.command).stdout))]
+    settings = list(settings_of(old.ask("settings_schema")))
+    for index, feed in enumerate(old.ask("feeds")):
+        least = config_mapping({feed: [1]}, kafka="127.0.0.1:9092")
+        del least["http"]
+        tried.append((feed, "the defaults", least))
+        full = with_value(least, ("feeds", feed, "interface"), {"a": "127.0.0.1", "b": "127.0.0.1"})
+        full["schema_registry"] = {"url": "http://127.0.0.1:8082"}
+        for place, values in settings:
+            if "*" in place or index == 0:
+                name = ".".join(map(str, place)).replace("*", feed)
+                tried += [(name, value, with_value(full, place, value)) for value in values]
     answers = old.ask("loaded", mappings=[mapping for *_, mapping in tried])
     accepted = [(*one, answer) for one, answer in zip(tried, answers, strict=True) if isinstance(answer, dict)]
-    assert {place for place, *_ in accepted} == {(), *settings}, "samples.py needs a value for each setting"
-    assert [value for place, value, *_ in accepted if not place] == ["the defaults", "init"]
-    return [(f"{'.'.join(map(str, place))}: {value}", mapping, answer) for place, value, mapping, answer in accepted]
+    assert {name for name, *_ in accepted} == {name for name, *_ in tried}, "samples.py needs a value for each setting"
+    return [(f"{name}: {value}", mapping, answer) for name, value, mapping, answer in accepted]
 
 
 def test_every_setting_is_still_accepted_and_has_the_same_value(new, configurations):
