@@ -25,7 +25,7 @@ from bridge.config import Config, parse_config
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.publisher import BULK_TUNING, TUNING
 from bridge.live.multicast import join
-from bridge.offline.playback import open_captures, sequenced
+from bridge.offline.playback import Totals, open_captures, sequenced
 from bridge.records.checkpoint import Checkpoint
 from bridge.records.framing import single_object
 from bridge.records.schemas import topics_of
@@ -157,7 +157,8 @@ def encoded(config: Config, capture: Path) -> list[OutgoingRecord]:
     reader, (source,) = open_captures([str(capture)], config, print)
     state = ChannelState(Cluster.of(config).names(TOM), single_object, Checkpoint(1), 100)
     pipeline = Pipeline(capture_sequencer(source.settings), state)
-    return [record for _ in sequenced(reader, lambda _: pipeline) for record in pipeline.translate(10**9)]
+    batches = sequenced(reader, lambda _: pipeline.sequencer, Totals())
+    return [record for _ in batches for record in pipeline.translate(10**9)]
 
 
 def bare_produce(mapping: Mapping[str, Any], capture: Path) -> float:

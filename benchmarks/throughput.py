@@ -20,7 +20,7 @@ def _ingest(mapping: Mapping[str, Any], capture: Path) -> tuple[float, int]:
     """Seconds from the first byte to the last commit, with the channel taken over beforehand; and peak memory."""
     config = parse_config(mapping)
     reader, sources = open_captures([str(capture)], config, print)
-    ingest = Ingest(config, sources)
+    ingest = Ingest(config, sources, print)
     ingest.open_channel(0)
     began = time.perf_counter()
     ingest.run(reader)

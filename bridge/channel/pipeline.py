@@ -1,16 +1,17 @@
 """A channel's sequencer joined to its translator: the part that `run`, `ingest`, `decode` and simulation share."""
 
 from collections.abc import Callable
+from itertools import islice, starmap
 
+from bridge.channel.clock import Clock
 from bridge.config import ChannelSettings, FeedSettings
-from bridge.feeds import Feed
 from bridge.feeds.calendar import eastern_date
-from bridge.records.checkpoint import Checkpoint
 from bridge.records.state import ChannelState, OutgoingRecord
 from bridge.records.translator import Translator
 from bridge.sequencing.sequencer import Sequencer
 from bridge.sequencing.steps import (
     MILLISECOND,
+    NEVER,
     SILENCE_NS,
     Ended,
     Filled,
@@ -22,122 +23,164 @@ from bridge.sequencing.steps import (
     Step,
 )
 from bridge.wire import sesm
-from bridge.wire.batch import GAP_FILL, Entry, Run, entries
+from bridge.wire.batch import GAP_FILL, SMALLEST_ENTRY_BYTES, Entry, Run, entries, pack_entry
 
 _CAPTURE_BUFFER_BYTES = 1 << 30  # A capture cannot be asked again, so only the wait limits what is held.
-_TOMBSTONES_A_STEP = 5000
 
 
 def capture_sequencer(settings: FeedSettings) -> Sequencer:
+    """It runs on the capture's own times."""
     return Sequencer(eastern_date, settings.gap_wait_ms * MILLISECOND, _CAPTURE_BUFFER_BYTES)
 
 
-def live_sequencer(feed: Feed, settings: FeedSettings, channel: ChannelSettings, checkpoint: Checkpoint) -> Sequencer:
+def live_sequencer(state: ChannelState, settings: FeedSettings, channel: ChannelSettings, clock: Clock) -> Sequencer:
+    """It goes on from the state's checkpoint, and runs on steady time."""
     servers = resumption = None
     if channel.retransmission and (login := settings.login):
-        dialect = sesm.DIALECTS[feed.recovery]
+        dialect = sesm.DIALECTS[state.feed.recovery]
         servers = Servers(
             names=tuple(map(str, channel.retransmission)),
             dialect=dialect,
             login=sesm.login(dialect, login.username, login.computer_id, login.application_protocol),
-            refresh_kinds=tuple(feed.refresh_kinds),
+            refresh_kinds=tuple(state.feed.refresh_kinds),
             recovery_timeout_ns=settings.recovery_timeout_ms * MILLISECOND,
             stall_timeout_ns=settings.stall_timeout_ms * MILLISECOND,
             refresh_on_late_join=settings.late_join == "refresh",
         )
-    if checkpoint.session:
-        anchor = Entry(checkpoint.anchor_sequence, checkpoint.anchor_time_ns, GAP_FILL, checkpoint.anchor_message)
+    if (checkpoint := state.checkpoint).session:
+        # The last owner's clock may have been ahead of ours, and no wait may start in the future.
+        heard_ns = min(max(checkpoint.anchor_time_ns, checkpoint.session_time_ns) - clock.offset_ns, clock.now_ns)
+        anchor = Entry(checkpoint.anchor_sequence, heard_ns, GAP_FILL, checkpoint.anchor_message)
         resumption = Resumption(
             mach_session=checkpoint.mach_session,
             sequence=checkpoint.sequence,
-            heard_time_ns=max(checkpoint.anchor_time_ns, checkpoint.session_time_ns),
+            heard_time_ns=heard_ns,
             anchor=anchor if checkpoint.anchor_sequence else None,
             ended=checkpoint.ended,
             refresh_due=checkpoint.refresh_due,
         )
-    return Sequencer(eastern_date, settings.gap_wait_ms * MILLISECOND, settings.buffer_bytes, servers, resumption)
+    return Sequencer(
+        lambda time_ns: eastern_date(time_ns + clock.offset_ns),
+        settings.gap_wait_ms * MILLISECOND,
+        settings.buffer_bytes,
+        servers,
+        resumption,
+    )
 
 
 class Pipeline:
-    """Records come out of `translate`. Between two calls of it, `seal` ends a transaction."""
+    """Records come out of `translate`. Between two calls of it, `seal` ends a transaction.
+
+    `observe` is shown each step once it is translated. With a `clock`, the sequencer's times are steady ones, and
+    become wall times here.
+    """
 
     def __init__(
-        self, sequencer: Sequencer, state: ChannelState, observe: Callable[[Step], None] = lambda step: None
+        self,
+        sequencer: Sequencer,
+        state: ChannelState,
+        observe: Callable[[Step], None] = lambda step: None,
+        clock: Clock | None = None,
     ) -> None:
-        self.sequencer = sequencer
-        self.state = state
-        self.checkpoint = state.checkpoint
+        self.sequencer, self.state, self.checkpoint = sequencer, state, state.checkpoint
         self.translator = Translator(state, entries)
-        self.take: Callable[[], Step | None] = sequencer.take
-        self.uncommitted = 0  # Records since the last seal.
-        self.moved = False  # Whether there has been a step since.
-        self._observe = observe
+        self.take: Callable[[], Step | None] = sequencer.take  # `ingest` puts its own in between.
+        self.has_news = False  # Whether anything has been translated since the last seal.
+        self.last_live_ns = 0  # When the last message that was translated from a line had arrived.
+        self._observe, self._clock = observe, clock
+        self._unsealed_records = 0
+        self.next_step: Step | None = None  # Taken, or left over from a full transaction, and not yet translated.
 
     @property
     def has_work(self) -> bool:
-        return self.sequencer.has_steps or self.checkpoint.clearing
+        """Whether `translate` has anything to do."""
+        self.next_step = self.next_step or self.take()
+        return self.next_step is not None or self.checkpoint.clearing
+
+    @property
+    def holds_messages(self) -> bool:
+        """Whether any message that is known to exist is still to be translated."""
+        return self.has_work or bool(self.sequencer.buffered_bytes or self.sequencer.open_gaps)
 
     @property
     def transaction_size(self) -> int:
         """The records that a seal now would commit."""
-        return self.uncommitted + self.translator.changed
+        return self._unsealed_records + self.translator.changed
 
-    def translate(self, limit: int) -> list[OutgoingRecord]:
-        """The records of the waiting steps. It stops at the first step that brings them to `limit`."""
+    def translate(self, enough: int, room: int = NEVER) -> list[OutgoingRecord]:
+        """The records of the waiting steps, up to the step that makes them `enough`.
+
+        A step is cut only if it has more messages than the transaction has `room` for.
+        """
         translator, records = self.translator, self.state.records
-        while len(records) < limit:
+        self.state.clock_offset_ns = self._clock.offset_ns if self._clock else 0
+        while len(records) < enough:
             if self.checkpoint.clearing:
-                translator.clear(min(limit - len(records), _TOMBSTONES_A_STEP))
-            elif step := self.take():
+                translator.clear(enough - len(records))
+            elif step := self.next_step or self.take():
+                step, self.next_step = _split(step, room - len(records))
                 self._apply(step)
                 self._observe(step)
-                if isinstance(step, sesm.RefreshAnswers):  # It has no records yet, and may have many.
-                    limit = 0
+                if isinstance(step, sesm.RefreshAnswers):  # Its last values are not counted in `records`.
+                    enough = 0
             else:
                 break
-            self.moved = True
-        self.uncommitted += len(records)
+            self.has_news = True
+        self._unsealed_records += len(records)
         return translator.take_records()
 
-    def seal(self, now_ns: int, owner: str) -> tuple[list[OutgoingRecord], OutgoingRecord]:
+    def seal(self, wall_ns: int, owner: str, *, is_behind: bool = False) -> tuple[list[OutgoingRecord], OutgoingRecord]:
         """The changed last values, and the checkpoint that covers them and all that was translated."""
         checkpoint, sequencer = self.checkpoint, self.sequencer
-        a, b = sequencer.lines
-        checkpoint.time_ns, checkpoint.owner, checkpoint.open_gaps = now_ns, owner, sequencer.open_gaps
-        checkpoint.line_a_time_ns, checkpoint.line_b_time_ns = (
-            a.heard_ns or checkpoint.line_a_time_ns,
-            b.heard_ns or checkpoint.line_b_time_ns,
-        )
-        if sequencer.is_recovering or checkpoint.clearing:
+        offset_ns = self._clock.offset_ns if self._clock else 0
+        a_ns, b_ns = (line.heard_ns and line.heard_ns + offset_ns for line in sequencer.lines)
+        checkpoint.time_ns, checkpoint.owner, checkpoint.open_gaps = wall_ns, owner, sequencer.open_gaps
+        checkpoint.line_a_time_ns = a_ns or checkpoint.line_a_time_ns
+        checkpoint.line_b_time_ns = b_ns or checkpoint.line_b_time_ns
+        is_recovering = sequencer.is_recovering or isinstance(self.next_step, Filled | Refreshed)
+        if is_behind or is_recovering or checkpoint.clearing:
             checkpoint.state = "RECOVERING"
         else:
-            checkpoint.state = "SILENT" if now_ns - max(a.heard_ns, b.heard_ns) > SILENCE_NS else "LIVE"
-        self.uncommitted, self.moved = 0, False
+            checkpoint.state = "SILENT" if wall_ns - max(a_ns, b_ns) > SILENCE_NS else "LIVE"
+        self._unsealed_records, self.has_news = 0, False
         self.translator.write_last_values()
         return self.translator.take_records(), self.translator.checkpoint_record()
 
     def _apply(self, step: Step) -> None:
-        translator = self.translator
+        translator, checkpoint, offset_ns = self.translator, self.checkpoint, self.state.clock_offset_ns
         match step:
             case Run():
-                was_in_test = self.checkpoint.test_sequence
+                was_in_test = checkpoint.test_sequence
                 translator.translate(step.data)
-                if was_in_test and not self.checkpoint.test_sequence and self.checkpoint.refresh_due:
+                if was_in_test and not checkpoint.test_sequence and checkpoint.refresh_due:
                     self.sequencer.refresh_again()
                 last = step.last_entry
-                translator.advance(last.sequence, last.time_ns, last.message)
+                translator.advance(last.sequence, last.time_ns + offset_ns, last.message)
+                if last.source != GAP_FILL:
+                    self.last_live_ns = last.time_ns
             case sesm.RefreshAnswers():
                 translator.translate(step.entries)
             case Started():
-                translator.start_session(step.mach_session, step.time_ns)
+                translator.start_session(step.mach_session, step.time_ns + offset_ns)
             case Ended():
-                translator.end_session(step.time_ns)
+                translator.end_session(step.time_ns + offset_ns)
             case Missing():
-                translator.declare_missing(step.kind, step.time_ns, step.cause, step.first, step.last)
-                self.checkpoint.refresh_due |= step.refresh_follows
+                translator.declare_missing(step.kind, step.time_ns + offset_ns, step.cause, step.first, step.last)
+                checkpoint.refresh_due |= step.refresh_follows
             case Filled():
-                translator.event("GAP_FILLED", step.time_ns, "", step.first, step.last)
+                translator.event("GAP_FILLED", step.time_ns + offset_ns, "", step.first, step.last)
             case Refreshed():
-                # A test's values may have hidden production's.
-                self.checkpoint.refresh_due = bool(self.checkpoint.test_sequence)
-                translator.event("REFRESHED", step.time_ns, "")
+                # During a test, its values may have hidden production's, so another refresh follows its end.
+                checkpoint.refresh_due = bool(checkpoint.test_sequence)
+                translator.event("REFRESHED", step.time_ns + offset_ns, "")
+
+
+def _split(step: Step, room: int) -> tuple[Step, Step | None]:
+    """A step of at most `room` messages, and the rest if there is any."""
+    if isinstance(step, Run) and step.last - step.first >= room:
+        return step.cut(step.first, step.first + room - 1), step.cut(step.first + room, step.last)
+    if isinstance(step, sesm.RefreshAnswers) and len(step.entries) > room * SMALLEST_ENTRY_BYTES:
+        head = b"".join(starmap(pack_entry, islice(entries(step.entries), room)))
+        if rest := step.entries[len(head) :]:
+            return sesm.RefreshAnswers(head), sesm.RefreshAnswers(rest)
+    return step, None

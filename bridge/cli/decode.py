@@ -12,9 +12,9 @@ def add_captures(parser: argparse.ArgumentParser) -> None:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_captures(parser)
-    source = parser.add_mutually_exclusive_group(required=True)
-    source.add_argument("--config", metavar="FILE", help="which destination is which channel's line")
-    source.add_argument(
+    one = parser.add_mutually_exclusive_group(required=True)
+    one.add_argument("--config", metavar="FILE", help="which destination is which channel's line")
+    one.add_argument(
         "--feed", type=str.lower, choices=FEEDS, help="read the capture's one destination as line A of channel 1"
     )
     parser.add_argument("--latest", action="store_true", help="print the final last values instead of the events")
@@ -28,16 +28,16 @@ def run(arguments: argparse.Namespace) -> int:
     from bridge.config import FeedSettings, TopicSettings, load_config
     from bridge.offline.captures import CaptureReader
     from bridge.offline.decode import json_lines
-    from bridge.offline.playback import CapturedChannel, Tally, open_captures
+    from bridge.offline.playback import CapturedChannel, Totals, open_captures
 
     if arguments.config:
         config = load_config(arguments.config)
-        topics, (reader, sources) = config.topics, open_captures(arguments.captures, config, warn)
+        topics, (reader, captured) = config.topics, open_captures(arguments.captures, config, warn)
     else:
         topics, reader = TopicSettings(), CaptureReader(arguments.captures, None, warn)
-        sources = [CapturedChannel(arguments.feed, FeedSettings.model_construct(channels=()), channel=1)]
-    tally = Tally()
-    sys.stdout.buffer.writelines(json_lines(reader, sources, topics, tally, latest=arguments.latest))
+        captured = [CapturedChannel(arguments.feed, FeedSettings.model_construct(channels=()), channel=1)]
+    totals = Totals()
+    sys.stdout.buffer.writelines(json_lines(reader, captured, topics, totals, latest=arguments.latest))
     sys.stdout.buffer.flush()
-    print(f"{reader.summary()}\nDecoded {tally.summary()}.", file=sys.stderr)
+    print(f"{reader.summary()}\nDecoded {totals.summary()}.", file=sys.stderr)
     return 0

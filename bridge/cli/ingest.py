@@ -21,12 +21,12 @@ def run(arguments: argparse.Namespace) -> int:
 
     config = load_config(arguments.config)
     config.require_kafka()
-    reader, sources = open_captures(arguments.captures, config, warn)
-    ingest = Ingest(config, sources)
+    reader, captured = open_captures(arguments.captures, config, warn)
+    ingest = Ingest(config, captured, warn)
     columns = BarColumn(), DownloadColumn(), TransferSpeedColumn(), TimeRemainingColumn()
     with Progress(*columns, console=Console(stderr=True), disable=not sys.stderr.isatty(), transient=True) as bar:
         task = bar.add_task("ingest", total=reader.total_bytes)
         ingest.run(reader, lambda: bar.update(task, completed=reader.bytes_read))
     print(reader.summary(), file=sys.stderr)
-    print(f"Published {ingest.tally.summary()}. Skipped {ingest.skipped:,} up to the checkpoint.", file=sys.stderr)
+    print(f"Published {ingest.totals.summary()}. Skipped {ingest.skipped:,} up to the checkpoint.", file=sys.stderr)
     return 0

@@ -3,20 +3,24 @@
 Any failure is final for a `Publisher`. The caller closes it, and starts the channel again from what Kafka holds.
 """
 
+import logging
 import time
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from itertools import starmap
 from operator import length_hint
+from typing import Any
 
-from confluent_kafka import KafkaException, Producer
+from confluent_kafka import KafkaError, KafkaException, Producer, ThrottleEvent
 
 from bridge.config import KafkaSettings
 from bridge.errors import BridgeError
 from bridge.kafka import clients
 from bridge.records.names import Names
 from bridge.records.state import OutgoingRecord
+
+log = logging.getLogger(__name__)
 
 TUNING = {
     "compression.type": "lz4",
@@ -31,6 +35,7 @@ TUNING = {
 # nobody waits for a record, a long linger avoids that.
 BULK_TUNING = TUNING | {"linger.ms": 50}
 _UNPAUSED_FLUSH_S = 0.05
+_THROTTLE_LOG_INTERVAL_S = 60
 _SLICE = 2000  # Records produced before other threads and channels have their turn.
 
 # confluent-kafka calls the logger after it has set a fatal error, which Python then wraps in a SystemError.
@@ -45,18 +50,34 @@ class PublishError(BridgeError):
     pass
 
 
+class _ThrottleLog:
+    """librdkafka calls it for each response that a broker's quota has delayed."""
+
+    def __init__(self, name: str) -> None:
+        self._name, self._quiet_until = name, 0.0
+
+    def __call__(self, event: ThrottleEvent) -> None:
+        if event.throttle_time and time.monotonic() >= self._quiet_until:
+            self._quiet_until = time.monotonic() + _THROTTLE_LOG_INTERVAL_S
+            text = "broker %d is throttling %s, by %.1f s: raise the quota of this user or client.id"
+            log.warning(text, event.broker_id, self._name, event.throttle_time)
+
+
 class Publisher:
-    """`send` never blocks. `commit` does, and may run on another thread; while `paused`, nothing may be sent."""
+    """`send` and `seal` never block. The other calls do, and run on another thread.
+
+    What is sent while a commit has `paused` the producer, or while the producer's queue is full, waits in `backlog`.
+    """
 
     def __init__(
         self, kafka: KafkaSettings, names: Names, channel: int, *, transactional: bool, bulk: bool = False
     ) -> None:
         self.transactional = transactional
         self.paused = False
-        self.backlog: list[OutgoingRecord] = []  # What the producer's queue had no room for.
+        self.backlog: list[OutgoingRecord] = []
         self._name = f"{names.feed.name} channel {channel}"
         self._timeout_s = kafka.transaction_timeout_ms / 1000
-        self._closed = False
+        self._bulk, self._interrupted = bulk, False
         if transactional:
             safety = {
                 "transactional_id": names.transactional_id(channel),
@@ -64,29 +85,29 @@ class Publisher:
             }
         else:  # Any record that fails is then fatal to the producer, with no callback for each.
             safety = {"enable_gapless_guarantee": True, "message_timeout_ms": 0}
-        with self._failing("create a producer"):
-            self._producer = Producer(
-                clients.properties(kafka, BULK_TUNING if bulk else TUNING, enable_idempotence=True, **safety)
-            )
+        tuning = (BULK_TUNING if bulk else TUNING) | {"throttle_cb": _ThrottleLog(self._name)}
+        self._properties = clients.properties(kafka, tuning, enable_idempotence=True, **safety)
 
     def fence(self) -> None:
         """Shut out every earlier producer of this channel, and end the transaction that one left open."""
+        self.check_not_interrupted()
+        with self._failing("create a producer"):
+            self._producer = Producer(self._properties)
         with self._failing("take over"):
             if self.transactional:
                 self._producer.init_transactions(max(self._timeout_s, 20))
                 self._producer.begin_transaction()
 
     def send(self, records: list[OutgoingRecord]) -> None:
-        try:
-            self.backlog = self._produce(self.backlog + records if self.backlog else records)
-        except _ERRORS as error:
-            raise PublishError(f"{self._name} cannot publish: {_describe(error)}") from None
-
-    def send_all(self, records: list[OutgoingRecord]) -> None:
-        """Like `send`, but it waits for room."""
-        with self._failing("publish"):
-            self._produce_all(records, time.monotonic() + self._timeout_s)
-            self._producer.poll(0)
+        if self.paused:
+            self.backlog += records
+        elif records or self.backlog:
+            try:
+                self.backlog = self._produce(self.backlog + records if self.backlog else records)
+                if self._bulk:  # Delivered records are freed only by a poll, and a bulk transaction has many.
+                    self._producer.poll(0)
+            except _ERRORS as error:
+                raise PublishError(f"{self._name} cannot publish: {_describe(error)}") from None
 
     def seal(self, last_values: list[OutgoingRecord]) -> list[OutgoingRecord]:
         """On the sending thread, before `commit`: returns what that has left to send."""
@@ -111,27 +132,43 @@ class Publisher:
                 self.paused = True  # The queue never runs empty by itself.
             while self.paused and self._producer.flush(min(0.25, self._left_s(deadline))):
                 pass
-            self._produce_all([checkpoint], deadline)
             if self.transactional:
+                self._produce_all([checkpoint], deadline)
                 self._producer.commit_transaction(self._left_s(deadline))
                 self._producer.begin_transaction()
-        self.paused = False
+                self.paused = False
+            else:
+                self._deliver(checkpoint, deadline)
 
     def interrupt(self) -> None:
         """From any thread: have a commit give up, where it still can."""
-        self._closed = True
+        self._interrupted = True
 
-    def close(self, *, flush: bool = False) -> None:
-        """It may block. A transaction left open is aborted by the next owner, or by its timeout."""
-        with suppress(*_ERRORS):
-            if flush:
-                self._producer.flush(2)
-            self._producer.purge(blocking=False)
-            self._producer.poll(0)
-        del self._producer
+    def check_not_interrupted(self) -> None:
+        if self._interrupted:
+            raise PublishError(f"{self._name} has been given up")
 
-    def _produce(self, records: list[OutgoingRecord]) -> list[OutgoingRecord]:
-        """Returns those that did not fit."""
+    def close(self) -> None:
+        """A transaction left open is aborted by the next owner, or by its timeout."""
+        self.backlog = []
+        if hasattr(self, "_producer"):
+            with suppress(*_ERRORS):
+                self._producer.purge(blocking=False)
+                self._producer.poll(0)
+            del self._producer
+
+    def _deliver(self, record: OutgoingRecord, deadline: float) -> None:
+        """Wait for this one record's acknowledgement, while others go on being sent."""
+        outcome: list[KafkaError | None] = []
+        self._produce_all([(*record, lambda error, _: outcome.append(error))], deadline)
+        self.paused = False
+        while not outcome:
+            self._producer.poll(min(0.02, self._left_s(deadline)))
+        if outcome[0]:
+            raise KafkaException(outcome[0])
+
+    def _produce(self, records: list[Any]) -> list[Any]:
+        """Each record is the arguments of `produce`. Returns those that did not fit."""
         remaining = iter(records)
         try:
             deque(starmap(self._producer.produce, remaining), maxlen=0)  # The loop runs in C.
@@ -140,15 +177,15 @@ class Publisher:
             return records[-length_hint(remaining) - 1 :]
         return []
 
-    def _produce_all(self, records: list[OutgoingRecord], deadline: float) -> None:
+    def _produce_all(self, records: list[Any], deadline: float) -> None:
         for start in range(0, len(records), _SLICE):
             part = records[start : start + _SLICE]
             while part := self._produce(part):
                 self._producer.poll(min(0.005, self._left_s(deadline)))
 
     def _left_s(self, deadline: float) -> float:
-        left_s = deadline - time.monotonic()
-        if left_s <= 0.001 or self._closed:
+        self.check_not_interrupted()
+        if (left_s := deadline - time.monotonic()) <= 0.001:
             raise PublishError(f"{self._name} cannot commit: Kafka did not take the records in {self._timeout_s:g} s")
         return left_s
 

@@ -37,7 +37,7 @@ class Resolver:
 class ServerLink:
     def __init__(self, sequencer: Sequencer, servers: Sequence[Address], resolver: Resolver) -> None:
         self.socket: socket.socket | None = None
-        self._sequencer, self._servers, self._resolver = sequencer, servers, resolver
+        self.sequencer, self._servers, self._resolver = sequencer, servers, resolver
         self._request: Request | None = None
         self._connecting = False
 
@@ -46,35 +46,35 @@ class ServerLink:
         """What to wait for on `socket`."""
         if self._connecting:
             return select.EPOLLOUT
-        return select.EPOLLIN if self._sequencer.wants_server_data else 0
+        return select.EPOLLIN if self.sequencer.wants_server_data else 0
 
     def follow(self, now_ns: int) -> None:
         """Open or close, so that the connection is the current request's."""
-        while self._request is not self._sequencer.request:
+        while self._request is not self.sequencer.request:
             self.close()
-            self._request = self._sequencer.request
+            self._request = self.sequencer.request
             if self._request:
                 self._connect(self._request.server, now_ns)
 
     def serve(self, now_ns: int) -> None:
         """The socket is ready."""
-        if self.socket is None or self._request is not self._sequencer.request:
+        if self.socket is None or self._request is not self.sequencer.request:
             return
-        assert self._sequencer.recovery is not None
+        assert self.sequencer.recovery is not None
         try:
             if self._connecting:
                 if code := self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
                     raise OSError(code, os.strerror(code))
-                self.socket.sendall(self._sequencer.recovery.servers.login)  # It fits any socket's buffer.
+                self.socket.sendall(self.sequencer.recovery.servers.login)  # It fits any socket's buffer.
                 self._connecting = False
             elif not (data := self.socket.recv(_READ_BYTES)):
-                self._sequencer.server_closed("it closed the connection", now_ns)
-            elif reply := self._sequencer.server_data(data, now_ns):
+                self.sequencer.server_closed("it closed the connection", now_ns)
+            elif reply := self.sequencer.server_data(data, now_ns):
                 self.socket.sendall(reply)
         except BlockingIOError:
             pass
         except OSError as error:
-            if self._request is self._sequencer.request:
+            if self._request is self.sequencer.request:
                 self._fail(error.strerror or str(error), now_ns)
 
     def close(self) -> None:
@@ -98,4 +98,4 @@ class ServerLink:
 
     def _fail(self, cause: str, now_ns: int) -> None:
         self._resolver.look_up_later()
-        self._sequencer.server_closed(cause, now_ns)
+        self.sequencer.server_closed(cause, now_ns)

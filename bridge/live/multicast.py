@@ -5,18 +5,19 @@ import fcntl
 import ipaddress
 import socket
 import struct
-import time
 
 from bridge import native
+from bridge.channel.clock import Clock
 from bridge.config import Address, ChannelSettings, FeedSettings
 from bridge.errors import BridgeError, InputError
+from bridge.sequencing.steps import MILLISECOND, NEVER
 from bridge.wire.batch import datagram_at, pack_datagram
 
 # Linux's numbers, which the socket module does not name.
 _IP_MULTICAST_ALL, _SO_RCVBUFFORCE, _SO_TIMESTAMPNS, _SO_RXQ_OVFL, _SIOCGIFADDR = 49, 33, 35, 40, 0x8915
 
 _ENOUGH_BYTES = 1 << 17  # From one socket, before other channels have their turn.
-_FOREVER_NS = 2**63 - 1
+_STAMP_SLACK_NS = 100 * MILLISECOND  # Datagrams go on arriving while the sockets are read.
 
 
 def interface_index(interface: str) -> int:
@@ -67,9 +68,12 @@ def granted_bytes(sock: socket.socket) -> int:
 
 
 class Receiver:
-    def __init__(self, feed: FeedSettings, channel: ChannelSettings) -> None:
+    """The kernel stamps datagrams with wall time, and a batch has steady time."""
+
+    def __init__(self, feed: FeedSettings, channel: ChannelSettings, clock: Clock) -> None:
         self.sockets: dict[int, socket.socket] = {}
         self.kernel_drops = [0, 0]
+        self._clock, self._drained_ns = clock, clock.now_ns
         self._early = [b"", b""]  # Read, but later than what the other socket may still hold.
         self._receive = native.compiled.receive if native.ENABLED else _receive
         self._merge = native.compiled.merge_lines if native.ENABLED else _merge_lines
@@ -87,19 +91,22 @@ class Receiver:
 
     def read(self) -> tuple[bytes, bool]:
         """A batch, and whether it is all that has arrived. If not, no hole's wait may be judged by the clock yet."""
-        until_ns, early = _FOREVER_NS, self._early
+        until_ns, early, now_ns = NEVER, self._early, self._clock.now_ns
+        times = self._clock.offset_ns, self._drained_ns - _STAMP_SLACK_NS, now_ns, now_ns + _STAMP_SLACK_NS
         for line, sock in self.sockets.items():
             if len(early[line]) >= _ENOUGH_BYTES:
                 until_ns = min(until_ns, _last_time_ns(early[line]))
                 continue
-            batch, cut_at_ns, drops = self._receive(sock.fileno(), line, _ENOUGH_BYTES)
+            batch, cut_at_ns, drops = self._receive(sock.fileno(), line, _ENOUGH_BYTES, times)
             early[line] += batch
             until_ns = min(until_ns, cut_at_ns or until_ns)
             self.kernel_drops[line] = drops or self.kernel_drops[line]
         batch, early[0], early[1] = self._merge(early[0], early[1], until_ns)
-        if not batch and until_ns != _FOREVER_NS:  # The clock has stepped back.
-            batch, early[0], early[1] = self._merge(early[0], early[1], _FOREVER_NS)
-        return batch, until_ns == _FOREVER_NS
+        if until_ns == NEVER:
+            self._drained_ns = now_ns
+        elif not batch:  # A socket's times are out of order, which a step of the clock can cause.
+            batch, early[0], early[1] = self._merge(early[0], early[1], NEVER)
+        return batch, until_ns == NEVER
 
 
 def _last_time_ns(batch: bytes) -> int:
@@ -109,18 +116,23 @@ def _last_time_ns(batch: bytes) -> int:
     return time_ns
 
 
-def _receive(fd: int, line: int, enough_bytes: int) -> tuple[bytes, int, int]:
-    """A batch; its last receive time if more may wait, else 0; and the kernel's count of drops, or 0."""
+def _receive(fd: int, line: int, enough_bytes: int, times: tuple[int, int, int, int]) -> tuple[bytes, int, int]:
+    """A batch; its last receive time if more may wait, else 0; and the kernel's count of drops, or 0.
+
+    A stamp outside the times at which the datagram can have arrived was made before the clock was set, and is replaced.
+    """
+    offset_ns, earliest_ns, now_ns, latest_ns = times
     packed, size, drops, time_ns = [], 0, 0, 0
     sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM, 0, fd)
     try:
         while size < enough_bytes:
             payload, controls, _, _ = sock.recvmsg(65535, 128, socket.MSG_DONTWAIT)
-            time_ns = time.time_ns()
+            time_ns = now_ns
             for _, kind, data in controls:
                 if kind == _SO_TIMESTAMPNS:
                     seconds, nanoseconds = struct.unpack("ll", data)
-                    time_ns = seconds * 10**9 + nanoseconds
+                    if earliest_ns <= (stamp_ns := seconds * 10**9 + nanoseconds - offset_ns) <= latest_ns:
+                        time_ns = stamp_ns
                 elif kind == _SO_RXQ_OVFL:
                     (drops,) = struct.unpack("I", data)
             packed.append(pack_datagram(time_ns, line, payload))
@@ -138,7 +150,7 @@ def _merge_lines(a: bytes, b: bytes, until_ns: int) -> tuple[bytes, bytes, bytes
     merged: list[bytes] = []
     while True:
         heads = [(*datagram_at(batches[i], offsets[i]), i) for i in (0, 1) if offsets[i] < len(batches[i])]
-        time_ns, _, _, end, index = min(heads, key=lambda head: head[0], default=(_FOREVER_NS, 0, b"", 0, -1))
+        time_ns, _, _, end, index = min(heads, key=lambda head: head[0], default=(NEVER, 0, b"", 0, -1))
         if index < 0 or time_ns > until_ns:
             return b"".join(merged), a[offsets[0] :], b[offsets[1] :]
         merged.append(batches[index][offsets[index] : end])

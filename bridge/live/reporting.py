@@ -1,12 +1,16 @@
 """A running channel's status and log lines, gathered for each step and commit, never for each message."""
 
 import logging
-import time
 from collections import Counter
+from dataclasses import dataclass
 from typing import Any
 
+from bridge.channel.clock import Clock
+from bridge.channel.life import BEHIND_AFTER_NS, ChannelLife, State
 from bridge.channel.pipeline import Pipeline
 from bridge.config import ChannelSettings
+from bridge.errors import BridgeError
+from bridge.kafka.ownership import NotConfirmedError
 from bridge.live.multicast import Receiver, granted_bytes
 from bridge.monitor.hours import is_in_hours
 from bridge.monitor.status import ChannelStatus, LineStatus
@@ -16,46 +20,68 @@ from bridge.wire.batch import GAP_FILL, Run
 
 log = logging.getLogger("bridge.channel")
 
+_QUIET_REFUSALS = 4  # The group often refuses to confirm a channel while it rebalances.
+_FAR_CLOCK_S = 3  # A System Time names a whole second, and a line may lag, so less than this proves nothing.
+_SYSTEM_TIME_FIELDS = 7
+
+
+@dataclass
+class _Transaction:
+    messages: int = 0
+    first_received_ns: int = 0  # Of its first message from a line.
+    sealed_ns: int = 0
+    position: tuple[str, int, int] = ("", 0, 0)
+
 
 class Reporter:
-    def __init__(self, feed: str, settings: ChannelSettings, decoder: Decoder) -> None:
-        lines = {
-            name: LineStatus(str(group)) for name, group in zip("AB", (settings.a, settings.b), strict=True) if group
-        }
-        self.status = ChannelStatus(feed, settings.channel, lines, owned_since_ns=time.time_ns())
+    """It keeps steady times, and makes wall times of them for each report. So setting the clock changes no age."""
+
+    def __init__(self, feed: str, settings: ChannelSettings, decoder: Decoder, clock: Clock, life: ChannelLife) -> None:
+        groups = {"A": settings.a, "B": settings.b}
+        lines = {name: LineStatus(str(group)) for name, group in groups.items() if group}
         self.log = logging.LoggerAdapter(log, {"feed": feed, "channel": settings.channel})
-        self.wants_lag = True  # Once a commit.
-        self._decoder = decoder
-        self._counted: Counter[tuple[int, str]] = Counter()  # How much of the pipeline's counters is in the status.
-        self._open, self._sealed = _Transaction(), _Transaction()
-        self._lead: tuple[int, int, int] | None = None  # A line, a sequence it showed first, and when.
+        self.wants_line_lag = True  # It is sampled once a commit.
+        self._status = ChannelStatus(feed, settings.channel, lines)
+        self._decoder, self._clock, self._life = decoder, clock, life
+        self._owned_ns, self._committed_ns = clock.now_ns, 0
+        self._heard_ns: dict[str, int] = {}  # By line.
+        self._was_behind = False
 
-    def start(self, pipeline: Pipeline, receiver: Receiver) -> None:
+    def attach(self, pipeline: Pipeline, receiver: Receiver) -> None:
         self._pipeline, self._receiver = pipeline, receiver
-        self._counted.clear()
-        self._open, self._lead = _Transaction(), None
-        checkpoint, status = pipeline.checkpoint, self.status
-        status.state, status.error = "SILENT", ""
-        status.trading_date, status.session, status.sequence = (
-            checkpoint.trading_date.isoformat(),
-            checkpoint.session,
-            checkpoint.sequence,
-        )
-        for line, sock in receiver.sockets.items():
-            status.lines["AB"[line]].receive_buffer_bytes = granted_bytes(sock)
-        self.log.info("running from %s session %d, sequence %d", *checkpoint.position)
+        self._counted: Counter[tuple[int, str]] = Counter()  # How much of the pipeline's counters is in the status.
+        self._open = _Transaction()
+        self._lead: tuple[int, int, int] | None = None  # A line, a sequence that it showed first, and when.
 
-    def stop(self) -> None:
-        self.refresh(time.time_ns())
+    def detach(self) -> None:
+        self._read_pipeline()
         del self._pipeline, self._receiver
+
+    def started(self) -> None:
+        status = self._status
+        status.state, status.error = "SILENT", ""
+        for line, sock in self._receiver.sockets.items():
+            status.lines["AB"[line]].receive_buffer_bytes = granted_bytes(sock)
+        self.log.info("running from %s session %d, sequence %d", *self._sealed.position)
+
+    def failed(self, error: Exception, timed_out: bool) -> None:
+        if self._life.state is State.STOPPED:
+            self.log.warning("the last commit failed, and the next owner will redo it: %s", str(error))
+        elif isinstance(error, NotConfirmedError) and self._life.failures <= _QUIET_REFUSALS:
+            self.log.debug("waiting: %s", str(error))
+        else:
+            cause = f"{error}; {self._life.policy.describe_shrinking()}" if timed_out else str(error)
+            self.log.error("starting again from Kafka: %s", cause, exc_info=not isinstance(error, BridgeError))
+            self._status.state, self._status.error = "FAILED", cause
+            self._status.commit_failures += 1
 
     def observe(self, step: Step) -> None:
         """Called once the step is translated."""
-        if isinstance(step, Run):
-            self._observe_run(step)
-            return
-        status = self.status
+        status = self._status
         match step:
+            case Run():
+                self._observe_run(step)
+                return
             case Filled():
                 status.gaps_filled += 1
                 status.recovery.observe(step.waited_ns / 1e9)
@@ -77,22 +103,28 @@ class Reporter:
         status.events.append(self._last_record())
 
     def _observe_run(self, run: Run) -> None:
-        transaction, count = self._open, run.last - run.first + 1
-        transaction.messages += count
+        count = run.last - run.first + 1
+        self._open.messages += count
         if run.source == GAP_FILL:
-            self.status.messages_filled += count
-        elif not transaction.receive_time_ns:
-            transaction.receive_time_ns = run.first_entry.time_ns
-            record = self._last_record()
-            if record["event_time_ns"] is not None and len(record) > 7:  # A System Time has only whole seconds.
-                self.status.exchange_to_receive.observe(
-                    max(0, record["receive_time_ns"] - record["event_time_ns"]) / 1e9
-                )
+            self._status.messages_filled += count
+        elif not self._open.first_received_ns:
+            self._open.first_received_ns = run.first_entry.time_ns
+            if (record := self._last_record())["event_time_ns"] is not None:
+                self._compare_clocks((record["receive_time_ns"] - record["event_time_ns"]) / 1e9, len(record))
+
+    def _compare_clocks(self, ahead_s: float, fields: int) -> None:
+        status = self._status
+        if fields > _SYSTEM_TIME_FIELDS:  # A System Time has only whole seconds, which is too coarse for a latency.
+            status.exchange_to_receive.observe(max(0, ahead_s))
+        if abs(ahead_s) > _FAR_CLOCK_S >= abs(status.clock_ahead_s or 0):
+            text = "this machine's clock is %.0f s %s the exchange's System Time, so stamps and dates may be wrong"
+            self.log.warning(text, abs(ahead_s), "ahead of" if ahead_s > 0 else "behind")
+        status.clock_ahead_s = ahead_s
 
     def _last_record(self) -> dict[str, Any]:
         return self._decoder.decode(self._pipeline.state.records[-1][1] or b"")
 
-    def sample_lag(self) -> None:
+    def sample_line_lag(self) -> None:
         """After a batch. The two times are those of the lines' last datagrams, so it is as fine as a batch."""
         sequencer = self._pipeline.sequencer
         if (highs := sequencer.high_marks()) is None:
@@ -104,45 +136,64 @@ class Reporter:
         line, sequence, time_ns = self._lead
         if highs[1 - line] >= sequence:
             lag_s = (sequencer.lines[1 - line].steady_ns - time_ns) / 1e9
-            if abs(lag_s) < 0.9:  # Or it compared one line's heartbeat with the other's a second earlier.
-                self.status.b_lag_s = -lag_s if line else lag_s
-                self.wants_lag = False
+            if abs(lag_s) < 0.9:  # A longer lag compares one line's heartbeat with the other's of a second earlier.
+                self._status.b_lag_s = -lag_s if line else lag_s
+                self.wants_line_lag = False
             self._lead = None
 
-    def sealed(self, now_ns: int) -> None:
-        checkpoint = self._pipeline.checkpoint
-        self._sealed, self._open, self.wants_lag = self._open, _Transaction(), True
-        self._sealed.time_ns, self._sealed.position = (
-            now_ns,
-            (checkpoint.trading_date.isoformat(), checkpoint.session, checkpoint.sequence),
-        )
-        self.status.state = (
-            "LIVE" if checkpoint.state == "LIVE" else "SILENT" if checkpoint.state == "SILENT" else "RECOVERING"
-        )
+    def sealed(self) -> None:
+        day, session, sequence = self._pipeline.checkpoint.position
+        self._sealed, self._open, self.wants_line_lag = self._open, _Transaction(), True
+        self._sealed.sealed_ns, self._sealed.position = self._clock.now_ns, (day.isoformat(), session, sequence)
+        if self._life.is_running:
+            self._status.state = self._pipeline.checkpoint.state
 
-    def committed(self, now_ns: int) -> None:
-        status, transaction = self.status, self._sealed
+    def committed(self) -> None:
+        status, transaction, now_ns = self._status, self._sealed, self._clock.now_ns
         status.trading_date, status.session, status.sequence = transaction.position
         status.messages += transaction.messages
         status.commits += 1
-        status.last_commit_time_ns = now_ns
-        status.commit.observe((now_ns - transaction.time_ns) / 1e9)
-        if transaction.receive_time_ns:
-            status.receive_to_commit.observe((now_ns - transaction.receive_time_ns) / 1e9)
+        self._committed_ns = now_ns
+        status.commit.observe((now_ns - transaction.sealed_ns) / 1e9)
+        if transaction.first_received_ns:
+            status.receive_to_commit.observe((now_ns - transaction.first_received_ns) / 1e9)
 
     def note_recovery(self) -> None:
         recovery = self._pipeline.sequencer.recovery
-        if recovery and recovery.error != self.status.recovery_error:
-            self.status.recovery_error = recovery.error
+        if recovery and recovery.error != self._status.recovery_error:
+            self._status.recovery_error = recovery.error
             if recovery.error:
                 self.log.warning("retransmission failed: %s", recovery.error)
 
-    def refresh(self, now_ns: int) -> None:
-        pipeline, status = self._pipeline, self.status
+    def report(self) -> ChannelStatus:
+        status, life, offset_ns = self._status, self._life, self._clock.offset_ns
+        status.behind_s, status.transaction_limit = life.behind_ns / 1e9, life.policy.size_limit
+        if life.is_running:
+            self._read_pipeline()
+            self._note_behind(life.behind_ns > BEHIND_AFTER_NS)
+        status.owned_since_ns = self._owned_ns + offset_ns
+        status.last_commit_time_ns = self._committed_ns + offset_ns if self._committed_ns else None
+        for name, heard_ns in self._heard_ns.items():
+            status.lines[name].last_time_ns = heard_ns + offset_ns
+        return status
+
+    def _note_behind(self, is_behind: bool) -> None:
+        if is_behind:  # A commit that is stuck writes no checkpoint that could say so.
+            self._status.state = "RECOVERING"
+        if is_behind and not self._was_behind:
+            cause = "Kafka or the link to it is slow or throttled, or the worker is short of CPU"
+            self.log.warning("falling behind: %s", "a gap is open" if self._status.open_gaps else cause)
+        elif self._was_behind and not is_behind:
+            self.log.info("caught up")
+        self._was_behind = is_behind
+
+    def _read_pipeline(self) -> None:
+        pipeline, status = self._pipeline, self._status
         sequencer, state = pipeline.sequencer, pipeline.state
         for name, shown in status.lines.items():
             line = sequencer.lines["AB".index(name)]
-            shown.last_time_ns = line.heard_ns or shown.last_time_ns
+            if line.heard_ns:
+                self._heard_ns[name] = line.heard_ns
             self._count(shown, datagrams=line.datagrams, damaged=line.damaged, strays=line.strays)
             self._count(shown, wins=sequencer.wins[line.index], kernel_drops=self._receiver.kernel_drops[line.index])
         failed = sequencer.recovery.requests_failed if sequencer.recovery else 0
@@ -151,17 +202,11 @@ class Reporter:
             total.update(recent)
             recent.clear()
         status.open_gaps, status.buffered_bytes = sequencer.open_gaps, sequencer.buffered_bytes
-        status.recovery_stalled_s = sequencer.stalled_ns(now_ns) / 1e9
+        status.recovery_stalled_s = sequencer.stalled_ns(self._clock.now_ns) / 1e9
         status.in_hours = is_in_hours(pipeline.checkpoint, state.latest["system-state"].values.values())
 
     def _count(self, target: object, **totals: int) -> None:
+        """Add to the status what each of this attempt's counters has gained since the last call."""
         for name, total in totals.items():
             setattr(target, name, getattr(target, name) + total - self._counted[id(target), name])
             self._counted[id(target), name] = total
-
-
-class _Transaction:
-    messages = 0
-    receive_time_ns = 0  # Of its first message from a line.
-    time_ns = 0
-    position = ("", 0, 0)

@@ -14,6 +14,7 @@ from multiprocessing.process import BaseProcess
 from queue import Full, Queue
 
 from bridge import __version__, native
+from bridge.channel.clock import Clock
 from bridge.config import Config
 from bridge.errors import BridgeError, InputError
 from bridge.kafka.cluster import Cluster, Headers
@@ -51,7 +52,7 @@ def _check_lines(config: Config) -> int:
     for feed, settings in config.feeds.items():
         for channel in settings.channels:
             try:
-                receiver = Receiver(settings, channel)
+                receiver = Receiver(settings, channel, Clock(time.monotonic_ns, time.time_ns))
             except InputError as error:
                 raise InputError(f"feeds.{feed}.interface: {error}") from None
             granted = min(map(granted_bytes, receiver.sockets.values()))

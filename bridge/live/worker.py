@@ -1,24 +1,23 @@
 """A worker: one loop that carries the channels which the feeds' groups give it."""
 
-import concurrent.futures
 import gc
 import logging
 import pickle
 import signal
 import sys
+import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Future
-from contextlib import suppress
 from functools import partial
 
+from bridge.channel.clock import Clock
 from bridge.config import Config
 from bridge.errors import BridgeError
 from bridge.kafka.cluster import Cluster, Headers
 from bridge.kafka.ownership import Ownership
-from bridge.kafka.takeover import owner_name
-from bridge.live.channel import Channel, FeedContext
+from bridge.kafka.writer import owner_name
+from bridge.live.channel import FeedContext, LiveChannel
 from bridge.live.poller import Poller
 from bridge.monitor.status import WorkerStatus
 from bridge.sequencing.steps import SECOND
@@ -49,18 +48,19 @@ class Worker:
         has_siblings: bool = False,
     ) -> None:
         self._config, self._report, self._index, self._has_siblings = config, report, index, has_siblings
-        self._poller: Poller[Channel] = Poller()
-        self._channels: dict[tuple[str, int], Channel] = {}
+        self._poller: Poller[LiveChannel] = Poller()
+        self._channels: dict[tuple[str, int], LiveChannel] = {}
         self._calls: deque[Callable[[], None]] = deque()  # From the groups' threads.
         self._assigned_at: dict[str, float] = {}
         self._ready = False
         self._stop_deadline: float | None = None
-        self._feeds = {}
+        self._clock = Clock(time.monotonic_ns, time.time_ns)
+        self._feeds: dict[str, FeedContext] = {}
         for feed in config.feeds:
             ownership = Ownership(
                 cluster.kafka, cluster.names(feed), partial(self._acquired, feed), partial(self._released, feed)
             )
-            self._feeds[feed] = FeedContext(config, feed, cluster, headers[feed], ownership, self._poller, owner_name())
+            self._feeds[feed] = FeedContext(config, feed, cluster, headers[feed], ownership, self._poller, self._clock)
 
     def stop(self) -> None:
         self._call(self._begin_stop)
@@ -85,30 +85,36 @@ class Worker:
 
     def _loop(self) -> None:
         report_at = busy_at = window_at = period_s = 0.0
-        received_bytes = 0
+        received_bytes, offset_ns = 0, self._clock.offset_ns
         channels = self._channels.values()
         while not self._has_stopped():
-            now_ns = time.time_ns()
+            now_ns = self._clock.read()
             wait_s = min((min([channel.due_ns for channel in channels], default=now_ns + SECOND) - now_ns) / 1e9, 0.1)
             if wait_s > 0 and (pause_s := busy_at + period_s - time.monotonic()) > 0:
                 self._poller.rest(min(pause_s, wait_s))
                 wait_s -= pause_s
             active, ready = self._poller.wait(max(wait_s, 0))
-            now, now_ns = time.monotonic(), time.time_ns()
+            now, now_ns = time.monotonic(), self._clock.read()
             busy_at = now if ready else busy_at
             while self._calls:
                 self._calls.popleft()()
             if now >= report_at:
-                active.update(channels)  # Even if the clock has stepped back.
-                self._send_status(now_ns)
+                self._note_clock_step(self._clock.offset_ns - offset_ns)
+                offset_ns = self._clock.offset_ns
+                self._send_status()
+                active.update(channels)  # So that a channel can tell a quiet second from a frozen process.
                 report_at = now + (1 if self._ready else 0.1)
             active.update([channel for channel in channels if channel.due_ns <= now_ns])
             for channel in active:
-                received_bytes += channel.turn(now_ns, ready)
+                received_bytes += channel.turn(ready)
             if now - window_at >= _LOAD_WINDOW_S:
                 period_s = received_bytes / (now - window_at) * _PERIOD_S_PER_BYTE_A_SECOND
                 period_s = min(period_s, self._config.require_kafka().max_batch_ms / 1000)
                 window_at, received_bytes = now, 0
+
+    def _note_clock_step(self, step_ns: int) -> None:
+        if abs(step_ns) >= SECOND:
+            log.warning("this machine's clock was set by %+.0f s", step_ns / 1e9)
 
     def _has_stopped(self) -> bool:
         if self._stop_deadline is None:
@@ -116,13 +122,13 @@ class Worker:
         if time.monotonic() > self._stop_deadline:
             log.warning("stopping without a last commit; the next owner will redo what is not committed")
             return True
-        return all(channel.stopped.done() for channel in self._channels.values())
+        return all(channel.has_stopped for channel in self._channels.values())
 
     def _begin_stop(self) -> None:
         if self._stop_deadline is None:
             self._stop_deadline = time.monotonic() + STOP_TIMEOUT_S - 3
             for channel in self._channels.values():
-                channel.stop(time.time_ns(), gracefully=True)
+                channel.stop(gracefully=True)
 
     def _call(self, function: Callable[[], None]) -> None:
         self._calls.append(function)
@@ -133,48 +139,46 @@ class Worker:
             self._assigned_at[feed] = time.monotonic()
             for settings in self._config.feeds[feed].channels:
                 if settings.channel in numbers and self._stop_deadline is None:
-                    self._channels[feed, settings.channel] = Channel(self._feeds[feed], settings)
+                    self._channels[feed, settings.channel] = LiveChannel(self._feeds[feed], settings)
 
         self._call(start)
 
     def _released(self, feed: str, numbers: list[int], gracefully: bool) -> None:
         """On the group's thread, which holds the rebalance until the last commits are made."""
-        stopping: Future[list[Channel]] = Future()
+        channels: list[LiveChannel] = []
+        stopping = threading.Event()
 
         def stop() -> None:
-            channels = [self._channels[feed, number] for number in numbers if (feed, number) in self._channels]
+            channels.extend(self._channels[feed, number] for number in numbers if (feed, number) in self._channels)
             for channel in channels:
                 channel.reporter.log.info("handing over" if gracefully else "no longer the owner")
-                channel.stop(time.time_ns(), gracefully=gracefully)
-            stopping.set_result(channels)
+                channel.stop(gracefully=gracefully)
+            stopping.set()
 
         def remove() -> None:
             for number in numbers:
                 if channel := self._channels.pop((feed, number), None):
-                    channel.stop(time.time_ns(), gracefully=False)
+                    channel.stop(gracefully=False)
 
-        if self._stop_deadline is not None and all(channel.stopped.done() for channel in list(self._channels.values())):
+        if self._stop_deadline is not None and all(channel.has_stopped for channel in list(self._channels.values())):
             return
         self._call(stop)
-        if gracefully:
-            with suppress(TimeoutError):
-                stopped = [channel.stopped for channel in stopping.result(_RELEASE_TIMEOUT_S)]
-                concurrent.futures.wait(stopped, _RELEASE_TIMEOUT_S)
+        if gracefully and stopping.wait(_RELEASE_TIMEOUT_S):
+            deadline = time.monotonic() + _RELEASE_TIMEOUT_S
+            while time.monotonic() < deadline and not all(channel.has_stopped for channel in channels):
+                time.sleep(0.005)
         self._call(remove)
 
-    def _send_status(self, now_ns: int) -> None:
+    def _send_status(self) -> None:
         channels = list(self._channels.values())
         for context in self._feeds.values():
             if not context.ownership.thread.is_alive():
                 raise BridgeError(f"the worker has lost its place in {context.feed}'s group")
-        for channel in channels:
-            if channel.is_running:
-                channel.reporter.refresh(now_ns)
         if not self._ready and len(self._assigned_at) == len(self._feeds):
             may_change = self._has_siblings or not channels
             settled = not may_change or time.monotonic() - max(self._assigned_at.values()) > _SETTLED_S
-            self._ready = settled and all(channel.is_running for channel in channels)
+            self._ready = settled and all(channel.life.is_running for channel in channels)
             if self._ready:
                 log.info("ready, with %d channels", len(channels))
-        statuses = [channel.reporter.status for channel in channels]
-        self._report(pickle.dumps(WorkerStatus(self._index, owner_name(), self._ready, statuses, now_ns)))
+        statuses = [channel.reporter.report() for channel in channels]
+        self._report(pickle.dumps(WorkerStatus(self._index, owner_name(), self._ready, statuses, self._clock.wall_ns)))

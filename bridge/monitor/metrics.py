@@ -147,6 +147,21 @@ OF_CHANNELS = (
         "Time since the last commit. Even a silent channel commits every second.",
         lambda owned: _since(owned.status.last_commit_time_ns, owned, owned.now_ns),
     ),
+    _gauge(
+        "behind_seconds",
+        "How long the oldest message that is not committed may have waited.",
+        lambda held: held.status.behind_s,
+    ),
+    _gauge(
+        "transaction_limit_records",
+        "The size at which a transaction is sealed. It halves after a timeout, and grows back.",
+        lambda held: held.status.transaction_limit,
+    ),
+    _gauge(
+        "clock_ahead_seconds",
+        "This machine's clock less the exchange's, at the last live message sampled.",
+        lambda held: held.status.clock_ahead_s,
+    ),
     _timing("commit", "A commit's duration."),
     _timing("recovery", "From a hole's opening to its fill."),
     _timing("exchange_to_receive", "From the exchange's time to arrival, sampled once a commit."),

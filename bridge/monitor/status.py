@@ -62,6 +62,9 @@ class ChannelStatus:
     refreshes: int = 0
     undecoded: Counter[str] = field(default_factory=Counter)  # By reason.
     unlisted_codes: Counter[str] = field(default_factory=Counter)  # By field.
+    behind_s: float = 0.0  # How long the oldest message that is not committed may have waited.
+    clock_ahead_s: float | None = None  # A live message's receive time, less the exchange's time in it.
+    transaction_limit: int = 0  # In records.
     commits: int = 0
     commit_failures: int = 0
     last_commit_time_ns: int | None = None

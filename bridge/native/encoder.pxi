@@ -77,7 +77,7 @@ cdef class Encoder:
     def encode_run(self, bytes run not None):
         cdef const uint8_t* cursor = bytes_of(run)
         cdef const uint8_t* end = cursor + PyBytes_GET_SIZE(run)
-        cdef int64_t seconds, refreshed_sequence
+        cdef int64_t seconds, refreshed_sequence, clock_offset_ns = self.state.clock_offset_ns
         if (self.checkpoint.trading_date, self.checkpoint.session, self.checkpoint.test_sequence) != (
             self.trading_date, self.session, self.test_sequence
         ):
@@ -92,7 +92,7 @@ cdef class Encoder:
         while cursor < end:
             if end - cursor < ENTRY_HEADER or end - cursor - ENTRY_HEADER < <Py_ssize_t>little(cursor + 16, 2) or cursor[18] > REFRESH:
                 raise ValueError("a run is damaged")
-            self.sequence, self.receive_time_ns = little(cursor, 8), little(cursor + 8, 8)
+            self.sequence, self.receive_time_ns = little(cursor, 8), little(cursor + 8, 8) + clock_offset_ns
             self.size, self.source, self.message = little(cursor + 16, 2), cursor[18], cursor + ENTRY_HEADER
             self.encode()
             cursor += ENTRY_HEADER + self.size

@@ -55,10 +55,11 @@ cdef extern from *:
     int receive_slots(int fd, long long* drops)
 
 
-def receive(int fd, int line, Py_ssize_t enough_bytes):
+def receive(int fd, int line, Py_ssize_t enough_bytes, tuple times not None):
     """The twin of bridge.live.multicast._receive. The GIL guards the slots; the call never blocks."""
     cdef long long drops = 0
-    cdef int64_t last_ns = 0
+    cdef int64_t last_ns = 0, offset_ns, earliest_ns, now_ns, latest_ns
+    offset_ns, earliest_ns, now_ns, latest_ns = times
     cdef int count = SLOTS, index
     scanned.size = 0
     while count == SLOTS and scanned.size < enough_bytes:
@@ -66,7 +67,9 @@ def receive(int fd, int line, Py_ssize_t enough_bytes):
         if count < 0 and errno != EAGAIN and errno != EINTR:
             raise OSError(errno, strerror(errno).decode())
         for index in range(count):
-            last_ns = slot_time_ns[index]
+            last_ns = slot_time_ns[index] - offset_ns
+            if not earliest_ns <= last_ns <= latest_ns:
+                last_ns = now_ns
             scanned.add_datagram(last_ns, line, slot_data[index], slot_size[index])
     return scanned.take(), last_ns if count == SLOTS else 0, drops
 

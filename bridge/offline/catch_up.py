@@ -18,7 +18,7 @@ from bridge.wire.batch import Run
 class CatchUp:
     def __init__(self, take: Callable[[], Step | None], checkpoint: Checkpoint, gap_wait_ns: int) -> None:
         self.skipped = 0
-        self._take, self._checkpoint, self._gap_wait_ns = take, copy(checkpoint), gap_wait_ns
+        self._take, self.checkpoint, self._gap_wait_ns = take, copy(checkpoint), gap_wait_ns
         self._last_ns = max(checkpoint.anchor_time_ns, checkpoint.session_time_ns)
         self._sequence = checkpoint.sequence
         self._out: deque[Step] = deque()
@@ -31,7 +31,7 @@ class CatchUp:
     @property
     def is_all_earlier(self) -> bool:
         """At the capture's end: whether the channel holds only later data."""
-        return not (self._past or self._in_its_session) and 0 < self._latest_ns < self._checkpoint.origin_time_ns
+        return not (self._past or self._in_its_session) and 0 < self._latest_ns < self.checkpoint.origin_time_ns
 
     def take(self) -> Step | None:
         while not self._out:
@@ -57,7 +57,7 @@ class CatchUp:
             self._pass_what_is_new(step)
         elif session.time_ns > self._last_ns:
             self._past = True
-            if not self._checkpoint.ended:
+            if not self.checkpoint.ended:
                 cause = "no capture has the session's end"
                 self._out.append(Missing("GAP_LOST", self._sequence + 1, None, session.time_ns, cause))
             self._out += (session, step)
@@ -65,7 +65,7 @@ class CatchUp:
             self.skipped += step.last - step.first + 1
 
     def _is_its_session(self, session: Started, step: Step) -> bool:
-        checkpoint = self._checkpoint
+        checkpoint = self.checkpoint
         if session.mach_session != checkpoint.mach_session:
             return False
         if session.time_ns > self._last_ns:  # The next file of a rotation, if it joins where the session could be.
@@ -88,17 +88,17 @@ class CatchUp:
         )
 
     def _has_anchor(self, run: Run) -> bool | None:
-        sequence = self._checkpoint.anchor_sequence
+        sequence = self.checkpoint.anchor_sequence
         if not run.first <= sequence <= run.last:
             return None
-        return run.cut(sequence, sequence).first_entry.message == self._checkpoint.anchor_message
+        return run.cut(sequence, sequence).first_entry.message == self.checkpoint.anchor_message
 
     def _pass_what_is_new(self, step: Step) -> None:
         match step:
             case Run():
                 if self._has_anchor(step) is False:
                     raise InputError(
-                        f"channel {self._checkpoint.channel}: message {self._checkpoint.anchor_sequence} of the "
+                        f"channel {self.checkpoint.channel}: message {self.checkpoint.anchor_sequence} of the "
                         "capture is not the one that Kafka holds from the same time: ingest it under another "
                         "topics.prefix"
                     )
@@ -110,7 +110,7 @@ class CatchUp:
             case Missing(last=int(last)):
                 cause = step.cause if step.kind == "GAP_LOST" else "it falls between two captures"
                 self._lose_up_to(last, step.time_ns, cause)
-            case Missing() | Ended() if not self._checkpoint.ended:
+            case Missing() | Ended() if not self.checkpoint.ended:
                 self._out.append(step)
 
     def _lose_up_to(self, last: int, time_ns: int, cause: str) -> None:

@@ -6,36 +6,37 @@ from bridge.channel.pipeline import Pipeline, capture_sequencer
 from bridge.config import TopicSettings
 from bridge.feeds import FEEDS
 from bridge.offline.captures import CaptureReader
-from bridge.offline.playback import CapturedChannel, Tally, sequenced
+from bridge.offline.playback import CapturedChannel, Totals, sequenced, take_oddities
 from bridge.records.checkpoint import Checkpoint
 from bridge.records.framing import Decoder, single_object
 from bridge.records.names import Names
 from bridge.records.schemas import LATEST
 from bridge.records.state import ChannelState
 from bridge.records.text import json_line
+from bridge.sequencing.sequencer import Sequencer
 
 
 def json_lines(
-    reader: CaptureReader, sources: list[CapturedChannel], topics: TopicSettings, tally: Tally, *, latest: bool
+    reader: CaptureReader, captured: list[CapturedChannel], topics: TopicSettings, totals: Totals, *, latest: bool
 ) -> Iterator[bytes]:
     """The events, or with `latest` the last values at the end, in a snapshot's order."""
     pipelines: dict[int, Pipeline] = {}
     decoder = Decoder()
 
-    def start(index: int) -> Pipeline:
-        source = sources[index]
-        names = Names(topics.prefix, FEEDS[source.feed])
-        state = ChannelState(names, single_object, Checkpoint(source.channel), source.settings.auction_ms)
-        pipelines[index] = Pipeline(capture_sequencer(source.settings), state, tally.observe)
-        tally.pipelines.append(pipelines[index])
-        return pipelines[index]
+    def open_channel(index: int) -> Sequencer:
+        one = captured[index]
+        names = Names(topics.prefix, FEEDS[one.feed])
+        state = ChannelState(names, single_object, Checkpoint(one.channel), one.settings.auction_ms)
+        pipelines[index] = Pipeline(capture_sequencer(one.settings), state, totals.observe)
+        return pipelines[index].sequencer
 
-    for index in sequenced(reader, start):
+    for index in sequenced(reader, open_channel, totals):
         while pipelines[index].has_work:
             for topic, value, key, _ in pipelines[index].translate(10_000):
                 if value and not latest:
                     yield json_line(topic, key.decode(), decoder.decode(value))
-    for index in sorted(pipelines, key=lambda one: (sources[one].feed, sources[one].channel)) if latest else ():
+        totals.counts.update(take_oddities(pipelines[index].state))
+    for index in sorted(pipelines, key=lambda one: (captured[one].feed, captured[one].channel)) if latest else ():
         pipeline = pipelines[index]
         for name, table in sorted(pipeline.state.latest.items()):
             for key, value in sorted(table.values.items()):

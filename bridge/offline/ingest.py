@@ -1,52 +1,39 @@
 """Captures into Kafka.
 
-A channel commits when its transaction is full, and on a timer, so that a slow pipe cannot time one out. A lock keeps
-the timer out while records are translated and sent.
+The main thread reads, and a pipe can hold it up for any time. So a second thread also advances the channels, and no
+transaction is left open until it times out. One lock keeps the two apart.
 """
 
 import gc
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, field
+from functools import partial
 
-from bridge.channel.pipeline import Pipeline, capture_sequencer
+from bridge.channel.clock import Clock
 from bridge.config import Config
 from bridge.errors import BridgeError, InputError
 from bridge.kafka.cluster import Cluster, Headers
 from bridge.kafka.ownership import has_members
-from bridge.kafka.publisher import Publisher, PublishError
-from bridge.kafka.takeover import new_publisher, owner_name, restore_state
+from bridge.kafka.writer import ChannelWriter
 from bridge.offline.captures import CaptureReader
-from bridge.offline.catch_up import CatchUp
-from bridge.offline.playback import CapturedChannel, Tally, sequenced
-from bridge.records.state import OutgoingRecord
-from bridge.sequencing.steps import MILLISECOND
+from bridge.offline.ingest_channel import IngestChannel
+from bridge.offline.playback import CapturedChannel, Totals, sequenced
+from bridge.sequencing.sequencer import Sequencer
 
-_RECORDS_A_STEP = 2000
 _RECORDS_AHEAD = 100_000  # Translated while commits are in flight, by all channels together.
-
-
-@dataclass
-class _Channel:
-    pipeline: Pipeline
-    publisher: Publisher
-    catch_up: CatchUp
-    records: list[OutgoingRecord] = field(default_factory=list)  # Translated, and not yet sent.
-    commit: Future[None] | None = None
+_TICK_S = 0.05
 
 
 class Ingest:
-    def __init__(self, config: Config, sources: list[CapturedChannel]) -> None:
-        self.tally = Tally()
-        self._config, self._sources = config, sources
+    def __init__(self, config: Config, captured: list[CapturedChannel], warn: Callable[[str], None]) -> None:
+        self.totals = Totals()
+        self._config, self._captured, self._warn = config, captured, warn
         self._cluster = Cluster.of(config)
         self._headers: dict[str, Headers] = {}
-        self._channels: dict[int, _Channel] = {}
-        self._threads = ThreadPoolExecutor(len(sources), "commit")
-        self._lock, self._done = threading.RLock(), threading.Event()
-        self._ahead_limit = _RECORDS_AHEAD // len(sources)
+        self._channels: dict[int, IngestChannel] = {}
+        self._clock = Clock(time.monotonic_ns, time.time_ns)
+        self._lock, self._job_ended, self._done = threading.Lock(), threading.Event(), threading.Event()
         for feed in config.feeds:
             self._refuse_if_live(feed)
 
@@ -55,54 +42,51 @@ class Ingest:
         return sum(channel.catch_up.skipped for channel in self._channels.values())
 
     def run(self, reader: CaptureReader, progress: Callable[[], None] = lambda: None) -> None:
-        timer = threading.Thread(target=self._commit_regularly, name="commit timer", daemon=True)
-        timer.start()
+        threading.Thread(target=self._advance_regularly, name="commit timer", daemon=True).start()
         gc.set_threshold(100_000, 20, 100)  # Records are short-lived tuples, in no cycle.
         try:
-            try:
-                for index in sequenced(reader, self.open_channel):
-                    with self._lock:
-                        self._publish(self._channels[index])
-                    progress()
-            except InputError:  # All that came before the damage still counts.
-                self._commit_all()
-                raise
+            for index in sequenced(reader, self.open_channel, self.totals, self._lock):
+                self._advance_until(self._channels[index], self._channels[index].can_take_more)
+                progress()
             self._commit_all()
-        except PublishError as error:
-            raise BridgeError(f"{error}; run the same command again to resume") from None
+        except InputError:  # All that came before the damage still counts.
+            self._commit_all()
+            raise
         finally:
             self._done.set()
-            timer.join()
-            self._threads.shutdown()
-            for channel in self._channels.values():
-                channel.publisher.close(flush=True)
+            with self._lock:
+                for channel in self._channels.values():
+                    channel.life.stop(gracefully=False)
         for index, channel in self._channels.items():
             if channel.catch_up.is_all_earlier:
-                source, day = self._sources[index], channel.pipeline.checkpoint.trading_date
+                captured, day = self._captured[index], channel.catch_up.checkpoint.trading_date
                 raise BridgeError(
-                    f"{self._config.topics.prefix}.{source.feed} channel {source.channel} holds only later data, up to "
-                    f"{day}, and positions only rise: backfill under another topics.prefix"
+                    f"{self._config.topics.prefix}.{captured.feed} channel {captured.channel} holds only later data, "
+                    f"up to {day}, and positions only rise: backfill under another topics.prefix"
                 )
 
-    def open_channel(self, index: int) -> Pipeline:
-        if index in self._channels:
-            return self._channels[index].pipeline
-        config, cluster, source = self._config, self._cluster, self._sources[index]
-        if source.feed not in self._headers:
-            self._headers[source.feed] = cluster.prepare(source.feed)
-        self._refuse_if_live(source.feed)
-        publisher = new_publisher(config, cluster, source.feed, source.channel, bulk=True)
-        publisher.fence()
-        state = restore_state(config, cluster, self._headers[source.feed], source.feed, source.channel, lambda: None)
-        pipeline = Pipeline(capture_sequencer(source.settings), state, self.tally.observe)
-        catch_up = CatchUp(pipeline.take, state.checkpoint, source.settings.gap_wait_ms * MILLISECOND)
-        pipeline.take = catch_up.take
-        if not state.checkpoint.time_ns and not publisher.transactional:  # No record is ever without a checkpoint.
-            publisher.commit(*pipeline.seal(time.time_ns(), owner_name()))
-        with self._lock:
-            self._channels[index] = _Channel(pipeline, publisher, catch_up)
-        self.tally.pipelines.append(pipeline)
-        return pipeline
+    def open_channel(self, index: int) -> Sequencer:
+        """Take the channel over, when the capture first has a datagram of it."""
+        if index not in self._channels:
+            captured, cluster = self._captured[index], self._cluster
+            feed = captured.feed
+            if feed not in self._headers:
+                self._headers[feed] = cluster.prepare(feed)
+            writer = ChannelWriter(
+                self._config,
+                cluster,
+                self._headers[feed],
+                feed,
+                captured.channel,
+                confirm=partial(self._refuse_if_live, feed),
+                wake=self._job_ended.set,
+                records_ahead=_RECORDS_AHEAD // len(self._captured),
+            )
+            channel = IngestChannel(captured, writer, cluster.kafka, self._clock, self.totals, self._warn)
+            with self._lock:
+                self._channels[index] = channel
+            self._advance_until(channel, channel.can_take_more)
+        return self._channels[index].sequencer
 
     def _refuse_if_live(self, feed: str) -> None:
         names = self._cluster.names(feed)
@@ -111,40 +95,28 @@ class Ingest:
                 f"a live bridge is writing {names.prefix}.{feed}: stop it, or ingest under another topics.prefix"
             )
 
-    def _publish(self, channel: _Channel) -> None:
-        """Records go out while they are still in the processor's cache. During a commit they are kept."""
-        pipeline, publisher, limit = channel.pipeline, channel.publisher, self._cluster.kafka.max_transaction_records
-        while records := pipeline.translate(min(limit, _RECORDS_A_STEP)):
-            channel.records += records
-            if channel.commit and (channel.commit.done() or len(channel.records) > self._ahead_limit):
-                self._await_commit(channel)
-            if channel.commit is None:
-                publisher.send_all(channel.records)
-                channel.records = []
-            if pipeline.transaction_size >= limit:
-                self._commit(channel)
+    def _commit_all(self) -> None:
+        for channel in self._channels.values():
+            channel.life.policy.interval_ns = 0
+        for channel in self._channels.values():
+            self._advance_until(channel, channel.is_committed)
 
-    def _commit_regularly(self) -> None:
-        while not self._done.wait(self._cluster.kafka.transaction_timeout_ms / 5000):
+    def _advance_until(self, channel: IngestChannel, condition: Callable[[], bool]) -> None:
+        while True:
+            self._job_ended.clear()
+            with self._lock:
+                self._clock.read()
+                channel.life.advance()
+                if channel.error:
+                    raise channel.error
+                if condition():
+                    return
+            if (wait_s := (channel.life.due_ns - self._clock.now_ns) / 1e9) > 0:
+                self._job_ended.wait(min(wait_s, _TICK_S))
+
+    def _advance_regularly(self) -> None:
+        while not self._done.wait(_TICK_S):
             with self._lock:
                 for channel in self._channels.values():
-                    if not (channel.commit and (not channel.commit.done() or channel.commit.exception())):
-                        self._commit(channel)
-
-    def _commit(self, channel: _Channel) -> None:
-        self._await_commit(channel)
-        if channel.pipeline.moved:
-            last_values, checkpoint = channel.pipeline.seal(time.time_ns(), owner_name())
-            records, channel.records = channel.records + last_values, []
-            channel.commit = self._threads.submit(channel.publisher.commit, records, checkpoint)
-
-    def _commit_all(self) -> None:
-        with self._lock:
-            for step in (self._commit, self._await_commit):
-                for channel in self._channels.values():
-                    step(channel)
-
-    def _await_commit(self, channel: _Channel) -> None:
-        if channel.commit:
-            channel.commit.result()
-            channel.commit = None
+                    self._clock.read()
+                    channel.life.advance()

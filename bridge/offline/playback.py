@@ -2,13 +2,18 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
-from bridge.channel.pipeline import Pipeline
 from bridge.config import Config, FeedSettings
 from bridge.offline.captures import CaptureReader
+from bridge.records.state import ChannelState
+from bridge.sequencing.sequencer import Sequencer
 from bridge.sequencing.steps import Missing, Step
 from bridge.wire.batch import Run
+
+_SHOWN_IF_ANY = ("sent before the capture began", "undecoded", "unlisted codes", "damaged datagrams", "stray packets")
+_NO_LOCK = nullcontext()
 
 
 @dataclass(frozen=True)
@@ -22,36 +27,22 @@ def open_captures(
     paths: Sequence[str], config: Config, warn: Callable[[str], None]
 ) -> tuple[CaptureReader, list[CapturedChannel]]:
     """The reader, and what each of its channel indexes stands for."""
-    sources: list[CapturedChannel] = []
+    captured: list[CapturedChannel] = []
     routes = {}
     for feed, settings in config.feeds.items():
         for channel in settings.channels:
             for line, address in enumerate((channel.a, channel.b)):
                 if address:
-                    routes[address.host, address.port] = (len(sources), line)
-            sources.append(CapturedChannel(feed, settings, channel.channel))
-    return CaptureReader(paths, routes, warn), sources
+                    routes[address.host, address.port] = (len(captured), line)
+            captured.append(CapturedChannel(feed, settings, channel.channel))
+    return CaptureReader(paths, routes, warn), captured
 
 
-def sequenced(reader: CaptureReader, pipeline_of: Callable[[int], Pipeline]) -> Iterator[int]:
-    """Feeds each batch to its channel's sequencer, and yields the channel's index for its steps to be taken."""
-    seen: dict[int, Pipeline] = {}
-    for index, batch in reader:
-        if index not in seen:
-            seen[index] = pipeline_of(index)
-        seen[index].sequencer.receive(batch)
-        yield index
-    for index, pipeline in seen.items():
-        pipeline.sequencer.finish()
-        yield index
-
-
-class Tally:
+class Totals:
     """What became of a capture's messages, for the summary."""
 
     def __init__(self) -> None:
         self.counts: Counter[str] = Counter()
-        self.pipelines: list[Pipeline] = []
 
     def observe(self, step: Step) -> None:
         if isinstance(step, Run):
@@ -61,11 +52,35 @@ class Tally:
             self.counts[name] += step.last - step.first + 1
 
     def summary(self) -> str:
-        counts = Counter({"messages": 0, "lost": 0})
-        counts.update(self.counts)
-        for pipeline in self.pipelines:
-            counts["undecoded"] += pipeline.state.undecoded.total()
-            counts["unlisted codes"] += pipeline.state.unlisted.total()
-            counts["damaged datagrams"] += sum(line.damaged for line in pipeline.sequencer.lines)
-            counts["stray packets"] += sum(line.strays for line in pipeline.sequencer.lines)
-        return ", ".join(f"{count:,} {name}" for name, count in counts.items() if count or name in ("messages", "lost"))
+        shown = ("messages", "lost", *(name for name in _SHOWN_IF_ANY if self.counts[name]))
+        return ", ".join(f"{self.counts[name]:,} {name}" for name in shown)
+
+
+def take_oddities(state: ChannelState) -> Counter[str]:
+    """For `Totals`: what the translator has counted since the last call."""
+    counts = Counter({"undecoded": state.undecoded.total(), "unlisted codes": state.unlisted.total()})
+    state.undecoded.clear()
+    state.unlisted.clear()
+    return counts
+
+
+def sequenced(
+    reader: CaptureReader,
+    open_channel: Callable[[int], Sequencer],
+    totals: Totals,
+    lock: AbstractContextManager[object] = _NO_LOCK,
+) -> Iterator[int]:
+    """Feeds each batch to its channel's sequencer, and yields the channel's index for its steps to be taken."""
+    sequencers: dict[int, Sequencer] = {}
+    for index, batch in reader:
+        if index not in sequencers:
+            sequencers[index] = open_channel(index)
+        with lock:
+            sequencers[index].receive(batch)
+        yield index
+    for index, sequencer in sequencers.items():
+        with lock:
+            sequencer.finish()
+        for line in sequencer.lines:
+            totals.counts.update({"damaged datagrams": line.damaged, "stray packets": line.strays})
+        yield index

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields
 from datetime import date
-from typing import Any
+from typing import Any, Literal
 
 from bridge.errors import BridgeError
 
@@ -16,7 +16,7 @@ class Checkpoint:
     session: int = 0
     sequence: int = 0
     time_ns: int = 0
-    state: str = "SILENT"
+    state: Literal["LIVE", "RECOVERING", "SILENT"] = "SILENT"
     line_a_time_ns: int | None = None
     line_b_time_ns: int | None = None
     owner: str = ""

@@ -38,7 +38,7 @@ class ReferenceEncoder:
             "session": checkpoint.session,
             "sequence": sequence,
             "event_time_ns": None,
-            "receive_time_ns": receive_time_ns,
+            "receive_time_ns": receive_time_ns + self._state.clock_offset_ns,
             "source": SOURCES[source],
         }
         message = self._state.feed.by_type.get(raw[0]) if raw else None

@@ -36,6 +36,7 @@ class ChannelState:
         self.unlisted: Counter[str] = Counter()  # By field.
         self.undecoded: Counter[str] = Counter()  # By reason.
         self.refresh_test_sequence = 0  # A refresh's answers from after this sequence belong to a test.
+        self.clock_offset_ns = 0  # Added to a message's receive time, to make it a wall time.
         self._framing = framing
 
     def header(self, topic: str, schema_of: str | None = None) -> bytes:

@@ -18,10 +18,25 @@ from bridge.sequencing.pieces import pieces
 from bridge.sequencing.recovery import Parts, Recovery
 from bridge.sequencing.releaser import Releaser
 from bridge.sequencing.request import Request
-from bridge.sequencing.session import Counts
+from bridge.sequencing.session import Counts, Session
 from bridge.sequencing.steps import NEVER, SECOND, SILENCE_NS, Resumption, Servers
 from bridge.wire import mach
 from bridge.wire.batch import Run, datagram_at
+
+
+class _Buffer:
+    """The memory of all the steps and messages that wait."""
+
+    def __init__(self, outbox: Outbox, limit_bytes: int) -> None:
+        self._outbox, self.limit_bytes = outbox, limit_bytes
+        self.sessions: list[Session] = []
+
+    @property
+    def size_bytes(self) -> int:
+        return self._outbox.size_bytes + sum(session.pending.size_bytes for session in self.sessions)
+
+    def has_room(self) -> bool:
+        return self.size_bytes < self.limit_bytes
 
 
 class Sequencer:
@@ -35,12 +50,15 @@ class Sequencer:
         *,
         compiled: bool = native.ENABLED,
     ) -> None:
-        self._buffer_bytes, self._compiled = buffer_bytes, compiled
+        self._compiled = compiled
         self._outbox, self._alarm, self._counts = Outbox(buffer_bytes), Alarm(), Counts()
         rules = Rules(date_of, gap_wait_ns, buffer_bytes, has_servers=servers is not None)
-        self._following = Lines(rules, self._counts, self._has_room)
+        # The parts must not hold the sequencer itself, or a dropped one would keep its buffers until a collection.
+        self._buffer = buffer = _Buffer(self._outbox, buffer_bytes)
+        self._following = Lines(rules, self._counts, buffer.has_room)
+        buffer.sessions = self._following.sessions
         self.lines, self._sessions = self._following.lines, self._following.sessions
-        parts = Parts(self.lines, self._outbox, self._alarm, self._counts, self._has_room, date_of, gap_wait_ns)
+        parts = Parts(self.lines, self._outbox, self._alarm, self._counts, buffer.has_room, date_of, gap_wait_ns)
         self.recovery = Recovery(servers, parts, compiled=compiled) if servers else None
         self._releaser = Releaser(self._following, self.recovery, rules, parts)
         self.take = self._outbox.take
@@ -139,7 +157,7 @@ class Sequencer:
 
     @property
     def buffered_bytes(self) -> int:
-        return self._outbox.size_bytes + sum(session.pending.size_bytes for session in self._sessions)
+        return self._buffer.size_bytes
 
     @property
     def gaps_opened(self) -> int:
@@ -168,9 +186,6 @@ class Sequencer:
         return session.high if session and session is self.lines[1].session else None
 
     # Datagrams.
-
-    def _has_room(self) -> bool:
-        return self.buffered_bytes < self._buffer_bytes
 
     def _receive_datagram(self, time_ns: int, index: int, payload: bytes) -> None:
         line = self.lines[index]
@@ -209,7 +224,7 @@ class Sequencer:
         if now_ns > session.heard_ns:
             session.heard_ns = now_ns
         if entries:
-            room = self._outbox.size_bytes + pending.size_bytes < self._buffer_bytes
+            room = self._outbox.size_bytes + pending.size_bytes < self._buffer.limit_bytes
             pending.add(Run(pending.top + 1, top, entries, tail), now_ns, room=room)
         return end, now_ns
 

@@ -13,6 +13,7 @@ LINE_A, LINE_B, GAP_FILL, REFRESH = range(4)
 
 _DATAGRAM = struct.Struct("<qHB")  # receive time, length, line
 _ENTRY = struct.Struct("<QqHB")  # sequence, receive time, length, source
+SMALLEST_ENTRY_BYTES = _ENTRY.size
 
 
 def pack_datagram(time_ns: int, line: int, payload: bytes) -> bytes:

@@ -60,12 +60,15 @@ def send(receiver, payloads):
             sender.sendto(payload, receiver.getsockname())
 
 
-def drain(receive, receiver, count, enough_bytes):
+ANY_TIME = 0, 0, 0, 2**63 - 1
+
+
+def drain(receive, receiver, count, enough_bytes, times=ANY_TIME):
     """The results of as many calls as it takes to get `count` datagrams."""
     results = []
     while sum(len(list(datagrams(batch))) for batch, _, _ in results) < count:
         assert select.select([receiver], [], [], 30)[0], "a datagram is missing"
-        results.append(receive(receiver.fileno(), 1, enough_bytes))
+        results.append(receive(receiver.fileno(), 1, enough_bytes, times))
     return results
 
 
@@ -75,7 +78,7 @@ def test_receive_gives_every_datagram_with_its_time(receive, count, enough_bytes
     """The twins may cut their batches at different places, so each is held to what was sent."""
     payloads = [b"x" * 65_507, *(bytes([index]) * (index % 40) for index in range(count - 1))]
     with join(Address("127.0.0.1", 0), "lo", 1 << 20) as receiver:
-        assert receive(receiver.fileno(), 1, enough_bytes) == (b"", 0, 0)
+        assert receive(receiver.fileno(), 1, enough_bytes, ANY_TIME) == (b"", 0, 0)
         start_ns = time.time_ns()
         send(receiver, payloads)
         results = drain(receive, receiver, count, enough_bytes)
@@ -86,6 +89,18 @@ def test_receive_gives_every_datagram_with_its_time(receive, count, enough_bytes
         assert cut_at_ns in (0, list(datagrams(batch))[-1][0])
         assert not cut_at_ns or len(batch) >= enough_bytes
         assert drops == 0
+
+
+@pytest.mark.parametrize("step_s", [0, 60, -3600])
+def test_receive_makes_stamps_steady_and_replaces_one_from_before_the_clock_was_set(receive, step_s):
+    offset_ns = 10**17
+    with join(Address("127.0.0.1", 0), "lo", 1 << 20) as receiver:
+        start_ns = time.time_ns() - offset_ns
+        send(receiver, [b"x"])
+        times = offset_ns + step_s * 10**9, start_ns, start_ns + 20 * 10**9, start_ns + 30 * 10**9
+        ((batch, _, _),) = drain(receive, receiver, 1, 1 << 20, times)
+    ((time_ns, _, _),) = datagrams(batch)
+    assert time_ns == times[2] if step_s else start_ns <= time_ns < times[2]
 
 
 def test_receive_reports_the_kernel_s_drops(receive):

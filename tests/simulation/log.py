@@ -24,6 +24,8 @@ class Log:
     def __init__(self, audit: Callable[[list[OutgoingRecord]], None]) -> None:
         self.topics: dict[str, list[OutgoingRecord]] = defaultdict(list)
         self.stalled_until_ns = 0
+        self.record_ns = 0  # How long each record takes, on a slow link or under a quota.
+        self.next_fault = ""  # What goes wrong with the next commit.
         self._audit = audit
 
     def commit(self, records: list[OutgoingRecord]) -> None:

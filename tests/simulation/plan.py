@@ -11,8 +11,10 @@ from bridge.feeds import FEEDS, Feed
 MS = 10**6
 SECOND = 10**9
 
-HARMLESS = ("duplicates", "strays", "delay", "tests", "sessions", "nights")
-HARMFUL = ("loss", "reordering", "lag", "dead lines", "bad servers", "stalled log", "crashes", "late join", "absences")
+HARMLESS = ("duplicates", "strays", "delay", "tests", "sessions", "nights", "rushes")
+# These start the channel again from its checkpoint.
+RESTARTING = ("stalled log", "throttling", "failing commits", "crashes", "absences")
+HARMFUL = ("loss", "reordering", "lag", "dead lines", "bad servers", "late join", *RESTARTING)
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,9 @@ class Plan:
     recovery_timeout_ms: int
     stall_timeout_ms: int
     transaction_records: int
+    transaction_timeout_ms: int
+    round_trip_ns: int  # To Kafka.
+    scale: int  # The pacing's sizes are divided by this, so that a few messages can reach them.
     heartbeats: bool
     batch_ns: int  # How long datagrams may wait in the kernel.
     opening: int  # Messages in the first burst. The compiled scan takes none of a session's first 256.
@@ -56,6 +61,9 @@ def plan_of(seed: int, compiled: bool) -> Plan:
         recovery_timeout_ms=rng.choice((2000, 5000, 30_000)),
         stall_timeout_ms=rng.choice((1000, 8000)),
         transaction_records=rng.choice((5, 50, 100_000)),
+        transaction_timeout_ms=rng.choice((2000, 10_000, 60_000)),
+        round_trip_ns=rng.choice((MS, MS, 20 * MS, 100 * MS)),
+        scale=rng.choice((1, 1000)),
         heartbeats=rng.random() < 0.8,
         batch_ns=rng.choice((0, 0, 2 * MS)),
         opening=rng.choice((0, 0, 0, 0, 300)),

@@ -2,8 +2,13 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable
+from functools import partial
+from unittest.mock import patch
 
 from bridge import native
+from bridge.channel import life, pacing, pipeline
+from bridge.records.translator import Translator
+from bridge.sequencing.sequencer import Sequencer
 from tests.simulation.plan import Plan, plan_of
 from tests.simulation.script import Script
 from tests.simulation.world import World
@@ -18,7 +23,10 @@ MARKS = (
     *("change while the bridge was down", "change while the lines were down", "stray on both lines", "test session"),
     *("tombstones over several commits", "crash with a commit that landed", "crash with a transaction aborted"),
     *("resumed with clearing", "resumed with test_sequence", "resumed with refresh_due", "resumed with ended"),
+    *("commit that is refused", "commit that lands unanswered", "commit that never ended", "transaction shrunk"),
+    *("kept up with a distant Kafka", "behind, and said so", "level while throttled"),
 )
+_TWINS = Sequencer, Translator
 
 
 def plan_for(seed: int) -> Plan:
@@ -28,7 +36,12 @@ def plan_for(seed: int) -> Plan:
 
 def run(plan: Plan, trace: Callable[[str], None] | None = None) -> World:
     world = World(plan, trace)
-    Script(world).play()
+    with (
+        patch.multiple(pipeline, **{kind.__name__: partial(kind, compiled=plan.compiled) for kind in _TWINS}),
+        patch.object(life, "_RECORDS_A_TURN", life._RECORDS_A_TURN // plan.scale),
+        patch.object(pacing, "_FIRST_SIZE_LIMIT", pacing._FIRST_SIZE_LIMIT // plan.scale),
+    ):
+        Script(world).play()
     return world
 
 

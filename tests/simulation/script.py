@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from bridge.channel.life import BEHIND_AFTER_NS
 from bridge.sequencing.steps import NEVER
 from bridge.simulator.line import Conditions
 from bridge.wire import mach
@@ -38,6 +39,9 @@ class Script:
             "dead lines": [self.switch_line, self.outage],
             "bad servers": [self.spoil_server, self.spoil_server, self.spoil_servers_for_long],
             "stalled log": [self.stall_log],
+            "throttling": [self.throttle],
+            "failing commits": [self.fail_commit, self.fail_commit],
+            "rushes": [self.rush],
             "crashes": [self.crash_soon, self.crash_soon],
             "absences": [self.change_unseen],
         }
@@ -90,7 +94,7 @@ class Script:
         """All trouble ends, and the bridge must come level with the exchange."""
         world, exchange = self.world, self.exchange
         world.note("calm")
-        world.crash_in_turns = NEVER
+        world.crash_in_turns, world.log.next_fault = NEVER, ""
         for index in range(self.plan.servers):
             self._heal(index)
         for line in exchange.lines.values():
@@ -225,6 +229,40 @@ class Script:
         self.traffic()
         self.world.run(110 * MS)
         self.traffic(60)
+
+    def throttle(self) -> None:
+        """Only some thirty records fit in a transaction's timeout, and the bridge must come level all the same."""
+        world = self.world
+        world.log.record_ns = min(self.plan.transaction_timeout_ms, 10_000) * MS // 50
+        self.traffic(60)
+        self.calm()
+        world.log.record_ns = 0
+        world.marks["level while throttled"] += 1
+
+    def fail_commit(self) -> None:
+        self.world.log.next_fault = self.rng.choice(("is refused", "lands unanswered", "hangs"))
+
+    def rush(self) -> None:
+        """Steady traffic. The bridge must stay a few commits behind it, or say that it is behind."""
+        world, oracle, plan = self.world, self.world.oracle, self.plan
+        self.calm()
+        world.run(max(0, world.log.stalled_until_ns - world.now_ns) + SECOND)
+        for line in self.exchange.lines.values():
+            line.conditions.loss = 0
+        sent_ns: dict[int, int] = {}  # By sequence.
+        for _ in range(80):
+            self.exchange.send(1, world.now_ns)
+            sent_ns[len(self.exchange.sessions[-1].messages)] = world.now_ns
+            world.run(80 * MS)
+        waited_ns = world.now_ns - min((ns for n, ns in sent_ns.items() if n > oracle.sequence), default=world.now_ns)
+        commit_ns = 7 * plan.round_trip_ns + 100 * MS
+        if plan.transaction_records > 5 and plan.buffer_bytes > 1 << 20 and "bad servers" not in plan.troubles:
+            require(waited_ns < 3 * commit_ns + SECOND, f"the bridge is {waited_ns / SECOND} s behind")
+            world.marks["kept up with a distant Kafka"] += plan.round_trip_ns > MS
+        elif waited_ns > BEHIND_AFTER_NS + 2 * commit_ns:
+            require(oracle.checkpoint["state"] == "RECOVERING", "the bridge is behind, and says", oracle.checkpoint)
+            world.marks["behind, and said so"] += 1
+        self.calm()
 
     def crash_soon(self) -> None:
         self.world.crash_in_turns = self.rng.randint(1, self.rng.choice((5, 40)))

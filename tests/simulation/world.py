@@ -12,7 +12,7 @@ from tests.simulation.log import Log
 from tests.simulation.network import Network
 from tests.simulation.node import LOGIN, Node
 from tests.simulation.oracle import Oracle, Values, require
-from tests.simulation.plan import MS, SECOND, Plan
+from tests.simulation.plan import MS, RESTARTING, SECOND, Plan
 
 MORNING_NS = int(datetime(2027, 1, 15, 14, tzinfo=UTC).timestamp()) * SECOND
 MIDNIGHT_NS = MORNING_NS + 15 * 3600 * SECOND  # In New York.
@@ -27,7 +27,7 @@ class World:
         self.rng = random.Random(f"{plan.seed}/script")
         self.marks: Counter[str] = Counter()
         # With no server to say otherwise, a bridge that starts on another date takes the session to be a new one.
-        may_span_midnight = not plan.troubles & {"crashes", "absences"}
+        may_span_midnight = not plan.troubles & set(RESTARTING)
         self.start_ns = MIDNIGHT_NS - 2 * SECOND if may_span_midnight and self.rng.random() < 0.2 else MORNING_NS
         self.now_ns = self.start_ns = self.start_ns + self.rng.randrange(SECOND)
         self.exchange = Channel(plan.feed, 1, Scenario(plan.seed, instruments=3), self.now_ns, plan.lines, LOGIN)
@@ -50,8 +50,15 @@ class World:
     def start(self) -> None:
         self.note("the bridge starts")
         self.restart_ns = NEVER
+        self.node = node = Node(
+            self.plan, self.exchange, self.log, self._node_rng, self.marks, lambda: self.now_ns, self._begin_listening
+        )
+        for _ in ("fence", "listen"):  # With no delay, so that a start misses nothing that is sent at once.
+            node.turn(self.now_ns)
+
+    def _begin_listening(self) -> None:
+        self.note("the bridge listens")
         self.network.forget(max(self.oracle.candidates, default=-1), self.oracle.checkpoint)
-        self.node = Node(self.plan, self.exchange, self.log, self._node_rng, self.marks, self.now_ns)
 
     def crash(self) -> None:
         self.note("the bridge crashes")
@@ -61,7 +68,7 @@ class World:
         self.node = None
 
     def hear(self, time_ns: int, line: int, datagram: bytes) -> None:
-        if self.node:
+        if self.node and self.node.is_listening:
             self.heard.append((time_ns, line, datagram))
             self.node.hear(time_ns, line, datagram)
             if self.trace:
@@ -85,9 +92,12 @@ class World:
     def _turn(self, node: Node) -> None:
         self._turns += 1
         require(self._turns < _MAX_TURNS, "the bridge is in a busy loop")
-        recovery, request = node.sequencer.recovery, node.sequencer.request
+        recovery = node.sequencer and node.sequencer.recovery
+        request, state = recovery and recovery.request, node.life.state
         failed = recovery.requests_failed if recovery else 0
         node.turn(self.now_ns)
+        if node.life.state is not state:
+            self.note(f"  {node.life.state.name}")
         if recovery and (new := recovery.request) and new is not request:
             self.marks["probe"] += new.is_probe
             self.marks["request to the backup"] += new.server

@@ -1,0 +1,102 @@
+"""A channel's side of Kafka, for `run` and `ingest`: all that can block is done on a thread of the channel's own."""
+
+import os
+import socket
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any, TypeVar
+
+from bridge.config import Config
+from bridge.kafka.cluster import Cluster, Headers
+from bridge.kafka.publisher import Publisher
+from bridge.kafka.restore import load_last_values, starting_checkpoint
+from bridge.records.schemas import full_name
+from bridge.records.state import ChannelState, OutgoingRecord
+
+T = TypeVar("T")
+
+_CLOSE_TIMEOUT_S = 5
+
+
+def owner_name() -> str:
+    return f"{socket.gethostname()}/{os.getpid()}"
+
+
+class ChannelWriter:
+    """A `bridge.channel.driver.Writer`. Each attempt has a new producer and thread, since the old ones may be stuck.
+
+    `confirm` runs before each fencing, and raises if the channel is not ours. `wake` is called when a job ends.
+    With `records_ahead`, it favours throughput, and takes that many records while a commit is in flight.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        cluster: Cluster,
+        headers: Headers,
+        feed: str,
+        channel: int,
+        confirm: Callable[[], None],
+        wake: Callable[[], None],
+        records_ahead: int = 0,
+    ) -> None:
+        self.owner = owner_name()
+        self.is_transactional = config.delivery_of(feed) == "exactly-once"
+        self.closed: Future[None] = Future()  # Done when the last attempt can write nothing more.
+        self.closed.set_result(None)
+        self._cluster, self._headers, self._names, self._channel = cluster, headers, cluster.names(feed), channel
+        self._auction_ms = config.feeds[feed].auction_ms
+        self._confirm, self._wake, self._records_ahead = confirm, wake, records_ahead
+        self._thread: ThreadPoolExecutor | None = None
+
+    @property
+    def has_room(self) -> bool:
+        publisher = self._publisher
+        return not (publisher.paused or publisher.backlog) or len(publisher.backlog) < self._records_ahead
+
+    @property
+    def is_congested(self) -> bool:
+        return bool(self._publisher.backlog) and not self._publisher.paused
+
+    def fence(self) -> Future[None]:
+        self._thread = ThreadPoolExecutor(1, f"{self._names.feed.name} {self._channel}")
+        kafka, bulk = self._cluster.kafka, self._records_ahead > 0
+        self._publisher = Publisher(kafka, self._names, self._channel, transactional=self.is_transactional, bulk=bulk)
+        return self._start(self._fence, self._publisher, self.closed)
+
+    def reload(self) -> Future[ChannelState]:
+        return self._start(self._reload, self._publisher)
+
+    def send(self, records: list[OutgoingRecord]) -> None:
+        self._publisher.send(records)
+
+    def commit(self, last_values: list[OutgoingRecord], checkpoint: OutgoingRecord) -> Future[None]:
+        return self._start(self._publisher.commit, self._publisher.seal(last_values), checkpoint)
+
+    def close(self) -> None:
+        if self._thread:
+            self._publisher.interrupt()
+            self.closed = self._start(self._publisher.close)
+            self._thread.shutdown(wait=False)
+            self._thread = None
+
+    def _start(self, work: Callable[..., T], *arguments: Any) -> Future[T]:
+        assert self._thread is not None
+        job = self._thread.submit(work, *arguments)
+        job.add_done_callback(lambda _: self._wake())
+        return job
+
+    def _fence(self, publisher: Publisher, earlier_closed: Future[None]) -> None:
+        wait([earlier_closed], _CLOSE_TIMEOUT_S)  # Without transactions, its records could follow the new ones.
+        self._confirm()
+        publisher.fence()
+
+    def _reload(self, publisher: Publisher) -> ChannelState:
+        cluster, names, headers = self._cluster, self._names, self._headers
+        with cluster.log_reader(names.feed.name) as log:
+            checkpoint = starting_checkpoint(cluster, log, names, self._channel)
+            state = ChannelState(
+                names, lambda topic, schema: headers[topic, full_name(schema)], checkpoint, self._auction_ms
+            )
+            load_last_values(log, cluster.decoder, state, publisher.check_not_interrupted)
+        return state
