@@ -56,6 +56,12 @@ class Network:
         self._anchor_ns = max(checkpoint.get("anchor_time_ns", 0), checkpoint.get("session_time_ns", 0))
         self._seen = {line: _Seen(session) for line in self._seen}
 
+    def shown_by_a_server(self) -> None:
+        """The bridge has moved to the current session, so a line that has brought nothing yet needs no help."""
+        for seen in self._seen.values():
+            if not seen.time_ns:
+                seen.session = len(self._exchange.sessions) - 1
+
     def poll(self, now_ns: int) -> list[tuple[int, int, bytes]]:
         arrived = []
         for time_ns, line, datagram in self._exchange.poll(now_ns):

@@ -250,10 +250,10 @@ class Script:
         for line in self.exchange.lines.values():
             line.conditions.loss = 0
         sent_ns: dict[int, int] = {}  # By sequence.
-        for _ in range(80):
-            self.exchange.send(1, world.now_ns)
+        for _ in range(70):
+            self.exchange.send(2, world.now_ns)
             sent_ns[len(self.exchange.sessions[-1].messages)] = world.now_ns
-            world.run(80 * MS)
+            world.run(100 * MS)
         waited_ns = world.now_ns - min((ns for n, ns in sent_ns.items() if n > oracle.sequence), default=world.now_ns)
         commit_ns = 7 * plan.round_trip_ns + 100 * MS
         if plan.transaction_records > 5 and plan.buffer_bytes > 1 << 20 and "bad servers" not in plan.troubles:

@@ -107,6 +107,7 @@ class World:
             self.note(f"  {recovery.error}")
         if recovery and recovery.superseded:
             self.marks["session change shown by a server"] += 1
+            self.network.shown_by_a_server()
         for step in node.steps if self.trace else ():
             self.note(f"  -> {(step.first, step.last) if hasattr(step, 'tail') else str(step)[:150]}")
         node.steps.clear()
