@@ -63,6 +63,10 @@ class Rig:
     def config(self) -> Path:
         return write_config(self.mapping, self.directory)
 
+    @property
+    def group(self) -> str:
+        return f"{self.prefix}.bridge.{self.channel.feed}"
+
     def topic(self, name: str) -> str:
         return f"{self.prefix}.{self.channel.feed}.{name}"
 

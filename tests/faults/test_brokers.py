@@ -6,14 +6,13 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import reduce
-from pathlib import Path
 
 import pytest
 from confluent_kafka import OFFSET_BEGINNING, Consumer, TopicPartition
 
 from bridge.devkafka import Cluster, Node
 from tests.faults.rig import EMERALD, QUICK, TOM, Rig, kinds
-from tests.support.service import Bridge, wait_until
+from tests.support.service import resident_bytes, wait_until
 
 pytestmark = pytest.mark.timeout(400)
 
@@ -64,10 +63,6 @@ def test_a_broker_that_was_away_is_caught_up_with_by_gap_fill(make_rig, broker, 
     assert "GAP_FILLED" in kinds(rig.judge())
 
 
-def resident_bytes(bridge: Bridge) -> int:
-    return int(Path(f"/proc/{bridge.process.pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
-
-
 @pytest.mark.slow
 def test_memory_stays_bounded_while_the_broker_is_frozen(make_rig, broker, node, delivery):
     """Long timeouts keep the channel running, so that only its limits stand between it and 150 MB of messages."""
@@ -75,11 +70,11 @@ def test_memory_stays_bounded_while_the_broker_is_frozen(make_rig, broker, node,
     options = {"buffer_bytes": 2 << 20, "recovery_timeout_ms": 5000, "lines": "a"}
     rig = make_rig(kafka=broker.bootstrap_servers, settings=settings, **options)
     bridge = rig.running()
-    before = peak = resident_bytes(bridge)
+    before = peak = resident_bytes(bridge.process.pid)
     with frozen(node):
         rig.channel.play(rate=12_000, messages=(b"?" + b"%01249d" % index for index in range(120_000)))
         while rig.channel.playing:
-            peak = max(peak, resident_bytes(bridge))
+            peak = max(peak, resident_bytes(bridge.process.pid))
             time.sleep(0.05)
         wait_until(lambda: bridge.metric("open_gaps"), "messages to be dropped")
         assert bridge.metric("line_datagrams_total") > 80_000, "the kernel dropped them, not the bridge"

@@ -1,10 +1,12 @@
 """A quick, fixed set of seeds. `python -m tests.simulation --seed N` replays one."""
 
+import re
 from dataclasses import replace
 
 import pytest
 
 from bridge import native
+from bridge.channel.pacing import CommitPolicy
 from bridge.feeds.calendar import eastern_date
 from bridge.sequencing.sequencer import Sequencer
 from bridge.sequencing.steps import MILLISECOND
@@ -17,6 +19,19 @@ def test_the_promise_holds_and_every_rare_branch_is_reached():
     failures, marks = run_seeds(range(500))
     assert failures == {}
     assert unreached(marks) == []
+
+
+def test_a_policy_that_seals_before_all_that_waits_is_translated_is_caught(monkeypatch):
+    """After a slow commit the interval is long over, so such a policy seals each turn's few records by themselves."""
+    seal_due_ns = CommitPolicy.seal_due_ns
+
+    def seal_once_the_interval_is_over(policy, pipeline, opened_ns):
+        due_ns = seal_due_ns(policy, pipeline, opened_ns)
+        return min(due_ns, policy._sealed_ns + policy.interval_ns) if pipeline.has_news else due_ns
+
+    monkeypatch.setattr(CommitPolicy, "seal_due_ns", seal_once_the_interval_is_over)
+    failures, _ = run_seeds([seed for seed in range(500) if "rushes" in plan_for(seed).troubles][:60])
+    assert any(re.search(r"the bridge is [\d.]+ s behind", failure) for failure in failures.values()), failures
 
 
 def test_a_seed_replays_exactly():

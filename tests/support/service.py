@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import Any
 
 import fastavro
-from confluent_kafka import Consumer, KafkaError, TopicPartition
+from confluent_kafka import Consumer, KafkaError, Producer, TopicPartition
 from prometheus_client.parser import text_string_to_metric_families
 
 from bridge.feeds import FEEDS
@@ -55,6 +55,10 @@ def wait_until(condition: Callable[[], Any], what: str, timeout_s: float = 60) -
         assert time.monotonic() < deadline, f"waited {timeout_s} s for {what}"
         time.sleep(0.05)
     return result
+
+
+def resident_bytes(pid: int) -> int:
+    return int(Path(f"/proc/{pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
 
 
 class Bridge:
@@ -117,6 +121,16 @@ class Bridge:
 
     def logged(self, text: str, timeout_s: float = 60) -> None:
         wait_until(lambda: text in self.log, f"{text!r} in the log", timeout_s)
+
+    def restart_channel(self, kafka: str, transactional_id: str) -> None:
+        """Fence a channel's producer, and wait until the channel has started again from Kafka."""
+
+        def runs_again() -> bool:
+            return self.metric("commit_failures_total") > failures and not self.metric("channel_state", state="FAILED")
+
+        failures = self.metric("commit_failures_total")
+        Producer({"bootstrap.servers": kafka, "transactional.id": transactional_id}).init_transactions(60)
+        wait_until(runs_again, "the channel to start again")
 
     def signal(self, number: int) -> None:
         os.killpg(self.process.pid, number)
