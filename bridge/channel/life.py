@@ -12,8 +12,8 @@
    fails too.
 7. A channel is *behind* when something that it received more than three seconds ago is not committed. Its checkpoints
    then say RECOVERING.
-8. A graceful stop makes one last commit. Any other stop, or a failure during a graceful one, leaves the rest to the
-   next owner.
+8. A graceful stop makes one last commit, and sends nothing after its seal. Any other stop, or a failure during a
+   graceful one, leaves the rest to the next owner.
 
 There is no I/O here. The driver feeds the sequencer, and calls `advance` after that, when a job ends, and by `due_ns`.
 """
@@ -97,7 +97,7 @@ class ChannelLife:
             if self._clock.now_ns >= self._deadline_ns:
                 self._pass_deadline()
             self.due_ns = self._deadline_ns
-            if self.is_running and self.pipeline:
+            if self.is_running and self.pipeline and not self._is_last_commit:
                 self._publish(self.pipeline, has_unread)
         except Exception as error:
             self.fail(error)
@@ -142,6 +142,8 @@ class ChannelLife:
 
     def _finish_job(self, result: Any) -> None:
         if self.state is State.FENCING:
+            if not self.failures:  # Nothing can have been received before the first attempt listens.
+                self._complete_until_ns = self._clock.now_ns
             self._driver.fenced()
             self._enter(State.RELOADING, self._writer.reload())
         elif self.state is State.RELOADING:
@@ -167,6 +169,7 @@ class ChannelLife:
         if self.state is State.GATHERING and pipeline.has_news:
             self._transaction = self._transaction or _Transaction(now_ns)
             self._transaction.size = pipeline.transaction_size
+            self._complete_until_ns = max(self._complete_until_ns, pipeline.first_live_ns)
         writer.send(records)
         if self.state is State.GATHERING and self._is_stopping and not (pipeline.has_news or pipeline.has_work):
             self._drop(State.STOPPED, NEVER)
@@ -189,6 +192,8 @@ class ChannelLife:
         self._is_last_commit = self._is_stopping
         is_all = not (has_unread or pipeline.holds_messages)
         transaction.complete_until_ns = now_ns if is_all else max(self._complete_until_ns, pipeline.last_live_ns)
+        if not pipeline.has_news:
+            self._complete_until_ns = transaction.complete_until_ns
         self._transaction = transaction
         self._commit(State.COMMITTING, pipeline)
 

@@ -64,4 +64,4 @@ class CommitPolicy:
         self._recent_records, self._recent_ns = 0, self.timeout_ns
 
     def describe_shrinking(self) -> str:
-        return f"Kafka or the link to it is slow or throttled, so transactions shrink to {self.size_limit:,} records"
+        return f"Kafka is away, slow or throttled, so transactions shrink to {self.size_limit:,} records"

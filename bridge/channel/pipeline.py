@@ -86,6 +86,7 @@ class Pipeline:
         self.translator = Translator(state, entries)
         self.take: Callable[[], Step | None] = sequencer.take  # `ingest` puts its own in between.
         self.has_news = False  # Whether anything has been translated since the last seal.
+        self.first_live_ns = 0  # When the first message from a line that is not yet sealed had arrived.
         self.last_live_ns = 0  # When the last message that was translated from a line had arrived.
         self._observe, self._clock = observe, clock
         self._unsealed_records = 0
@@ -142,7 +143,7 @@ class Pipeline:
             checkpoint.state = "RECOVERING"
         else:
             checkpoint.state = "SILENT" if wall_ns - max(a_ns, b_ns) > SILENCE_NS else "LIVE"
-        self._unsealed_records, self.has_news = 0, False
+        self._unsealed_records, self.first_live_ns, self.has_news = 0, 0, False
         self.translator.write_last_values()
         return self.translator.take_records(), self.translator.checkpoint_record()
 
@@ -157,6 +158,7 @@ class Pipeline:
                 last = step.last_entry
                 translator.advance(last.sequence, last.time_ns + offset_ns, last.message)
                 if last.source != GAP_FILL:
+                    self.first_live_ns = self.first_live_ns or step.first_entry.time_ns
                     self.last_live_ns = last.time_ns
             case sesm.RefreshAnswers():
                 translator.translate(step.entries)

@@ -9,6 +9,7 @@ import sys
 from bridge.cli import _interrupts
 from bridge.cli._arguments import number
 from bridge.errors import BridgeError, InputError
+from bridge.live.memory import use_one_arena
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,6 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     _interrupts.exit_status = 0
+    use_one_arena()
     for stop_signal in (signal.SIGTERM, signal.SIGINT):
         signal.signal(stop_signal, lambda *_: os._exit(0))  # Until the workers start there is nothing to commit.
     from bridge.config import LogSettings, load_config

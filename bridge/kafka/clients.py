@@ -19,6 +19,9 @@ _LEADER_WAIT_S = 0.5
 _CLIENT_LOG = logging.getLogger("librdkafka")
 _CLIENT_LOG.addHandler(logging.NullHandler())  # Silent in commands, which say in one line what went wrong.
 
+# confluent-kafka calls the logger after it has set a fatal error, which Python then wraps in a SystemError.
+ERRORS = (KafkaException, SystemError)
+
 
 def properties(kafka: KafkaSettings, defaults: dict[str, Any] | None = None, **fixed: Any) -> dict[str, Any]:
     """The user's properties, over `defaults` and under `fixed`, in whose names `_` stands for a dot."""
@@ -35,6 +38,8 @@ def properties(kafka: KafkaSettings, defaults: dict[str, Any] | None = None, **f
 
 
 def describe(error: Exception) -> str:
+    if isinstance(error, SystemError) and isinstance(error.__cause__, KafkaException):
+        error = error.__cause__
     cause = error.args[0] if error.args else None
     return cause.str() if isinstance(cause, KafkaError) else str(error)
 

@@ -2,8 +2,8 @@
 
 The group only shares the work out. Safety rests on fencing, in `publisher`.
 
-The assignor knows nothing of which channels are configured, and moves partitions in runs: were channel c's token
-partition c - 1, channels 1 to 4 of 24 would stay on one worker however many there were. So neighbouring channels
+The assignor knows nothing of which channels are configured, and moves neighbouring partitions together. If channel c
+had partition c - 1, channels 1 to 4 of 24 would stay on one worker, however many there were. So neighbouring channels
 have tokens far apart. The order must never change, nor depend on the configuration, or two instances could each
 hold a token for one channel.
 """
@@ -13,6 +13,7 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import suppress
 from itertools import count
 from math import gcd
 from queue import SimpleQueue
@@ -28,6 +29,7 @@ from bridge.records.schemas import CHECKPOINTS
 
 log = logging.getLogger(__name__)
 
+_POLL_INTERVAL_S = 0.05
 _SESSION_ADVICE = ": keep kafka.session_timeout_ms within the brokers' group.min and group.max.session.timeout.ms"
 
 
@@ -55,13 +57,14 @@ class Ownership:
         released: Callable[[list[int], bool], None],
     ) -> None:
         self._kafka, self._names, self._acquired, self._released = kafka, names, acquired, released
-        self._tokens = {one: token_of(one, names.feed.channels) for one in range(1, names.feed.channels + 1)}
+        channels = names.feed.channels
+        self._tokens = {channel: token_of(channel, channels) for channel in range(1, channels + 1)}
         self._held: set[int] = set()
         self._questions: SimpleQueue[tuple[int, Future[None]]] = SimpleQueue()
-        self._leaving = threading.Event()
-        self.thread = threading.Thread(
-            target=self._run, args=(self._new_consumer(),), name=f"group {names.feed.name}", daemon=True
-        )
+        self._leaving, self._asked = threading.Event(), threading.Event()
+        self._consumer, self._consumer_lock = self._new_consumer(), threading.Lock()
+        self._may_be_asleep = False
+        self.thread = threading.Thread(target=self._run, name=f"group {names.feed.name}", daemon=True)
 
     def leave(self) -> None:
         self._leaving.set()
@@ -70,10 +73,25 @@ class Ownership:
         """Have the coordinator confirm that the channel is ours, so that a thawed worker never fences its heir."""
         answer: Future[None] = Future()
         self._questions.put((channel, answer))
+        self._asked.set()
         try:
             answer.result(timeout=self._kafka.session_timeout_ms / 1000 + 5)
         except TimeoutError:
             raise NotConfirmedError(f"group {self._names.group} does not answer") from None
+
+    def clock_was_set_back(self) -> None:
+        """librdkafka waits by wall time, so any of the consumer's threads may now sleep for as long as the step.
+
+        A request wakes the thread that sends heartbeats. Nothing wakes one that waits to connect again, so the consumer
+        is replaced as soon as it holds no channel.
+        """
+
+        def wake() -> None:
+            with self._consumer_lock, suppress(KafkaException, RuntimeError):  # It may have been closed.
+                self._consumer.assignment()
+
+        self._may_be_asleep = True
+        threading.Thread(target=wake, name="waking the group", daemon=True).start()
 
     def _new_consumer(self) -> Consumer:
         session_ms = self._kafka.session_timeout_ms
@@ -96,19 +114,20 @@ class Ownership:
         except KafkaException as error:
             raise InputError(f"kafka.properties: {clients.describe(error)}") from None
 
-    def _run(self, consumer: Consumer) -> None:
+    def _run(self) -> None:
         while True:
             try:
-                self._serve(consumer)
-            except (KafkaException, SystemError) as error:  # The second wraps a fatal error that met a log line.
-                cause = error.__cause__ if isinstance(error.__cause__, KafkaException) else error
-                log.error("rejoining group %s: %s", self._names.group, clients.describe(cause))
+                self._serve(self._consumer)
+            except clients.ERRORS as error:
+                log.error("rejoining group %s: %s", self._names.group, clients.describe(error))
                 self._give_up(sorted(self._held), gracefully=False)
             finally:
-                consumer.close()
+                with self._consumer_lock:
+                    self._consumer.close()
             if self._leaving.wait(1):
                 return
-            consumer = self._new_consumer()
+            self._may_be_asleep = False
+            self._consumer = self._new_consumer()
 
     def _serve(self, consumer: Consumer) -> None:
         consumer.subscribe(
@@ -117,9 +136,12 @@ class Ownership:
             on_revoke=lambda _, partitions: self._give_up(self._channels(partitions), gracefully=True),
             on_lost=lambda _, partitions: self._give_up(self._channels(partitions), gracefully=False),
         )
-        while not self._leaving.is_set():
-            message = consumer.poll(0.05)
-            if message and (error := message.error()):
+        while not self._leaving.is_set() and (self._held or not self._may_be_asleep):
+            message = consumer.poll(0)  # With a timeout, it would wait by wall time.
+            if message is None:
+                self._asked.wait(_POLL_INTERVAL_S)
+                self._asked.clear()
+            elif error := message.error():
                 if error.fatal():
                     raise KafkaException(error)
                 advice = _SESSION_ADVICE if error.code() == KafkaError.INVALID_SESSION_TIMEOUT else ""
@@ -128,7 +150,7 @@ class Ownership:
                 self._answer(consumer, [self._questions.get() for _ in range(self._questions.qsize())])
 
     def _assigned(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
-        consumer.incremental_assign([TopicPartition(at.topic, at.partition, OFFSET_END) for at in partitions])
+        consumer.incremental_assign([TopicPartition(p.topic, p.partition, OFFSET_END) for p in partitions])
         consumer.pause(partitions)  # They are tokens, and nothing is read from them here.
         self._held.update(self._channels(partitions))
         self._acquired(self._channels(partitions))
@@ -144,7 +166,7 @@ class Ownership:
         offsets = [TopicPartition(topic, self._tokens[channel], 0) for channel in asked]
         try:
             committed = consumer.commit(offsets=offsets, asynchronous=False) if offsets else []
-            refusal = next((at.error.str() for at in committed or [] if at.error), "")
+            refusal = next((offset.error.str() for offset in committed or [] if offset.error), "")
         except KafkaException as error:
             refusal = clients.describe(error)
         consumer.poll(0)  # That generation may have taken the channel away.
@@ -156,7 +178,7 @@ class Ownership:
                 answer.set_result(None)
 
     def _channels(self, partitions: list[TopicPartition]) -> list[int]:
-        held = {at.partition for at in partitions}
+        held = {partition.partition for partition in partitions}
         return [channel for channel, token in self._tokens.items() if token in held]
 
 

@@ -38,13 +38,6 @@ _UNPAUSED_FLUSH_S = 0.05
 _THROTTLE_LOG_INTERVAL_S = 60
 _SLICE = 2000  # Records produced before other threads and channels have their turn.
 
-# confluent-kafka calls the logger after it has set a fatal error, which Python then wraps in a SystemError.
-_ERRORS = (KafkaException, SystemError)
-
-
-def _describe(error: Exception) -> str:
-    return clients.describe(error.__cause__ if isinstance(error.__cause__, KafkaException) else error)
-
 
 class PublishError(BridgeError):
     pass
@@ -106,8 +99,8 @@ class Publisher:
                 self.backlog = self._produce(self.backlog + records if self.backlog else records)
                 if self._bulk:  # Delivered records are freed only by a poll, and a bulk transaction has many.
                     self._producer.poll(0)
-            except _ERRORS as error:
-                raise PublishError(f"{self._name} cannot publish: {_describe(error)}") from None
+            except clients.ERRORS as error:
+                raise PublishError(f"{self._name} cannot publish: {clients.describe(error)}") from None
 
     def seal(self, last_values: list[OutgoingRecord]) -> list[OutgoingRecord]:
         """On the sending thread, before `commit`: returns what that has left to send."""
@@ -152,7 +145,7 @@ class Publisher:
         """A transaction left open is aborted by the next owner, or by its timeout."""
         self.backlog = []
         if hasattr(self, "_producer"):
-            with suppress(*_ERRORS):
+            with suppress(*clients.ERRORS):
                 self._producer.purge(blocking=False)
                 self._producer.poll(0)
             del self._producer
@@ -193,5 +186,5 @@ class Publisher:
     def _failing(self, action: str) -> Iterator[None]:
         try:
             yield
-        except _ERRORS as error:
-            raise PublishError(f"{self._name} cannot {action}: {_describe(error)}") from None
+        except clients.ERRORS as error:
+            raise PublishError(f"{self._name} cannot {action}: {clients.describe(error)}") from None

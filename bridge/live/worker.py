@@ -12,6 +12,7 @@ from collections.abc import Callable
 from functools import partial
 
 from bridge.channel.clock import Clock
+from bridge.channel.life import State
 from bridge.config import Config
 from bridge.errors import BridgeError
 from bridge.kafka.cluster import Cluster, Headers
@@ -98,9 +99,10 @@ class Worker:
             busy_at = now if ready else busy_at
             while self._calls:
                 self._calls.popleft()()
+            if abs(step_ns := self._clock.offset_ns - offset_ns) >= SECOND:
+                self._clock_was_set(step_ns)
+            offset_ns = self._clock.offset_ns
             if now >= report_at:
-                self._note_clock_step(self._clock.offset_ns - offset_ns)
-                offset_ns = self._clock.offset_ns
                 self._send_status()
                 active.update(channels)  # So that a channel can tell a quiet second from a frozen process.
                 report_at = now + (1 if self._ready else 0.1)
@@ -112,9 +114,15 @@ class Worker:
                 period_s = min(period_s, self._config.require_kafka().max_batch_ms / 1000)
                 window_at, received_bytes = now, 0
 
-    def _note_clock_step(self, step_ns: int) -> None:
-        if abs(step_ns) >= SECOND:
-            log.warning("this machine's clock was set by %+.0f s", step_ns / 1e9)
+    def _clock_was_set(self, step_ns: int) -> None:
+        """The bridge's own waits do not use wall time, but librdkafka's do. A commit has a deadline of ours."""
+        log.warning("this machine's clock was set by %+.0f s", step_ns / 1e9)
+        if step_ns < 0:
+            for context in self._feeds.values():
+                context.ownership.clock_was_set_back()
+            for channel in self._channels.values():
+                if channel.life.state in (State.FENCING, State.RELOADING):
+                    channel.life.fail(BridgeError("the clock was set back while the channel was starting"))
 
     def _has_stopped(self) -> bool:
         if self._stop_deadline is None:

@@ -1,6 +1,7 @@
 """Kafka far away, behind a thin link, or under a quota. `make bench ARGS="--only distance"` has the figures."""
 
 import json
+import time
 from collections.abc import Iterable, Iterator
 
 import pytest
@@ -41,12 +42,10 @@ def test_a_distant_kafka_leaves_the_channel_only_a_few_commits_behind(make_rig, 
     distant.link.round_trip_ms = round_trip_ms
     rig.channel.play(rate=25_000, count=60_000)
     rig.exchange.wait()
-    rig.at()
-    seen = len(rig.history)
+    ended_ns, last = time.time_ns(), rig.channel.counts.sent
     rig.catch_up()
-    last = rig.channel.counts.sent
-    later_commits = [checkpoint["sequence"] for _, checkpoint in rig.history[seen:] if checkpoint["sequence"] < last]
-    assert len(later_commits) <= 4, later_commits
+    sealed_later = [checkpoint["sequence"] for _, checkpoint in rig.history if checkpoint["time_ns"] > ended_ns]
+    assert sealed_later.index(last) < 3, sealed_later
     rig.judge()
 
 
@@ -80,6 +79,8 @@ def test_a_late_join_over_a_thin_link_shrinks_its_transactions_until_they_fit(ma
     shrunk = bridge.metric("transaction_limit_records")
     assert 0 < shrunk < 10_000
     distant.link.bytes_a_second = 0
+    rig.channel.drop_next(10_000)
+    rig.channel.send(10_000)
     wait_until(lambda: bridge.metric("transaction_limit_records") > shrunk, "the limit to grow back")
     rig.judge()
 
@@ -102,4 +103,4 @@ def test_ingest_finishes_under_a_quota_and_names_it(distant, prefix, tmp_path):
 
 
 def _positions(records: Iterable[dict]) -> list[tuple[str, int]]:
-    return sorted((record["topic"], record["value"]["sequence"]) for record in records)
+    return sorted((record["topic"], record["value"].get("sequence", 0)) for record in records)
