@@ -77,7 +77,9 @@ class KafkaSettings(Section):
     properties: Annotated[_Properties, AfterValidator(keeping_the_promise)] = Field(
         {}, repr=False, description="Any librdkafka setting, for every client."
     )
-    commit_interval_ms: int = Field(100, ge=1, le=1000, description="How often a busy channel commits.")
+    commit_interval_ms: int = Field(
+        100, ge=1, le=1000, description="The least time between two commits of records, unless one is full."
+    )
     transaction_timeout_ms: int = Field(
         10_000,
         ge=2000,
@@ -88,7 +90,7 @@ class KafkaSettings(Section):
         5, ge=0, le=50, description="Under load, how long datagrams may gather. Less costs CPU, and gains latency."
     )
     max_transaction_records: int = Field(
-        250_000, ge=1, le=10_000_000, description="Commit early after about this many records."
+        250_000, ge=1, le=10_000_000, description="The most records in a transaction. It is less after a timeout."
     )
     session_timeout_ms: int = Field(
         7000, ge=1000, le=_HOUR_MS, description="How long a dead worker keeps its channels."

@@ -143,10 +143,6 @@ class Sequencer:
     # What the caller takes, beside `take`.
 
     @property
-    def has_steps(self) -> bool:
-        return bool(self._outbox.steps)
-
-    @property
     def request(self) -> Request | None:
         return self.recovery.request if self.recovery else None
 

@@ -30,6 +30,7 @@ def live_channel(number: int, feed: str = "options-ais", now_ns: int = 0, **chan
     lines = {name: LineStatus(f"239.255.1.{number}:51001", datagrams=10, last_time_ns=now_ns) for name in "AB"}
     usual = {"state": "LIVE", "trading_date": "2026-03-04", "session": 1, "sequence": 1234, "in_hours": True}
     times = {"owned_since_ns": now_ns - 600 * 10**9, "last_commit_time_ns": now_ns, "b_lag_s": 0.002}
+    times["clock_ahead_s"] = 0.001
     return ChannelStatus(feed, number, lines, **(usual | times | changes))
 
 

@@ -12,6 +12,7 @@ from tests.support.tools import require_tool
 
 JOB = "feeds/md-miax-bridge"
 CHANNEL = {"job": JOB, "feed": "options-ais", "channel": "7"}
+INSTANCE = {"job": JOB, "instance": "owner"}
 A, B = 'line_silence_seconds,line="A"', 'line_silence_seconds,line="B"'
 DROPS = 'line_kernel_drops_total,line="B"'
 RISING = "0x20 15+15x200"  # From the fifth minute on.
@@ -31,6 +32,8 @@ HEALTHY = {
     "recovery_stalled_seconds": "0x240",
     "commit_age_seconds": "0.5x240",
     "commit_failures_total": "5x240",
+    "behind_seconds": "0.1x240",
+    "clock_ahead_seconds": "0.4x240",
     STANDBY + "build_info": "1x240",
     STANDBY + "channel_owned": "0x240",
 }
@@ -66,6 +69,10 @@ CASES = {
     "one failed commit": Case({"commit_failures_total": "5x20 6x200", "commit_age_seconds": "0x20 20 35 0x200"}),
     "no commits": Case({"commit_age_seconds": RISING}, "CommitsFailing"),
     "commits that keep failing": Case({"commit_failures_total": "0x20 1+1x200"}, "CommitsFailing"),
+    "a late join that catches up": Case({"behind_seconds": "0x20 8 23 0x200"}),
+    "a channel that stays behind": Case({"behind_seconds": "0x20 4+2x20 0x200"}, "Behind", over_by_s=660),
+    "a clock an hour slow": Case({"clock_ahead_seconds": "0x20 -3600x200"}, "ClockWrong", INSTANCE),
+    "a wrong clock, last seen before the close": Case(CLOSED | {"clock_ahead_seconds": "60x240"}),
     "a failover": Case(OWNER_DIES | {STANDBY + "channel_owned": "0x21 1x200"}),
     "nobody takes over": Case(OWNER_DIES, "ChannelUnowned"),
     "drops": Case({DROPS: "3x20 9x200"}, "KernelDrops", CHANNEL | {"line": "B", "instance": "owner"}, over_by_s=660),

@@ -150,7 +150,7 @@ class Bench:
         if time_ns > self.now_ns and self.taking:
             request = self.request
             self.sequencer.tick(time_ns)
-            assert (self.sequencer.has_steps, self.request) == (False, request), "a wake-up was missed"
+            assert (self.sequencer.take(), self.request) == (None, request), "a wake-up was missed"
 
     def _take(self) -> None:
         assert self.sequencer.deadline_ns > self.now_ns, "a deadline in the past is a busy loop"

@@ -56,6 +56,25 @@ groups:
           summary: "{{ $labels.feed }} channel {{ $labels.channel }}: commits to Kafka are failing"
           description: The channel has an owner, but its commits have stopped or keep failing.
 
+      - alert: MiaxBridgeBehind
+        expr: max by (job, feed, channel) (miax_bridge_behind_seconds) > 3
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.feed }} channel {{ $labels.channel }}: Kafka's data is behind the exchange"
+          description: Messages wait more than 3 s for their commit, so readers' prices are stale.
+
+      - alert: MiaxBridgeClockWrong
+        expr: |
+          min by (job, instance) (
+            abs(miax_bridge_clock_ahead_seconds) and miax_bridge_channel_in_session == 1
+          ) > 3
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }}: the clock is far from the exchange's"
+          description: Receive times are wrong by as much, and so may be the trading date of a new session.
+
       - alert: MiaxBridgeChannelUnowned
         expr: max by (job, feed, channel) (miax_bridge_channel_owned) == 0
         for: 1m

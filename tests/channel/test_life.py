@@ -1,0 +1,194 @@
+"""The rules of `life` and `pacing` that the simulation does not draw, with Kafka's answers given by hand."""
+
+import gc
+import struct
+import weakref
+from concurrent.futures import Future
+from itertools import pairwise
+
+import pytest
+
+from bridge.channel.clock import Clock
+from bridge.channel.driver import Driver
+from bridge.channel.life import ChannelLife, State
+from bridge.channel.pacing import CommitPolicy
+from bridge.channel.pipeline import Pipeline, live_sequencer
+from bridge.config import KafkaSettings, parse_config
+from bridge.errors import BridgeError
+from bridge.feeds import FEEDS
+from bridge.records.checkpoint import Checkpoint
+from bridge.records.framing import single_object
+from bridge.records.names import Names
+from bridge.records.state import ChannelState
+from bridge.sequencing.steps import MILLISECOND, NEVER, SECOND
+from bridge.wire import mach
+from bridge.wire.batch import pack_datagram
+from tests.support.exchange import config_mapping
+
+FEED = "pearl-equities-tom"
+QUOTE = struct.pack("<BIIHHHH", 2, 0, 1, 1, 1, 2, 1)
+
+
+class Bench(Driver):
+    """A channel's driver and its writer at once. Like a writer without transactions, it always has room."""
+
+    owner, has_room, is_congested = "test", True, False
+
+    def __init__(self, longest_standstill_ns: int = NEVER, **settings: int) -> None:
+        self.monotonic_ns, self.wall_offset_ns, self.sequence = 0, 1_799_937_000 * SECOND, 0
+        self.clock = Clock(lambda: self.monotonic_ns, lambda: self.monotonic_ns + self.wall_offset_ns)
+        policy = CommitPolicy(KafkaSettings(bootstrap_servers="127.0.0.1:1", **settings), live=True)
+        self.life = ChannelLife(self, self, policy, self.clock, longest_standstill_ns)
+        self.quotes_sent, self.errors = 0, []
+        self.checkpoints: list[tuple[int, str]] = []
+        self.life.advance()
+
+    def wait(self, for_ns: int) -> None:
+        self.monotonic_ns += for_ns
+        self.clock.read()
+        self.life.advance()
+
+    def hear(self, count: int) -> None:
+        packets = [mach.Packet(mach.START_OF_SESSION, 1, 0)] * (not self.sequence)
+        packets += [mach.Packet(mach.MESSAGE, 1, self.sequence + 1 + index, QUOTE) for index in range(count)]
+        self.sequence += count
+        batch = b"".join(pack_datagram(self.clock.now_ns, 0, mach.pack(packet)) for packet in packets)
+        self.life.pipeline.sequencer.receive(batch, self.clock.now_ns)
+        self.life.advance()
+
+    def answer(self, result: object = None) -> None:
+        self.job.set_result(result)
+        self.life.advance()
+
+    def refuse(self) -> None:
+        self.job.set_exception(BridgeError("refused"))
+        self.job = None
+        self.life.advance()
+
+    def start(self) -> "Bench":
+        self.answer()
+        self.answer(ChannelState(Names("miax", FEEDS[FEED]), single_object, Checkpoint(1), 100))
+        self.answer()
+        assert self.life.state is State.GATHERING
+        return self
+
+    def fence(self) -> Future:
+        self.job = Future()
+        return self.job
+
+    reload = fence
+
+    def send(self, records: list) -> None:
+        self.quotes_sent += sum(record[0].endswith(".quotes") for record in records)
+
+    def commit(self, last_values: list, checkpoint: object) -> Future:
+        self.checkpoints.append((self.life.pipeline.checkpoint.sequence, self.life.pipeline.checkpoint.state))
+        return self.fence()
+
+    def close(self) -> None:
+        self.job = None
+
+    def reloaded(self, state: ChannelState) -> Pipeline:
+        feed = parse_config(config_mapping({FEED: [1]}, lines="a")).feeds[FEED]
+        return Pipeline(live_sequencer(state, feed, feed.channels[0], self.clock), state, clock=self.clock)
+
+    def failed(self, error: Exception, timed_out: bool) -> None:
+        self.errors.append(str(error))
+
+
+def test_a_graceful_stop_commits_what_has_come_and_sends_nothing_after_that_seal():
+    bench = Bench().start()
+    bench.hear(3)
+    bench.hear(2)
+    bench.life.stop(gracefully=True)
+    bench.answer()
+    bench.hear(4)
+    bench.answer()
+    assert (bench.life.state, bench.checkpoints[-1][0], bench.quotes_sent) == (State.STOPPED, 5, 5)
+
+
+def test_a_failure_during_a_graceful_stop_is_final():
+    bench = Bench().start()
+    bench.hear(3)
+    bench.life.stop(gracefully=True)
+    bench.refuse()
+    bench.wait(60 * SECOND)
+    assert (bench.life.state, bench.errors) == (State.STOPPED, ["refused"])
+
+
+def test_a_channel_without_fencing_that_stood_still_sends_nothing_more():
+    bench = Bench(longest_standstill_ns=6 * SECOND).start()
+    bench.monotonic_ns += 7 * SECOND
+    bench.clock.read()
+    bench.hear(3)
+    assert (bench.life.state, bench.quotes_sent) == (State.WAITING, 0)
+    assert "stood still for 7 s" in bench.errors[0]
+
+
+@pytest.mark.parametrize("step_s", [-3600, 3600])
+def test_setting_the_clock_changes_no_wait(step_s):
+    bench = Bench()
+    bench.refuse()
+    bench.wall_offset_ns += step_s * SECOND
+    bench.wait(99 * MILLISECOND)
+    assert bench.life.state is State.WAITING
+    bench.wait(MILLISECOND)
+    assert bench.life.state is State.FENCING
+
+
+def test_a_slow_start_and_a_quiet_spell_do_not_count_as_being_behind():
+    bench = Bench()
+    bench.wait(20 * SECOND)
+    bench.start()
+    assert bench.life.behind_ns == 0
+    bench.wait(10 * SECOND)
+    bench.hear(1)
+    bench.wait(SECOND)
+    assert bench.life.behind_ns == SECOND
+
+
+def test_a_message_that_waits_behind_a_slow_commit_makes_the_next_checkpoint_say_recovering():
+    bench = Bench().start()
+    bench.hear(1)
+    bench.hear(1)
+    bench.wait(4 * SECOND)
+    bench.answer()
+    bench.answer()
+    bench.hear(1)
+    bench.wait(100 * MILLISECOND)
+    assert bench.checkpoints[1:] == [(1, "LIVE"), (2, "RECOVERING"), (3, "LIVE")]
+
+
+def test_a_burst_is_cut_into_transactions_of_the_size_limit():
+    bench = Bench(max_transaction_records=100).start()
+    bench.hear(1000)
+    while not bench.life.is_level:
+        bench.answer() if bench.life.state is State.COMMITTING else bench.wait(100 * MILLISECOND)
+    sequences = [sequence for sequence, _ in bench.checkpoints]
+    assert max(later - earlier for earlier, later in pairwise(sequences)) <= 100
+    assert sequences[-1] == bench.quotes_sent == 1000
+
+
+def test_the_size_limit_halves_with_each_timeout_and_grows_back():
+    policy, limits = CommitPolicy(KafkaSettings(bootstrap_servers="127.0.0.1:1"), live=True), []
+    for _ in range(20):
+        policy.timed_out(policy.size_limit)
+        limits.append(policy.size_limit)
+    assert (limits[:3], limits[-1]) == ([5000, 2500, 1250], 1)
+    for _ in range(40):
+        policy.committed(policy.size_limit, 10 * MILLISECOND)
+    assert policy.size_limit == 250_000
+
+
+def test_a_failed_attempt_is_freed_at_once_with_no_help_from_the_collector():
+    bench = Bench().start()
+    bench.hear(3)
+    pipeline = bench.life.pipeline
+    parts = [weakref.ref(part) for part in (pipeline, pipeline.sequencer, pipeline.sequencer._outbox, pipeline.state)]
+    del pipeline
+    gc.disable()
+    try:
+        bench.refuse()
+        assert [part() for part in parts] == [None] * len(parts)
+    finally:
+        gc.enable()
