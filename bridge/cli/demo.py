@@ -3,14 +3,13 @@
 import argparse
 
 from bridge.cli import _interrupts
-from bridge.cli._arguments import number
+from bridge.errors import InputError
 
 _MAX_SECONDS = 60  # The mock cluster keeps only 5 MiB a partition, and the exchange keeps all in memory.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    seconds = number(int, 1, _MAX_SECONDS)
-    parser.add_argument("--seconds", type=seconds, default=10, metavar="N", help="how long the exchange sends (10)")
+    parser.add_argument("--seconds", type=int, default=10, metavar="N", help="how long the exchange sends (10)")
     parser.add_argument(
         "--no-gap-fill",
         action="store_true",
@@ -19,6 +18,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    if not 1 <= arguments.seconds <= _MAX_SECONDS:
+        raise InputError(f"--seconds must be from 1 to {_MAX_SECONDS}, not {arguments.seconds}")
     _interrupts.raise_on_stop_signals()
     from bridge.demo.show import show
 

@@ -7,18 +7,18 @@ import signal
 import sys
 
 from bridge.cli import _interrupts
-from bridge.cli._arguments import number
 from bridge.errors import BridgeError, InputError
 from bridge.live.memory import use_one_arena
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", required=True, metavar="FILE")
-    workers = number(int, 1, 64)
-    parser.add_argument("--workers", type=workers, default=1, metavar="N", help="processes to share the channels (1)")
+    parser.add_argument("--workers", type=int, default=1, metavar="N", help="processes to share the channels (1)")
 
 
 def run(arguments: argparse.Namespace) -> int:
+    if not 1 <= arguments.workers <= 64:
+        raise InputError(f"--workers must be from 1 to 64, not {arguments.workers}")
     _interrupts.exit_status = 0
     use_one_arena()
     for stop_signal in (signal.SIGTERM, signal.SIGINT):
