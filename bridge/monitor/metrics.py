@@ -150,17 +150,17 @@ OF_CHANNELS = (
     _gauge(
         "behind_seconds",
         "How long the oldest message that is not committed may have waited.",
-        lambda held: held.status.behind_s,
+        lambda owned: owned.status.behind_s,
     ),
     _gauge(
         "transaction_limit_records",
         "The size at which a transaction is sealed. It halves after a timeout, and grows back.",
-        lambda held: held.status.transaction_limit,
+        lambda owned: owned.status.transaction_limit,
     ),
     _gauge(
         "clock_ahead_seconds",
         "This machine's clock less the exchange's, at the last live message sampled.",
-        lambda held: held.status.clock_ahead_s,
+        lambda owned: owned.status.clock_ahead_s,
     ),
     _timing("commit", "A commit's duration."),
     _timing("recovery", "From a hole's opening to its fill."),
