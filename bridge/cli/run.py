@@ -8,7 +8,6 @@ import sys
 
 from bridge.cli import _interrupts
 from bridge.errors import BridgeError, InputError
-from bridge.live.memory import use_one_arena
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,9 +19,11 @@ def run(arguments: argparse.Namespace) -> int:
     if not 1 <= arguments.workers <= 64:
         raise InputError(f"--workers must be from 1 to 64, not {arguments.workers}")
     _interrupts.exit_status = 0
-    use_one_arena()
     for stop_signal in (signal.SIGTERM, signal.SIGINT):
         signal.signal(stop_signal, lambda *_: os._exit(0))  # Until the workers start there is nothing to commit.
+    from bridge.live.memory import use_one_arena
+
+    use_one_arena()
     from bridge.config import LogSettings, load_config
     from bridge.live.supervisor import serve
     from bridge.monitor.logs import configure_logging
