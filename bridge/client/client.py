@@ -1,7 +1,8 @@
 """The one object that a downstream service opens."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Self, Unpack
 
 from bridge.client.history import export
@@ -11,7 +12,9 @@ from bridge.client.snapshot import Snapshot
 from bridge.client.stream import Stream
 from bridge.client.types import Bound, Range
 from bridge.config import ClusterConfig, load_reader_config, parse_reader_config
+from bridge.feeds import FEEDS
 from bridge.kafka.cluster import Cluster
+from bridge.records.schemas import CHECKPOINTS
 
 if TYPE_CHECKING:
     import pandas
@@ -55,7 +58,9 @@ class Client:
 
     def feeds(self) -> list[str]:
         """The feeds that have topics under the prefix."""
-        return self._catalog.feeds()
+        cluster = self._catalog.cluster
+        cluster.refresh_metadata()
+        return [feed for feed in FEEDS if self._catalog.topic(feed, CHECKPOINTS) in cluster.metadata.topics]
 
     def read(
         self,
@@ -76,10 +81,9 @@ class Client:
         channels, and go on from where the group stopped. `committed=False` waits neither for commits nor for other
         topics, and drops repeats. `interleave` orders history across channels too, by event time.
         """
-        selection = Selection.of(topics, channels, symbols)
-        return Stream(
-            self._catalog, selection, start, end, resume=resume, group=group, committed=committed, interleave=interleave
-        )
+        chosen = Selection.of(topics, channels, symbols)
+        selection = replace(chosen, start=start, end=end, committed=committed, interleave=interleave)
+        return Stream(self._catalog, selection, resume, group)
 
     def snapshot(self, *topics: str, channels: Iterable[int] | None = None) -> Snapshot:
         """The last values of the topics, as of one position on each channel. `follow` goes on from exactly there."""
@@ -87,7 +91,7 @@ class Client:
 
     def to_arrow(self, topic: str, **where: Unpack[Range]) -> "pyarrow.Table":
         """One topic as a table, with decimal prices and nanosecond timestamps. Needs the `arrow` extra."""
-        return export.table(self._batches(topic, where))
+        return export.table(export.batches(self._catalog, topic, **where))
 
     def to_pandas(self, topic: str, **where: Unpack[Range]) -> "pandas.DataFrame":
         """The same in Arrow-backed columns, so that no price or nullable integer becomes a float."""
@@ -95,7 +99,4 @@ class Client:
 
     def to_parquet(self, topic: str, path: str | os.PathLike[str], **where: Unpack[Range]) -> int:
         """Write the same to a file, a part at a time, and return the number of rows."""
-        return export.parquet(self._batches(topic, where), path)
-
-    def _batches(self, topic: str, where: Range) -> Iterator["pyarrow.RecordBatch"]:
-        return export.batches(self._catalog, topic, **where)
+        return export.parquet(export.batches(self._catalog, topic, **where), path)

@@ -43,7 +43,7 @@ class LastValues:
         message = last_value_messages(record.feed).get(record.topic)
         if message is None or (name := message.last_value_topic) is None:
             return None
-        table = self.table((record.feed, record.channel), name)
+        table = self.table(Channel(record.feed, record.channel), name)
         held = table.get(raw.key)
         is_newer = held is not None and held.place >= raw.place
         action = message.last_value_action(

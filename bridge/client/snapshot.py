@@ -16,8 +16,8 @@ from bridge.client.last_values import LastValues, last_value_messages
 from bridge.client.reading.catalog import Catalog
 from bridge.client.reading.cursors import token_of
 from bridge.client.reading.raw import ChannelSlice, RawRecord, place_of, session_start
-from bridge.client.reading.seeking import Seeker
-from bridge.client.reading.selection import Channel, Selection, folded, numbers_by_feed, symbols_in
+from bridge.client.reading.seeking import Plan
+from bridge.client.reading.selection import Channel, ChannelTopic, Selection, folded, numbers_by_feed, symbols_in
 from bridge.client.stream import Stream
 from bridge.client.types import Bound, Notice, Record, Tradability
 from bridge.errors import InputError
@@ -41,14 +41,13 @@ class Snapshot:
         self._selection = replace(
             selection, topics={feed: self._with_amendments(feed, names) for feed, names in selection.topics.items()}
         )
-        self._indexes: dict[tuple[Channel, str], _Index] = {}
-        channels = list(selection.channels())
-        with Seeker(catalog, self._selection, channels) as seeker:
-            cursors = seeker.cursors("now", None, channels)
+        self._indexes: dict[ChannelTopic, _Index] = {}
+        channels = selection.channels()
+        plan = Plan(catalog, replace(self._selection, start="now"), channels, {})
         self._values = self._load(channels)
-        for channel, checkpoint in seeker.checkpoints.items():
+        for channel, checkpoint in plan.checkpoints.items():
             self._values.start_session(channel, place_of(checkpoint.position, 0))
-        with _Follower(self, token_of(catalog.prefix, cursors), "now") as self._stream:
+        with _Follower(self, token_of(catalog.prefix, plan.cursors), "now") as self._stream:
             for _ in self._stream:
                 pass
 
@@ -128,7 +127,7 @@ class Snapshot:
 
     def _tables(self, topic: str | None) -> Iterator[tuple[Channel, str, dict[bytes, RawRecord]]]:
         chosen = self._chosen(topic)
-        return (found for found in self._values.tables() if found[1] in chosen.get(found[0][0], ()))
+        return (found for found in self._values.tables() if found[1] in chosen.get(found[0].feed, ()))
 
     def _record(self, name: str, raw: RawRecord) -> Record:
         record = self._catalog.record(raw)
@@ -152,12 +151,12 @@ class Snapshot:
 
         def table(topic: str, number: int) -> dict[bytes, RawRecord]:
             feed, name = catalog.short_names[topic]
-            return values.table((feed, number), name.removesuffix(LATEST))
+            return values.table(Channel(feed, number), name.removesuffix(LATEST))
 
         with catalog.log_reader() as log:
             for feed, numbers in numbers_by_feed(channels).items():
                 partitions = {
-                    catalog.partition((feed, n), name + LATEST) for n in numbers for name in self._names[feed]
+                    catalog.partition(Channel(feed, n), name + LATEST) for n in numbers for name in self._names[feed]
                 }
                 for part in chain.from_iterable(map(catalog.slices, read_channels(log, partitions, numbers))):
                     if isinstance(part, ChannelSlice):
@@ -168,7 +167,7 @@ class Snapshot:
 
     def _apply(self, item: Record | Notice, raw: RawRecord) -> list[Record]:
         """Returns the values that a refresh has changed."""
-        channel = item.feed, item.channel
+        channel = Channel(item.feed, item.channel)
         if isinstance(item, Record):
             if name := self._values.apply(item, raw):
                 self._note_symbols(channel, name, raw)
@@ -194,7 +193,7 @@ class Snapshot:
 
 class _Follower(Stream):
     def __init__(self, snapshot: Snapshot, token: str, end: Bound | None) -> None:
-        super().__init__(snapshot._catalog, snapshot._selection, end=end, resume=token)
+        super().__init__(snapshot._catalog, replace(snapshot._selection, end=end), resume=token)
         self._snapshot = snapshot
 
     def _item(self, record: Record, raw: RawRecord) -> Record | Notice:

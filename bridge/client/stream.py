@@ -1,6 +1,7 @@
 """The iterator over records and notices."""
 
 import logging
+import math
 import time
 from collections import deque
 from collections.abc import Iterator
@@ -11,9 +12,9 @@ from bridge.client.reading.cursors import Bookmark, Cursor, cursors_of, token_of
 from bridge.client.reading.fetching import Fetcher
 from bridge.client.reading.groups import GroupMember
 from bridge.client.reading.raw import RawRecord
-from bridge.client.reading.seeking import Seeker
+from bridge.client.reading.seeking import Plan
 from bridge.client.reading.selection import Channel, Selection, symbols_in
-from bridge.client.types import Bound, Notice, Record
+from bridge.client.types import Notice, Record
 from bridge.errors import BridgeError, InputError
 from bridge.records.schemas import FEED_EVENTS
 
@@ -25,21 +26,11 @@ class Stream:
     """Made by `Client.read` and `Snapshot.follow`. Use it in a `with` block, or read it to its end."""
 
     def __init__(
-        self,
-        catalog: Catalog,
-        selection: Selection,
-        start: Bound = "earliest",
-        end: Bound | None = None,
-        *,
-        resume: str | None = None,
-        group: str | None = None,
-        committed: bool = True,
-        interleave: bool = False,
+        self, catalog: Catalog, selection: Selection, resume: str | None = None, group: str | None = None
     ) -> None:
         if resume is not None and group is not None:
             raise InputError("give a resume token or a group, not both: a group keeps its own place")
-        self._catalog, self._selection, self._start, self._end = catalog, selection, start, end
-        self._committed, self._interleave = committed, interleave
+        self._catalog, self._selection = catalog, selection
         self._window: tuple[int | None, int | None] = None, None
         self._ready: deque[RawRecord] = deque()
         self._inserted: deque[Record | Notice] = deque()  # Items from no event topic. They go before `_ready`.
@@ -57,7 +48,7 @@ class Stream:
         if group is not None:
             self._member = GroupMember(catalog, selection, group, self._release_channels)
         elif resume is None:
-            self._open(list(selection.channels()), {})
+            self._open(selection.channels(), {})
         else:
             cursors = cursors_of(catalog.prefix, resume)
             self._open(_resumable(selection, cursors), cursors)
@@ -72,25 +63,25 @@ class Stream:
         return self
 
     def __next__(self) -> Record | Notice:
-        if self._member:
-            self._stay_in_group()
-        while not (self._inserted or self._ready):
-            if self.finished:
-                self.close()
-                raise StopIteration
-            self._fill(_WAIT_S)
-        return self._take()
+        if (item := self.poll(math.inf)) is None:
+            self.close()
+            raise StopIteration
+        return item
 
     def poll(self, timeout_s: float) -> Record | Notice | None:
         """The next item, or None if there is none in that time or the stream has `finished`."""
-        deadline = time.monotonic() + timeout_s
-        if self._member:
-            self._stay_in_group()
-        while not (self._inserted or self._ready or self.finished):
-            self._fill(min(_WAIT_S, max(deadline - time.monotonic(), 0)))
-            if time.monotonic() >= deadline:
-                break
-        return self._take() if self._inserted or self._ready else None
+        # The group is served between records, since a slow reader may take longer over a batch than a rebalance waits.
+        if self._member and self._ready and time.monotonic() - self._group_time > _WAIT_S:
+            self._fill(0)
+        if not (self._inserted or self._ready or self._wait(timeout_s)):
+            return None
+        if self._inserted:
+            return self._inserted.popleft()
+        raw = self._ready[0]
+        record = self._catalog.record(raw)
+        item = self._item(record, raw)
+        self._handed[record.value["channel"], raw.topic] = self._ready.popleft()
+        return item
 
     @property
     def finished(self) -> bool:
@@ -115,19 +106,14 @@ class Stream:
     def close(self) -> None:
         self._close(commit=True)
 
-    def _take(self) -> Record | Notice:
-        if self._inserted:
-            return self._inserted.popleft()
-        raw = self._ready[0]
-        record = self._catalog.record(raw)
-        item = self._item(record, raw)
-        self._handed[record.value["channel"], raw.topic] = self._ready.popleft()
-        return item
-
-    def _stay_in_group(self) -> None:
-        """Serve the group between records, since a slow reader may take longer over a batch than a rebalance waits."""
-        if self._ready and time.monotonic() - self._group_time > _WAIT_S:
-            self._fill(0)
+    def _wait(self, timeout_s: float) -> bool:
+        """Returns whether an item has come."""
+        deadline = time.monotonic() + timeout_s
+        while not self.finished:
+            self._fill(min(_WAIT_S, max(deadline - time.monotonic(), 0)))
+            if self._inserted or self._ready or time.monotonic() >= deadline:
+                break
+        return bool(self._inserted or self._ready)
 
     def _close(self, *, commit: bool) -> None:
         self._release_channels(commit)
@@ -135,24 +121,10 @@ class Stream:
             self._member.close(hastily=not commit)
         self._member, self._is_closed = None, True
 
-    def _open(self, channels: list[Channel], known: dict[Channel, Cursor]) -> None:
-        with Seeker(self._catalog, self._selection, channels) as seeker:
-            self._window = start_ns, end_ns = seeker.window(self._start, self._end)
-            cursors = seeker.cursors(self._start, start_ns, (channel for channel in channels if channel not in known))
-            limits = None if self._end is None else seeker.limits(self._end, end_ns)
-        for channel in known.keys() & channels:
-            names = self._selection.topics_read(channel[0])
-            if missing := [name for name in names if name not in known[channel]]:
-                raise InputError(f"the stream that is resumed did not read {channel[0]}.{missing[0]}")
-            cursors[channel] = {name: known[channel][name] for name in names}
-        self._fetcher = Fetcher(
-            self._catalog,
-            {channel: cursors[channel] for channel in channels},
-            seeker,
-            limits,
-            committed=self._committed,
-            interleave=self._interleave,
-        )
+    def _open(self, channels: list[Channel], resumed: dict[Channel, Cursor]) -> None:
+        plan = Plan(self._catalog, self._selection, channels, resumed)
+        self._window = plan.start_ns, plan.end_ns
+        self._fetcher = Fetcher(self._catalog, self._selection, plan)
         self._past_end.clear()
         self._settle()
 
@@ -165,10 +137,11 @@ class Stream:
         cursors = {channel: dict(cursor) for channel, cursor in self._settled.items()}
         for (number, topic), raw in self._handed.items():
             feed, name = self._catalog.short_names[topic]
-            cursors[feed, number][name] = Bookmark(raw.offset + 1, raw.place)
+            cursors[Channel(feed, number)][name] = Bookmark(raw.offset + 1, raw.place)
         for (number, topic), raw in self._past_end.items():
             feed, name = self._catalog.short_names[topic]
-            cursors[feed, number][name] = min(cursors[feed, number][name], Bookmark.before(raw))
+            cursor = cursors[Channel(feed, number)]
+            cursor[name] = min(cursor[name], Bookmark.before(raw))
         return cursors
 
     def _release_channels(self, commit: bool) -> None:
@@ -251,7 +224,7 @@ def _resumable(selection: Selection, cursors: dict[Channel, Cursor]) -> list[Cha
     """The channels that were asked for or, if none were, the token's."""
     channels = [channel for channel in selection.channels() if selection.numbers or channel in cursors]
     if missing := [channel for channel in channels if channel not in cursors]:
-        raise InputError(f"the stream that is resumed did not read {missing[0][0]} channel {missing[0][1]}")
+        raise InputError(f"the stream that is resumed did not read {missing[0].feed} channel {missing[0].number}")
     if unread := selection.topics.keys() - {feed for feed, _ in cursors}:
         raise InputError(f"the stream that is resumed did not read {min(unread)}")
     return channels

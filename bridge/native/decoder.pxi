@@ -147,14 +147,13 @@ cdef class Shape:
             text[start] = b"-"
         return _Decimal(PyUnicode_DecodeASCII(text + start, 24 - start, NULL))
 
-    def columns(self, list values not None, Py_ssize_t start, bytes header not None):
-        """The values from `start` on that have `header`, as (rows, validity, offsets, data, children) of Arrow."""
+    def columns(self, list values not None, bytes header not None):
+        """The leading values that have `header`, as (rows, validity, offsets, data, children) of Arrow."""
         cdef Column column = Column(self)
-        cdef Py_ssize_t index, size = PyBytes_GET_SIZE(header)
+        cdef Py_ssize_t size = PyBytes_GET_SIZE(header)
         cdef bytes value
         cdef Reader reader
-        for index in range(max(start, 0), len(values)):
-            value = values[index]
+        for value in values:
             if value is None or PyBytes_GET_SIZE(value) < size or memcmp(bytes_of(value), bytes_of(header), size):
                 break
             reader = read_body(value)

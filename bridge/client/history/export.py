@@ -4,6 +4,7 @@ import importlib
 import os
 import warnings
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import chain, takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -60,7 +61,7 @@ class Columns:
         schema, header = self._decoder.for_value(values[0]), header_of(values[0])
         try:
             if schema.shape and schema.type == self._type:
-                rows = self._array(self._struct, *schema.shape.columns(values, 0, header))
+                rows = self._array(self._struct, *schema.shape.columns(values, header))
                 rows.validate(full=True)  # This checks that text is UTF-8, and decimals are within their precision.
                 return rows
             alike = takewhile(lambda value: value.startswith(header), values)
@@ -115,7 +116,7 @@ def batches(
     wanted, events = catalog.topic(feed, names[0]), catalog.topic(feed, FEED_EVENTS)
     values: list[bytes] = []
     losses: list[Notice] = []
-    with Stream(catalog, selection, start, end or "now") as stream:
+    with Stream(catalog, replace(selection, start=start, end=end or "now")) as stream:
         for records in stream._batches():
             rows = [raw.value for raw in records if raw.topic == wanted]
             if len(rows) < len(records):

@@ -1,19 +1,17 @@
 """What every kind of reader needs to know of a prefix: where each channel's records are, and how to decode them."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 from confluent_kafka import KafkaException
 
 from bridge.client.reading.decoding import ValueDecoder
 from bridge.client.reading.raw import FEED_EVENT, MESSAGE, SECOND_RECORD, RawRecord, Slicer
-from bridge.client.reading.selection import Channel, numbers_by_feed
+from bridge.client.reading.selection import Channel, ChannelTopic
 from bridge.client.types import Record
 from bridge.feeds import FEEDS
 from bridge.kafka.cluster import Cluster
-from bridge.kafka.reading import LogReader, Partition, Spans, end_offsets, offset_spans
-from bridge.kafka.restore import last_checkpoints
-from bridge.records.checkpoint import Checkpoint
+from bridge.kafka.reading import LogReader, Partition, end_offsets, offset_spans
 from bridge.records.schemas import CHECKPOINTS, FEED_EVENTS, TopicSpec, topics_of
 
 
@@ -37,32 +35,23 @@ class Catalog:
         feed, name = self.short_names[raw.topic]
         return Record(feed, name, raw.key.decode(errors="replace"), schema.decode(value), raw.offset, schema.name)
 
-    def feeds(self) -> list[str]:
-        self.cluster.refresh_metadata()
-        return [feed for feed in FEEDS if self.topic(feed, CHECKPOINTS) in self.cluster.metadata.topics]
-
     def partition(self, channel: Channel, name: str) -> Partition:
         """Where a channel's records of one topic are. It goes by the topic's partitions, not the configuration's."""
-        topic = self.topic(channel[0], name)
-        return topic, (channel[1] - 1) % self.cluster.require_topic(topic)
+        topic = self.topic(channel.feed, name)
+        return topic, (channel.number - 1) % self.cluster.require_topic(topic)
 
-    def committed_spans(self, partitions: Iterable[Partition]) -> Spans:
-        return offset_spans(self.cluster.admin, set(partitions), self.cluster.request_timeout_s, committed=True)
+    def committed_spans(self, wanted: Iterable[ChannelTopic]) -> dict[ChannelTopic, range]:
+        partitions = {one: self.partition(*one) for one in wanted}
+        spans = offset_spans(
+            self.cluster.admin, set(partitions.values()), self.cluster.request_timeout_s, committed=True
+        )
+        return {one: spans[partition] for one, partition in partitions.items()}
 
     def end_offsets(self, partitions: Iterable[Partition], *, committed: bool) -> dict[Partition, int]:
         return end_offsets(self.cluster.admin, set(partitions), self.cluster.request_timeout_s, committed=committed)
 
     def log_reader(self, **options: Any) -> LogReader:
         return LogReader(self.cluster.kafka, self.cluster.admin, f"{self.prefix}.client", **options)
-
-    def checkpoints(self, channels: Collection[Channel]) -> dict[Channel, Checkpoint]:
-        """Each channel's last checkpoint, if it has one. It covers every record that was visible before the call."""
-        found: dict[Channel, Checkpoint] = {}
-        with self.log_reader() as log:
-            for feed, numbers in numbers_by_feed(channels).items():
-                last = last_checkpoints(log, self.cluster.decoder, self.cluster.names(feed), numbers)
-                found |= {(feed, number): checkpoint for number, checkpoint in last.items()}
-        return found
 
     def retention_ms(self, topic: str) -> int | None:
         """The topic's own retention or, where the broker will not say, the configuration's."""

@@ -46,7 +46,7 @@ def cursors_of(prefix: str, token: str) -> dict[Channel, Cursor]:
             raise ValueError(token)
         its_prefix, channels = orjson.loads(text)
         cursors = {
-            (str(feed), int(number)): {
+            Channel(str(feed), int(number)): {
                 name: Bookmark(int(offset), int(place)) for name, (offset, place) in topics.items()
             }
             for feed, number, topics in channels

@@ -1,6 +1,7 @@
 """Values to dictionaries: compiled where the schema allows, else through fastavro, with the same result."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Context, Decimal
 from typing import Any
@@ -8,7 +9,6 @@ from typing import Any
 from bridge import native
 from bridge.errors import BridgeError
 from bridge.records.framing import Codec, Decoder, header_of
-from bridge.records.own import Schema
 
 _PRIMITIVES = ("int", "long", "boolean", "string", "bytes")
 _LEAST_PRECISION = 16  # The compiled path never rounds, so it needs room for any number that it makes itself.
@@ -24,10 +24,6 @@ class Type:
     children: tuple["Type", ...] = ()
     precision: int = 0
     scale: int = 0
-
-
-class UnsupportedTypeError(ValueError):
-    pass
 
 
 def type_of(avro: Any, name: str = "", nullable: bool = False) -> Type:
@@ -46,7 +42,7 @@ def type_of(avro: Any, name: str = "", nullable: bool = False) -> Type:
             return Type("array", name, nullable, (type_of(items, "item"),))
         case {"type": "record", "fields": [_, *_] as fields}:
             return Type("record", name, nullable, tuple(type_of(field["type"], field["name"]) for field in fields))
-    raise UnsupportedTypeError(name)
+    raise ValueError(f"the type of {name} is not one that the bridge uses")
 
 
 def shape_of(kind: Type) -> "native.compiled.Shape":
@@ -62,8 +58,10 @@ class SchemaDecoder:
     """How to read one schema's values. `type` is None for a schema that only fastavro can read."""
 
     def __init__(self, codec: Codec, *, compiled: bool) -> None:
-        self.name, self.schema = codec.name, codec.schema
-        self.type = _type_if_supported(codec.schema)
+        self.name = codec.name
+        self.type: Type | None = None
+        with suppress(ValueError):
+            self.type = type_of(codec.schema)
         self.shape = shape_of(self.type) if compiled and self.type else None
         self._decode: Callable[[bytes], dict[str, Any]] = self.shape.decode if self.shape else codec.decode
 
@@ -72,13 +70,6 @@ class SchemaDecoder:
             return self._decode(value)
         except (ValueError, ArithmeticError, MemoryError) as error:
             raise BridgeError(f"a value is no {self.name} record: {error!r}") from None
-
-
-def _type_if_supported(schema: Schema) -> Type | None:
-    try:
-        return type_of(schema)
-    except UnsupportedTypeError:
-        return None
 
 
 class ValueDecoder:

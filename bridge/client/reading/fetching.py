@@ -1,6 +1,5 @@
 """Reading a set of channels from their cursors: one reader, a merge for each channel, and a bound on memory."""
 
-from collections.abc import Mapping
 from contextlib import suppress
 from operator import itemgetter
 
@@ -11,8 +10,8 @@ from bridge.client.reading.cursors import Cursor
 from bridge.client.reading.health import Health
 from bridge.client.reading.merging import ChannelMerge, PartitionState, TopicQueue
 from bridge.client.reading.raw import AFTER_ALL, NEVER, ChannelSlice, RawRecord, place_of
-from bridge.client.reading.seeking import Seeker
-from bridge.client.reading.selection import Channel
+from bridge.client.reading.seeking import Plan
+from bridge.client.reading.selection import Channel, Selection
 from bridge.client.types import Notice
 from bridge.errors import BridgeError
 from bridge.kafka.reading import Partition, partition_of
@@ -26,32 +25,23 @@ HARD_LIMIT = 3_000_000
 
 
 class Fetcher:
-    """With `limits`, it finishes at those places. Without, it follows the checkpoints from where `seeker` saw them."""
+    """It finishes at the plan's limits. With no end, it follows the checkpoints from where the plan saw them."""
 
-    def __init__(
-        self,
-        catalog: Catalog,
-        cursors: Mapping[Channel, Cursor],
-        seeker: Seeker,
-        limits: Mapping[Channel, int] | None,
-        *,
-        committed: bool,
-        interleave: bool,
-    ) -> None:
-        self._catalog, self._committed, self._interleave = catalog, committed, interleave
-        self._following = limits is None
+    def __init__(self, catalog: Catalog, selection: Selection, plan: Plan) -> None:
+        self._catalog, self._committed, self._interleave = catalog, selection.committed, selection.interleave
+        self._following = selection.end is None
         self._health = Health()
         self._states: dict[Partition, PartitionState] = {}
-        self._merges = {c: self._merge(c, cursor, limits[c] if limits else NEVER) for c, cursor in cursors.items()}
-        for channel, checkpoint in seeker.checkpoints.items():
+        self._merges = {c: self._merge(c, cursor, plan.limits[c]) for c, cursor in plan.cursors.items()}
+        for channel, checkpoint in plan.checkpoints.items():
             self._note_checkpoint(channel, checkpoint)
         self._changed: set[ChannelMerge] = set()  # The merges that may have more to release.
         self._take_end_offsets(list(self._merges.values()))
         self._assigned: set[PartitionState] = set()
         self._set_aside: dict[PartitionState, int] = {}  # Each with the number of records that it held then.
-        self._log = catalog.log_reader(committed=committed, skip_deleted=False)
+        self._log = catalog.log_reader(committed=self._committed, skip_deleted=False)
         if self._following:
-            self._log.assign(seeker.checkpoint_offsets)
+            self._log.assign(plan.checkpoint_offsets)
         self._choose_partitions()
 
     def close(self) -> None:
@@ -87,7 +77,7 @@ class Fetcher:
             partition = self._catalog.partition(channel, name)
             state = self._states.setdefault(partition, PartitionState(partition, offset))
             state.next_offset = min(state.next_offset, offset)
-            queues[name] = state.queues[channel[1]] = TopicQueue(state, offset, place, limit)
+            queues[name] = state.queues[channel.number] = TopicQueue(state, offset, place, limit)
         return ChannelMerge(queues, limit)
 
     def _take_end_offsets(self, merges: list[ChannelMerge]) -> None:
@@ -125,7 +115,9 @@ class Fetcher:
             self._advance(partition, (message.offset() or 0) + 1)
         elif (value := message.value()) and message.key() == b"%d" % (number + 1):
             feed, _ = self._catalog.short_names[topic]
-            self._note_checkpoint((feed, number + 1), Checkpoint.from_record(self._catalog.decoder.decode(value)))
+            self._note_checkpoint(
+                Channel(feed, number + 1), Checkpoint.from_record(self._catalog.decoder.decode(value))
+            )
 
     def _note_checkpoint(self, channel: Channel, checkpoint: Checkpoint) -> None:
         merge = self._merges[channel]
@@ -135,7 +127,7 @@ class Fetcher:
     def _advance(self, partition: Partition, offset: int) -> None:
         state, (feed, _) = self._states[partition], self._catalog.short_names[partition[0]]
         state.next_offset = max(state.next_offset, offset)
-        self._changed.update(self._merges[feed, number] for number in state.queues)
+        self._changed.update(self._merges[Channel(feed, number)] for number in state.queues)
 
     def _release(self) -> list[RawRecord]:
         changed, self._changed = self._changed, set()

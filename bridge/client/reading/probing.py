@@ -8,10 +8,10 @@ from typing import Any, TypeVar
 
 from bridge.client.reading.catalog import Catalog
 from bridge.client.reading.raw import ChannelSlice, RawRecord
-from bridge.kafka.reading import LogReader, Partition
+from bridge.client.reading.selection import ChannelTopic
+from bridge.kafka.reading import LogReader
 
 _T = TypeVar("_T")
-Target = tuple[Partition, int]  # A partition, and the number of the channel that is sought in it.
 # A search yields a span of offsets, and is sent its channel's first few records there, or none if there are none.
 Search = Generator[range, list[RawRecord], _T]
 
@@ -50,11 +50,13 @@ def neighbours(span: range, is_early: Callable[[RawRecord], bool]) -> Search[tup
     return last, None
 
 
-def run_searches(catalog: Catalog, log: LogReader, searches: Mapping[Target, Search[_T]]) -> dict[Target, _T]:
+def run_searches(
+    catalog: Catalog, log: LogReader, searches: Mapping[ChannelTopic, Search[_T]]
+) -> dict[ChannelTopic, _T]:
     """Run the searches in step, so that they share their round trips. Their spans must be of committed offsets."""
-    results: dict[Target, _T] = {}
-    asked: dict[Target, range] = {}
-    answers: dict[Target, Any] = dict.fromkeys(searches)
+    results: dict[ChannelTopic, _T] = {}
+    asked: dict[ChannelTopic, range] = {}
+    answers: dict[ChannelTopic, Any] = dict.fromkeys(searches)
     while answers:
         for target, answer in answers.items():
             try:
@@ -62,16 +64,21 @@ def run_searches(catalog: Catalog, log: LogReader, searches: Mapping[Target, Sea
             except StopIteration as done:
                 asked.pop(target, None)
                 results[target] = done.value
-        channels = dict(asked.keys())  # One for each partition, so channels that share a partition take turns.
-        answers = _probe(catalog, log, {target: asked[target] for target in channels.items()})
+        answers = _probe(catalog, log, asked)
     return results
 
 
-def _probe(catalog: Catalog, log: LogReader, asked: dict[Target, range]) -> dict[Target, list[RawRecord]]:
-    found: dict[Target, list[RawRecord]] = {target: [] for target in asked}
-    for batch in log.read({partition: span for (partition, _), span in asked.items()}):
+def _probe(
+    catalog: Catalog, log: LogReader, asked: Mapping[ChannelTopic, range]
+) -> dict[ChannelTopic, list[RawRecord]]:
+    """The first few records in each span. Of the channels that share a partition, only one is answered at a time."""
+    turn = {catalog.partition(*target): target for target in asked}
+    found: dict[ChannelTopic, list[RawRecord]] = {target: [] for target in turn.values()}
+    for batch in log.read({partition: asked[target] for partition, target in turn.items()}):
         for part in catalog.slices(batch):
-            if isinstance(part, ChannelSlice) and (target := (part.partition, part.channel)) in asked:
-                found[target] += [raw for raw in part.records if raw.offset < asked[target].stop]
-        log.unassign(partition for (partition, _), records in found.items() if records)
+            if isinstance(part, ChannelSlice):
+                channel, _ = target = turn[part.partition]
+                if part.channel == channel.number:
+                    found[target] += [raw for raw in part.records if raw.offset < asked[target].stop]
+        log.unassign(partition for partition, target in turn.items() if found[target])
     return found

@@ -62,11 +62,6 @@ def session_start(place: int) -> int:
     return place >> 66 << 66
 
 
-def before(position: tuple[date, int, int]) -> int:
-    """The place just before a message, and before the feed events that lead up to it."""
-    return place_of(position, SECOND_RECORD) - 4
-
-
 class Slicer:
     """`ranks` gives the rank of each topic's records. Tombstones and other topics' messages pass unchanged."""
 

@@ -1,21 +1,24 @@
-"""Which topics, channels and symbols a reader asked for."""
+"""What a reader asked for: which topics, channels and symbols, and from where to where."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+from bridge.client.types import Bound
 from bridge.errors import InputError
 from bridge.feeds import FEEDS
 from bridge.records.schemas import FEED_EVENTS, LATEST, topics_of
-
-Channel = tuple[str, int]  # A feed's name and a channel's number.
 
 _SYMBOL_FIELDS = ("symbol", "underlying_symbol", "security_symbol", "osi_symbol", "settlement_symbol")
 _ID_FIELDS = ("symbol_id", "product_id", "strategy_id")
 
 
-def event_topics(feed: str) -> list[str]:
-    return [name for name, spec in topics_of(FEEDS[feed]).items() if not spec.compacted]
+class Channel(NamedTuple):
+    feed: str
+    number: int
+
+
+ChannelTopic = tuple[Channel, str]  # One channel's share of the topic with that short name.
 
 
 def numbers_by_feed(channels: Iterable[Channel]) -> dict[str, list[int]]:
@@ -36,9 +39,15 @@ def symbols_in(value: dict[str, Any]) -> set[str]:
 
 @dataclass(frozen=True)
 class Selection:
+    """`Client.read` says what the fields mean."""
+
     topics: dict[str, tuple[str, ...]]  # The short names that were asked for, by feed.
-    numbers: frozenset[int] | None = None
-    symbols: frozenset[str] | None = None
+    numbers: frozenset[int] | None
+    symbols: frozenset[str] | None
+    start: Bound = "earliest"
+    end: Bound | None = None
+    committed: bool = True
+    interleave: bool = False
 
     @classmethod
     def of(
@@ -57,10 +66,9 @@ class Selection:
         symbols = [symbols] if isinstance(symbols, str | int) else symbols
         return cls(topics, numbers, None if symbols is None else frozenset(map(folded, symbols)))
 
-    def channels(self) -> Iterator[Channel]:
-        for feed in self.topics:
-            numbers = range(1, FEEDS[feed].channels + 1)
-            yield from ((feed, number) for number in numbers if self.numbers is None or number in self.numbers)
+    def channels(self) -> list[Channel]:
+        every = (Channel(feed, number) for feed in self.topics for number in range(1, FEEDS[feed].channels + 1))
+        return [channel for channel in every if self.numbers is None or channel.number in self.numbers]
 
     def topics_read(self, feed: str) -> list[str]:
         """The feed events are read whether or not they were asked for, since they tell of losses."""
@@ -71,7 +79,7 @@ def _parse(name: str) -> tuple[str, list[str]]:
     feed, dot, topic = name.partition(".")
     if feed not in FEEDS:
         raise InputError(f"{name!r} does not start with a feed's name, which is one of {', '.join(FEEDS)}")
-    known = event_topics(feed)
+    known = [spec.name for spec in topics_of(FEEDS[feed]).values() if not spec.compacted]
     if topic.endswith(LATEST) and topic.removesuffix(LATEST) in known:
         raise InputError(f"{name} is read through a snapshot of {name.removesuffix(LATEST)}")
     if dot and topic not in known:
