@@ -11,7 +11,7 @@ from bridge.errors import BridgeError
 from bridge.feeds import FEEDS
 from bridge.kafka import clients
 from bridge.kafka.reading import LogReader
-from bridge.kafka.schemas import publish_schemas, stored_schemas
+from bridge.kafka.schemas import id_in, publish_schemas, stored_schemas
 from bridge.kafka.topics import Wanted, ensure_topics, wanted_schemas_topic, wanted_topics
 from bridge.records.framing import SINGLE_OBJECT, Decoder, confluent_header, single_object_header
 from bridge.records.names import Names, schemas_topic
@@ -117,39 +117,28 @@ class Cluster:
         return Registry(self.registry, self.kafka.connect_timeout_ms)
 
     def _resolve(self, header: bytes) -> Schema:
+        """A registry's id is looked up there, and in the schemas topic if the registry is down or not configured."""
         if header in self._schemas:
             return self._schemas[header]
-        if not header.startswith(SINGLE_OBJECT):
-            return self._registered(header)
-        if (schema := self._stored(header)) is None:
-            raise BridgeError(f"{schemas_topic(self.topics.prefix)} has no schema {header[2:].hex()}")
-        return schema
-
-    def _registered(self, header: bytes) -> Schema:
-        from bridge.kafka.registry import RegistryDownError
-
-        if self._registry_client is None:
-            if schema := self._stored(header):
-                return schema
-            raise BridgeError(
-                f"{schemas_topic(self.topics.prefix)} has no schema with the registry's id {_id_in(header)}: "
-                "set schema_registry.url"
+        topic = schemas_topic(self.topics.prefix)
+        if header.startswith(SINGLE_OBJECT):
+            failure = BridgeError(f"{topic} has no schema {header[2:].hex()}")
+        elif self._registry_client is None:
+            failure = BridgeError(
+                f"{topic} has no schema with the registry's id {id_in(header)}: set schema_registry.url"
             )
-        try:
-            return self._registry_client.schema(_id_in(header))
-        except RegistryDownError:
-            if schema := self._stored(header):
-                return schema
-            raise
+        else:
+            from bridge.kafka.registry import RegistryDownError
 
-    def _stored(self, header: bytes) -> Schema | None:
-        """Look in the schemas topic, and keep all that it holds, so that the next look-up waits for nothing."""
+            try:
+                return self._registry_client.schema(id_in(header))
+            except RegistryDownError as error:
+                failure = error
+        # All that the topic holds is kept, so that the next look-up waits for nothing.
         self._schemas |= stored_schemas(self.kafka, self.admin, self.topics.prefix)
-        return self._schemas.get(header)
-
-
-def _id_in(header: bytes) -> int:
-    return int.from_bytes(header[1:], "big")
+        if header not in self._schemas:
+            raise failure
+        return self._schemas[header]
 
 
 def _by_header(feed: str, headers: Headers) -> dict[bytes, Schema]:

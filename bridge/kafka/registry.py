@@ -1,6 +1,7 @@
 """A Schema Registry, through confluent-kafka's client, with its failures as one clear line."""
 
 import logging
+from contextlib import suppress
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
@@ -52,24 +53,18 @@ class Registry:
         registered = schema_registry.Schema(orjson.dumps(schema).decode(), "AVRO")
         try:
             return int(self._client.register_schema(subject, registered))
-        except SchemaRegistryError as error:
-            if error.http_status_code == _CONFLICT:
+        except Exception as error:  # The client lets its HTTP library's errors through, and has a choice of two.
+            status = error.http_status_code if isinstance(error, SchemaRegistryError) else None
+            if status == _CONFLICT:
                 raise BridgeError(
                     f"the Schema Registry at {self._url} finds {full_name(schema)} incompatible with subject {subject} "
-                    f"({_one_line(error.error_message)}): delete that subject, or use a new topics.prefix"
+                    f"({_cause(error)}): delete that subject, or use a new topics.prefix"
                 ) from None
-            if error.http_status_code in (_FORBIDDEN, _UNPROCESSABLE) and (found := self._look_up(subject, registered)):
-                return found
+            if status in (_FORBIDDEN, _UNPROCESSABLE):
+                with suppress(Exception):  # If this fails too, the refusal to register is the error to show.
+                    if found := self._client.lookup_schema(subject, registered).schema_id:
+                        return found
             raise self._failure(f"register {subject}", error) from None
-        except Exception as error:  # The client lets its HTTP library's errors through, and has a choice of two.
-            raise self._failure(f"register {subject}", error) from None
-
-    def _look_up(self, subject: str, registered: schema_registry.Schema) -> int | None:
-        try:
-            found: int | None = self._client.lookup_schema(subject, registered).schema_id
-        except Exception:  # The refusal to register is the error to show.
-            return None
-        return found
 
     def schema(self, schema_id: int) -> Schema:
         try:
@@ -93,8 +88,7 @@ class Registry:
     def _failure(self, action: str, error: Exception) -> BridgeError:
         start = f"cannot {action} at the Schema Registry {self._url}"
         if not isinstance(error, SchemaRegistryError):
-            cause = _one_line(str(error) or type(error).__name__)
-            return RegistryDownError(f"{start} ({cause}): check schema_registry.url and its properties")
+            return RegistryDownError(f"{start} ({_cause(error)}): check schema_registry.url and its properties")
         status = error.http_status_code
         advice = {
             401: "check the login in schema_registry.properties",
@@ -102,7 +96,7 @@ class Registry:
             404: "check that schema_registry.url is the Confluent API of these topics' registry",
         }.get(status, "see the registry's log")
         kind = RegistryDownError if status >= 500 or status in (408, 429) else BridgeError
-        return kind(f"{start} (HTTP {status}: {_one_line(error.error_message)}): {advice}")
+        return kind(f"{start} (HTTP {status}: {_cause(error)}): {advice}")
 
 
 def _client_properties(settings: RegistrySettings, timeout_ms: int) -> dict[str, Any]:
@@ -119,5 +113,7 @@ def _client_properties(settings: RegistrySettings, timeout_ms: int) -> dict[str,
     return properties
 
 
-def _one_line(text: object) -> str:
+def _cause(error: Exception) -> str:
+    """What the registry or the HTTP library said, on one line."""
+    text = error.error_message if isinstance(error, SchemaRegistryError) else str(error) or type(error).__name__
     return " ".join(str(text).split())[:300]

@@ -21,6 +21,11 @@ _IDS = "registry-ids"
 _WRITE_TIMEOUT_S = 30
 
 
+def id_in(header: bytes) -> int:
+    """The registry's id of the schema that a header in Confluent's framing names."""
+    return int.from_bytes(header[1:], "big")
+
+
 def publish_schemas(kafka: KafkaSettings, admin: AdminClient, prefix: str, schemas: Mapping[bytes, Schema]) -> None:
     """Write the schemas that the topic lacks. They are given by header, in either framing."""
     stored = {header: single_object_header(schema) for header, schema in stored_schemas(kafka, admin, prefix).items()}
@@ -31,7 +36,7 @@ def publish_schemas(kafka: KafkaSettings, admin: AdminClient, prefix: str, schem
     writer = RecordWriter(kafka, _WRITE_TIMEOUT_S)
     for own, schema in missing.items():
         same = [header for header, its in (stored | wanted).items() if its == own and header.startswith(CONFLUENT)]
-        ids = ",".join(str(int.from_bytes(header[1:], "big")) for header in same)
+        ids = ",".join(str(id_in(header)) for header in same)
         writer.write(
             schemas_topic(prefix), own[2:].hex().encode(), orjson.dumps(schema), headers={_IDS: ids} if ids else {}
         )
