@@ -15,7 +15,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import ExitStack, closing
 from functools import cache, partial
-from itertools import chain
+from itertools import chain, groupby
 
 from confluent_kafka import KafkaError, KafkaException, Message
 
@@ -57,8 +57,7 @@ def verify(config: Config, feeds: Collection[str] = (), channels: Collection[int
 
 
 def audit_feed(cluster: Cluster, feed: str, channels: list[int], *, exactly_once: bool) -> list[ChannelReport]:
-    with ExitStack() as stack:
-        audit = _FeedAudit(cluster, feed, exactly_once, stack)
+    with _FeedAudit(cluster, feed, exactly_once) as audit:
         reports: dict[int, ChannelReport] = {}
         for _ in range(_ATTEMPTS):
             reports |= {report.channel: report for report in audit.run(channels)}
@@ -70,17 +69,16 @@ def audit_feed(cluster: Cluster, feed: str, channels: list[int], *, exactly_once
     raise BridgeError(f"retention keeps deleting {feed}'s records while they are read: audit fewer channels at once")
 
 
-class _FeedAudit:
-    def __init__(self, cluster: Cluster, feed: str, exactly_once: bool, stack: ExitStack) -> None:
+class _FeedAudit(ExitStack):
+    def __init__(self, cluster: Cluster, feed: str, exactly_once: bool) -> None:
+        super().__init__()
         self._cluster, self._names, self._exactly_once = cluster, cluster.names(feed), exactly_once
         self._require_topics()
         specs = [spec for spec in topics_of(self._names.feed).values() if spec.name != CHECKPOINTS]
         self._latest = [self._names.topic(spec.name) for spec in specs if spec.is_latest]
         self._events = {self._names.topic(spec.name): spec for spec in specs if not spec.is_latest}
-        self._log = stack.enter_context(cluster.log_reader(feed))
-        self._own_reader = cache(
-            lambda topic: stack.enter_context(cluster.log_reader(feed))
-        )  # One for each long topic.
+        self._log = self.enter_context(cluster.log_reader(feed))
+        self._reader_of_long_topic = cache(lambda topic: self.enter_context(cluster.log_reader(feed)))
         self._spans: Spans = {}
 
     def _require_topics(self) -> None:
@@ -125,9 +123,10 @@ class _FeedAudit:
         }
         audit = PartitionAudit(names, decoder, number, channels, self._kept_since_ms(trimmed))
         with ExitStack() as reading:
-            for batch in self._batches(number, reading):
-                for topic, messages in self._by_topic(batch, number).items():
-                    audit.take(topic, messages)
+            for topic, group in groupby(chain.from_iterable(self._batches(number, reading)), Message.topic):
+                assert topic
+                end = self._spans[topic, number].stop
+                audit.take(topic, (message for message in group if (message.offset() or 0) < end))
         later = self._checkpoints(list(channels))
         for channel, one in channels.items():
             yield one.judge(trimmed.values(), audit.has_aged, later.get(channel), partial(self._rewritten, number))
@@ -141,17 +140,8 @@ class _FeedAudit:
 
         long = [topic for topic in self._events if len(self._spans[topic, number]) > _SHORT_SPAN]
         short = read(self._log, [*self._latest, *(self._events.keys() - long)])
-        each_long = [read(self._own_reader(topic), [topic]) for topic in long]
+        each_long = [read(self._reader_of_long_topic(topic), [topic]) for topic in long]
         return chain(short, heapq.merge(*each_long, key=lambda batch: batch[0].timestamp()[1]))
-
-    def _by_topic(self, batch: list[Message], number: int) -> dict[str, list[Message]]:
-        grouped = defaultdict(list)
-        for message in batch:
-            grouped[message.topic() or ""].append(message)
-        for topic, messages in grouped.items():
-            while messages and (messages[-1].offset() or 0) >= self._spans[topic, number].stop:
-                messages.pop()
-        return grouped
 
     def _rewritten(self, number: int, topic: str) -> Iterable[bytes]:
         """The keys that have been written to a `.latest` topic since the audit noted its end."""

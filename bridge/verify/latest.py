@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from bridge.feeds import Feed
 from bridge.records.checkpoint import Checkpoint
@@ -11,6 +11,7 @@ from bridge.verify.report import Finding, Kind, LastValuesReport, Position, show
 
 # Without transactions a message may be published twice. The second copy arrived anew, so these fields may differ.
 _ARRIVAL_FIELDS = ("receive_time_ns", "source", "event_time_ns")
+_Verdict = Finding | Literal["matched", "refreshed", "expired", "changing"]  # The words name the counts of a report.
 
 
 @dataclass(frozen=True)
@@ -67,63 +68,59 @@ class LatestAudit:
         """The keys that disagree. The others are added to `counts`."""
         for key in self.stored | self._events:
             expected, value = self._expected(key), self.stored.get(key)
-            if expected and expected[1] == value:
-                counts.matched += 1
-            elif value is not None:
-                yield from self._judge_value(key, self._decoder.decode(value), expected, bounds, counts)
+            if value is not None:
+                verdict = self._judge_value(key, value, expected, bounds)
             elif expected:
-                yield from self._judge_absence(key, expected[0], bounds, counts)
+                verdict = self._judge_absence(key, expected[0], bounds)
+            else:
+                continue
+            if isinstance(verdict, Finding):
+                yield key, verdict
+            else:
+                vars(counts)[verdict] += 1
 
-    def _judge_absence(
-        self, key: bytes, sequence: int, bounds: Bounds, counts: LastValuesReport
-    ) -> Iterator[tuple[bytes, Finding]]:
+    def _judge_absence(self, key: bytes, sequence: int, bounds: Bounds) -> _Verdict:
         now = bounds.checkpoint.position
         due = (now[0], now[1], sequence)
         cancelled_since = self._amends and key in self.stored and bounds.reached > now
         # A tombstone carries no position, so one that a later cancel or session wrote looks the same as a wrong one.
         if cancelled_since or bounds.reached[:2] > now[:2]:
-            counts.changing += 1
-        elif self._amends and due < bounds.first_kept:
-            counts.expired += 1
-        else:
-            yield self._finding("missing_last_value", key, due, f"has no value, and its events give {shown(due)}")
+            return "changing"
+        if self._amends and due < bounds.first_kept:
+            return "expired"
+        return self._finding("missing_last_value", key, due, f"has no value, and its events give {shown(due)}")
 
-    def _judge_value(
-        self,
-        key: bytes,
-        record: dict[str, Any],
-        expected: tuple[int, bytes] | None,
-        bounds: Bounds,
-        counts: LastValuesReport,
-    ) -> Iterator[tuple[bytes, Finding]]:
+    def _judge_value(self, key: bytes, value: bytes, expected: tuple[int, bytes] | None, bounds: Bounds) -> _Verdict:
+        if expected and expected[1] == value:
+            return "matched"
+        record = self._decoder.decode(value)
         held, now = (record["trading_date"], record["session"], record["sequence"]), bounds.checkpoint.position
         due = (now[0], now[1], expected[0]) if expected else None
+        if due and held < due:
+            return self._finding(
+                "stale_last_value", key, held, f"holds {shown(held)}, and its events give {shown(due)}"
+            )
+        if held[:2] < now[:2]:
+            if bounds.checkpoint.clearing:
+                return "changing"
+            return self._finding("extra_last_value", key, held, f"holds {shown(held)}, a session that is over")
+        if record["source"] == "REFRESH" and held[:2] <= bounds.reached[:2]:
+            return "refreshed"
+        if held > now and (held <= bounds.reached or not bounds.exactly_once):
+            return "changing"
+        if expected and held == due:
+            if changed := _changed_fields(record, self._decoder.decode(expected[1]), bounds.exactly_once):
+                return self._finding("wrong_last_value", key, held, f"differs from {shown(held)} in {changed}")
+            return "matched"
         # A correction stands on a trade that came before it, which may be the one that expired.
         may_be_expired = held < bounds.first_kept or (self._amends and (now[0], now[1], 1) < bounds.first_kept)
-        if due and held < due:
-            yield self._finding("stale_last_value", key, held, f"holds {shown(held)}, and its events give {shown(due)}")
-        elif held[:2] < now[:2]:
-            if bounds.checkpoint.clearing:
-                counts.changing += 1
-            else:
-                yield self._finding("extra_last_value", key, held, f"holds {shown(held)}, a session that is over")
-        elif record["source"] == "REFRESH" and held[:2] <= bounds.reached[:2]:
-            counts.refreshed += 1
-        elif held > now and (held <= bounds.reached or not bounds.exactly_once):
-            counts.changing += 1
-        elif expected and held == due:
-            if changed := _changed_fields(record, self._decoder.decode(expected[1]), bounds.exactly_once):
-                yield self._finding("wrong_last_value", key, held, f"differs from {shown(held)} in {changed}")
-            else:
-                counts.matched += 1
-        elif may_be_expired and key not in self._events:
-            counts.expired += 1
-        else:
-            yield self._finding("extra_last_value", key, held, f"holds {shown(held)}, which its events do not give")
+        if may_be_expired and key not in self._events:
+            return "expired"
+        return self._finding("extra_last_value", key, held, f"holds {shown(held)}, which its events do not give")
 
-    def _finding(self, kind: Kind, key: bytes, position: Position, what: str) -> tuple[bytes, Finding]:
+    def _finding(self, kind: Kind, key: bytes, position: Position, what: str) -> Finding:
         text = key.decode(errors="replace")
-        return key, Finding(kind, f"key {text!r} {what}", self.topic, text, *position, position[2])
+        return Finding(kind, f"key {text!r} {what}", self.topic, text, *position, position[2])
 
 
 def _changed_fields(held: dict[str, Any], event: dict[str, Any], exactly_once: bool) -> str:
