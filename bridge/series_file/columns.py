@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
 from datetime import date, datetime
 from decimal import Decimal
 from typing import Any
@@ -17,67 +16,62 @@ Row = dict[str, Any]
 _SERIES = FEEDS["options-ais"].message_of("series")
 _TRUTH = {"TRUE": True, "FALSE": False, "YES": True, "NO": False, "Y": True, "N": False}
 
+# Each column, with a pattern for its name in a header, in lower case and with letters alone.
+_HEADINGS = {
+    "update_time": r".*(add|update).*time|time(stamp)?",
+    "product_id": r".*productid",
+    "underlying_symbol": r"underlying(symbol)?",
+    "security_symbol": r"(option)?(security|root)(symbol)?",
+    "expiration_date": r"expir.*",
+    "strike_price": r"strike.*",
+    "call_or_put": r"call(or)?put|put(or)?call|(option)?type",
+    "opening_time": r"open(ing)?(time)?",
+    "closing_time": r"clos(e|ing)(time)?",
+    "restricted": r"restricted.*",
+    "long_term": r"longterm.*",
+    "active": r"active.*",
+    "bbo_increment": r".*bbo.*",
+    "acceptance_increment": r".*acceptance.*",
+    "opening_market_code": r".*market(code)?",
+    "priority_quote_width": r".*width",
+}
+NAMES = tuple(_HEADINGS)
 
-@dataclass(frozen=True)
-class Column:
-    """`heading` is a pattern for its name in a header, in lower case and with letters alone."""
-
-    name: str
-    heading: str
-
-    def reader(self, numbers: cells.Numbers) -> Callable[[str], object]:
-        special: dict[str, Callable[[str], object]] = {
-            "update_time": cells.update_time,
-            "product_id": numbers.product_id,
-            "expiration_date": cells.day,
-            "opening_market_code": cells.market_code,
-            **dict.fromkeys(("opening_time", "closing_time"), cells.time_of_day),
-        }
-        if self.name in special:
-            return special[self.name]
-        match _SERIES.field(self.name).type:
-            case Text(size):
-                return cells.symbol(size)
-            case Code(names):
-                return cells.one_of({chr(byte): name for byte, name in names.items()}, {n: n for n in names.values()})
-            case Flag(true, false):
-                words = {"ACTIVE": True, "INACTIVE": False} if self.name == "active" else {}
-                return cells.one_of({true: True, false: False}, _TRUTH | words)
-        return numbers.price
-
-
-COLUMNS = (
-    Column("update_time", r".*(add|update).*time|time(stamp)?"),
-    Column("product_id", r".*productid"),
-    Column("underlying_symbol", r"underlying(symbol)?"),
-    Column("security_symbol", r"(option)?(security|root)(symbol)?"),
-    Column("expiration_date", r"expir.*"),
-    Column("strike_price", r"strike.*"),
-    Column("call_or_put", r"call(or)?put|put(or)?call|(option)?type"),
-    Column("opening_time", r"open(ing)?(time)?"),
-    Column("closing_time", r"clos(e|ing)(time)?"),
-    Column("restricted", r"restricted.*"),
-    Column("long_term", r"longterm.*"),
-    Column("active", r"active.*"),
-    Column("bbo_increment", r".*bbo.*"),
-    Column("acceptance_increment", r".*acceptance.*"),
-    Column("opening_market_code", r".*market(code)?"),
-    Column("priority_quote_width", r".*width"),
-)
-NAMES = tuple(column.name for column in COLUMNS)
-
-_LETTERS: dict[str, dict[object, str]] = {
-    field.name: {True: kind.true, False: kind.false}
+# For each column that holds a code or a flag, what its letters mean.
+_MEANINGS: dict[str, dict[str, object]] = {
+    field.name: {kind.true: True, kind.false: False}
     if isinstance(kind, Flag)
-    else {name: chr(byte) for byte, name in kind.names.items()}
+    else {chr(byte): name for byte, name in kind.names.items()}
     for field in _SERIES.fields
     if isinstance(kind := field.type, Flag | Code)
 }
+_LETTERS = {name: {meaning: letter for letter, meaning in meanings.items()} for name, meanings in _MEANINGS.items()}
 
 
 def column_named(heading: str) -> str | None:
     letters = re.sub("[^a-z]", "", heading.lower())
-    return next((column.name for column in COLUMNS if re.fullmatch(column.heading, letters)), None)
+    return next((name for name, pattern in _HEADINGS.items() if re.fullmatch(pattern, letters)), None)
+
+
+def reader_of(name: str, numbers: cells.Numbers) -> Callable[[str], object]:
+    special: dict[str, Callable[[str], object]] = {
+        "update_time": cells.update_time,
+        "product_id": numbers.product_id,
+        "expiration_date": cells.day,
+        "opening_market_code": cells.market_code,
+        **dict.fromkeys(("opening_time", "closing_time"), cells.time_of_day),
+    }
+    if name in special:
+        return special[name]
+    match _SERIES.field(name).type:
+        case Text(size):
+            return cells.symbol(size)
+        case Code(names):
+            return cells.one_of(_MEANINGS[name], {word: word for word in names.values()})
+        case Flag():
+            words = {"ACTIVE": True, "INACTIVE": False} if name == "active" else {}
+            return cells.one_of(_MEANINGS[name], _TRUTH | words)
+    return numbers.price
 
 
 def row_of(series: Row) -> Row:

@@ -12,7 +12,7 @@ from bridge.config.text import encoding_of
 from bridge.errors import InputError
 from bridge.records.reference import osi_symbol
 from bridge.series_file.cells import Numbers
-from bridge.series_file.columns import COLUMNS, NAMES, Row, column_named, written
+from bridge.series_file.columns import NAMES, Row, column_named, reader_of, written
 
 MAX_LINE_CHARACTERS = 4096
 MAX_FILE_CHARACTERS = 1 << 29  # About five million rows.
@@ -52,7 +52,7 @@ def parse_rows(file: io.BufferedReader, name: str) -> Iterator[Row]:
         except _BadLineError as error:
             raise InputError(f"{name}: line {number}{error}") from None
     if not layout.separator:
-        raise InputError(f"{name} has no rows of {len(COLUMNS)} columns separated by comma, pipe, tab or semicolon")
+        raise InputError(f"{name} has no rows of {len(NAMES)} columns separated by comma, pipe, tab or semicolon")
 
 
 def write_rows(rows: Iterable[Row], file: TextIO, separator: str = ",", *, header: bool = False) -> None:
@@ -97,8 +97,8 @@ class _Layout:
     def __init__(self) -> None:
         self.separator = ""
         self._header: list[str] = []
-        self._places = list(range(len(COLUMNS)))
-        self._width = len(COLUMNS)
+        self._places = list(range(len(NAMES)))
+        self._width = len(NAMES)
         self._title_lines = 0
 
     def read(self, line: str) -> Row | None:
@@ -112,7 +112,7 @@ class _Layout:
     def _is_header(self, line: str) -> bool:
         """A header may be written as a comment."""
         widest = max((_split(line, separator) for separator in _SEPARATORS), key=len)
-        return not self.separator and sum(column_named(cell) is not None for cell in widest) > len(COLUMNS) // 2
+        return not self.separator and sum(column_named(cell) is not None for cell in widest) > len(NAMES) // 2
 
     def _is_first_row(self, line: str) -> bool:
         """A damaged first row must not pass for a title, so whatever is at all like a row is read as one."""
@@ -122,19 +122,19 @@ class _Layout:
         if _STARTS_AS_A_ROW.match(line) or (filled >= 6 and numeric >= 2):
             self._use(separator)
             return True
-        if filled > len(COLUMNS) // 2 and any(map(column_named, cells)):
+        if filled > len(NAMES) // 2 and any(map(column_named, cells)):
             self._use(separator)
             self._follow_header(cells)
             return False
         self._title_lines += 1
         if self._title_lines > MAX_TITLE_LINES:
-            raise _BadLineError(f": still no row of {len(COLUMNS)} columns: is this a Series Update file?")
+            raise _BadLineError(f": still no row of {len(NAMES)} columns: is this a Series Update file?")
         return False
 
     def _use(self, separator: str) -> None:
         self.separator = separator
         self._numbers = Numbers(separator)
-        self._readers = [column.reader(self._numbers) for column in COLUMNS]
+        self._readers = [reader_of(name, self._numbers) for name in NAMES]
 
     def _follow_header(self, cells: list[str]) -> None:
         self._header = cells
