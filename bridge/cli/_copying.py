@@ -2,9 +2,9 @@
 
 import time
 from collections.abc import Iterable
+from typing import Any
 
 from bridge.client.last_values import LastValues
-from bridge.client.reading.decoding import ValueDecoder
 from bridge.client.reading.raw import MESSAGE, RawRecord, place_of
 from bridge.client.reading.selection import Channel
 from bridge.client.types import Record
@@ -17,10 +17,9 @@ from bridge.kafka.cluster import Cluster, Headers
 from bridge.kafka.writing import RecordWriter
 from bridge.records import own
 from bridge.records.checkpoint import Checkpoint
-from bridge.records.framing import Codec, header_of
-from bridge.records.schemas import CHECKPOINTS, FEED_EVENTS, LATEST, full_name, schemas_of, topics_of
+from bridge.records.framing import header_of
+from bridge.records.schemas import CHECKPOINTS, FEED_EVENTS, LATEST, full_name, topics_of
 
-_CHECKPOINT = full_name(own.CHECKPOINT)
 _BUSY_INTERVAL_S, _IDLE_INTERVAL_S = 0.1, 1.0
 
 
@@ -30,8 +29,7 @@ class Copy:
     def __init__(self, config: ClusterConfig, prefix: str, feeds: Iterable[str]) -> None:
         self._cluster = cluster = Cluster(config.require_kafka(), _settings(config, prefix), config.schema_registry)
         self._headers = {feed: self._prepare(feed) for feed in feeds}
-        self._codecs = {name: Codec(s) for feed in self._headers for name, s in schemas_of(FEEDS[feed]).items()}
-        self._values = LastValues(ValueDecoder(cluster.decoder).decode)
+        self._values = LastValues(cluster.decoder.decode)
         self._changed: set[tuple[Channel, str, bytes]] = set()
         self._checkpoints: dict[Channel, Checkpoint] = {}
         self._commit_time = time.monotonic()
@@ -39,12 +37,8 @@ class Copy:
         self._writer = RecordWriter(cluster.kafka)
 
     def write(self, record: Record) -> None:
-        if record.schema not in self._codecs:
-            raise BridgeError(f"this release cannot copy a {record.schema} record: use the release that wrote it")
-        channel, key = (record.feed, record.channel), record.key.encode()
-        value = self._codecs[record.schema].encode(
-            self._headers[record.feed][record.topic, record.schema], record.value
-        )
+        channel, key = Channel(record.feed, record.channel), record.key.encode()
+        value = self._encode(record.feed, record.topic, record.schema, record.value)
         self._produce(channel, record.topic, key, value)
         checkpoint = self._checkpoints.setdefault(channel, Checkpoint(record.channel, state="LIVE", owner="replay"))
         place = place_of(record.position, MESSAGE)
@@ -65,14 +59,12 @@ class Copy:
             return
         for channel, name, key in self._changed:
             raw = self._values.table(channel, name).get(key)
-            self._produce(channel, name + LATEST, key, raw and self._as_latest(channel[0], name, raw.value))
+            self._produce(channel, name + LATEST, key, raw and self._as_latest(channel.feed, name, raw.value))
         self._changed.clear()
         self._writer.flush()
         for channel, checkpoint in self._checkpoints.items():
             checkpoint.time_ns = time.time_ns()
-            value = self._codecs[_CHECKPOINT].encode(
-                self._headers[channel[0]][CHECKPOINTS, _CHECKPOINT], vars(checkpoint)
-            )
+            value = self._encode(channel.feed, CHECKPOINTS, full_name(own.CHECKPOINT), vars(checkpoint))
             self._produce(channel, CHECKPOINTS, b"%d" % checkpoint.channel, value)
         self._writer.flush()
         self._commit_time, self._committed_count = time.monotonic(), self.count
@@ -86,13 +78,18 @@ class Copy:
             raise InputError(f"the prefix {names.prefix} already holds {feed}: replay into a new one")
         return self._cluster.prepare(feed)
 
+    def _encode(self, feed: str, name: str, schema: str, fields: dict[str, Any]) -> bytes:
+        if (header := self._headers[feed].get((name, schema))) is None:
+            raise BridgeError(f"this release cannot copy a {schema} record: use the release that wrote it")
+        return self._cluster.decoder.codec(header).encode(header, fields)
+
     def _as_latest(self, feed: str, name: str, value: bytes) -> bytes:
         schema = full_name(topics_of(FEEDS[feed])[name].schemas[0])
         return self._headers[feed][name + LATEST, schema] + value[len(header_of(value)) :]
 
     def _produce(self, channel: Channel, name: str, key: bytes, value: bytes | None) -> None:
-        names = self._cluster.names(channel[0])
-        partition = channel[1] - 1 if name == CHECKPOINTS else names.partition(channel[1])
+        names = self._cluster.names(channel.feed)
+        partition = channel.number - 1 if name == CHECKPOINTS else names.partition(channel.number)
         self._writer.write(names.topic(name), key, value, partition=partition)
 
 

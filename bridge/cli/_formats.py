@@ -1,7 +1,7 @@
 """Records as the commands print them."""
 
+import codecs
 import csv
-import io
 from datetime import date, datetime
 from typing import Any, BinaryIO, Protocol
 
@@ -43,22 +43,15 @@ class Csv:
     def __init__(self, out: BinaryIO, topics: list[tuple[str, str]], prefix: str, suffix: str = "") -> None:
         self._out, self._prefix, self._suffix = out, prefix, suffix
         self._columns = _columns(topics)
-        self._line = io.StringIO()
-        self._writer = csv.writer(self._line)
-        self._row(["topic", "key", *self._columns])
+        self._writer = csv.writer(codecs.getwriter("utf-8")(out))
+        self._writer.writerow(["topic", "key", *self._columns])
 
     def write(self, record: Record) -> None:
         topic = f"{self._prefix}.{record.feed}.{record.topic}{self._suffix}"
-        self._row([_cell(value) for value in (topic, record.key, *map(record.value.get, self._columns))])
+        self._writer.writerow(map(_cell, (topic, record.key, *map(record.value.get, self._columns))))
 
     def flush(self) -> None:
         self._out.flush()
-
-    def _row(self, cells: list[str]) -> None:
-        self._writer.writerow(cells)
-        self._out.write(self._line.getvalue().encode())
-        self._line.seek(0)
-        self._line.truncate()
 
 
 def _cell(value: Any) -> str:

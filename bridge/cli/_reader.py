@@ -8,7 +8,7 @@ import select
 import sys
 import time
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 from bridge.errors import BridgeError, InputError
 
@@ -92,6 +92,10 @@ def _topics(arguments: argparse.Namespace, feeds: list[str], prefix: str, latest
             raise InputError(f"there is no topic {written!r} {'with last values ' * latest}here; there are {names}")
         chosen += found
     return list(dict.fromkeys(chosen))
+
+
+def read(client: Client, topics: list[tuple[str, str]], arguments: argparse.Namespace, **options: Any) -> Stream:
+    return client.read(*map(".".join, topics), channels=arguments.channel, symbols=arguments.symbol, **options)
 
 
 def warn(text: object) -> None:

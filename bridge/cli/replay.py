@@ -50,14 +50,8 @@ def run(arguments: argparse.Namespace) -> int:
         where: Range = {"channels": arguments.channel, "symbols": arguments.symbol, "start": start, "end": end}
         _write_parquet(client, topics, Path(arguments.output), where)
         return 0
-    with client.read(
-        *map(".".join, topics),
-        channels=arguments.channel,
-        symbols=arguments.symbol,
-        start=start,
-        end=None if arguments.follow else end,
-        interleave=True,
-    ) as stream:
+    last = None if arguments.follow else end
+    with _reader.read(client, topics, arguments, start=start, end=last, interleave=True) as stream:
         if arguments.into is not None:
             feeds = dict.fromkeys(feed for feed, _ in topics)
             copy = Copy(config, arguments.into, feeds)

@@ -15,13 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     _, client, topics = _reader.connect(arguments)
-    with client.read(
-        *map(".".join, topics),
-        channels=arguments.channel,
-        symbols=arguments.symbol,
-        start="now",
-        committed=not arguments.uncommitted,
-    ) as stream:
+    with _reader.read(client, topics, arguments, start="now", committed=not arguments.uncommitted) as stream:
         _reader.warn("waiting for new records; Ctrl-C stops")
         _reader.pour(stream, _reader.sink(arguments.format, sys.stdout.buffer, topics, client.prefix), topics)
     return 0

@@ -1,7 +1,6 @@
 """The consumer's side of the demo: committed records, from Kafka into a ledger for each feed."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 
 from confluent_kafka import Message
 
@@ -27,11 +26,10 @@ class Reader:
                 self._partitions += {(names.topic(name), names.partition(one.channel)) for one in settings.channels}
         self.ledgers = {feed: Ledger(FEEDS[feed]) for feed in config.feeds}
 
-    @contextmanager
-    def following(self) -> Iterator[LogReader]:
-        with LogReader(self._cluster.kafka, self._cluster.admin, _GROUP) as log:
-            log.assign(dict.fromkeys(self._partitions, 0))
-            yield log
+    def following(self) -> LogReader:
+        log = LogReader(self._cluster.kafka, self._cluster.admin, _GROUP)
+        log.assign(dict.fromkeys(self._partitions, 0))
+        return log
 
     def read_again(self) -> None:
         """Read into new ledgers, with a new consumer, from the start to the true end."""

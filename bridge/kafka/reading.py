@@ -7,7 +7,8 @@ so the last record does not show where the end is either.
 
 import time
 from collections.abc import Collection, Generator, Iterable, Mapping
-from typing import Any, Self
+from contextlib import AbstractContextManager
+from typing import Any
 
 from confluent_kafka import IsolationLevel, KafkaError, KafkaException, Message, TopicPartition
 from confluent_kafka.admin import AdminClient, OffsetSpec
@@ -85,7 +86,7 @@ def _list_offsets(
     return {}
 
 
-class LogReader:
+class LogReader(AbstractContextManager["LogReader"]):
     """Reads partitions without joining `group`. It is not for two threads at once, and must be closed after use.
 
     `read` serves whoever knows where to stop. Whoever follows a log calls `assign` and `poll` instead.
@@ -126,9 +127,6 @@ class LogReader:
         # Only time spent waiting in `poll` counts towards a stall, so that a slow caller does not blame the broker.
         self._waited_s = 0.0
         self._timeouts_forgiven = 0
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *exception: object) -> None:
         self.close()

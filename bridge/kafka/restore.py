@@ -16,10 +16,6 @@ from bridge.records.state import ChannelState
 _TAIL = 256  # A partition's last so many offsets nearly always hold its last checkpoint.
 
 
-class MissingCheckpointError(BridgeError):
-    pass
-
-
 def read_channels(
     log: LogReader, partitions: Collection[Partition], channels: Iterable[int]
 ) -> Iterator[list[Message]]:
@@ -47,20 +43,16 @@ def starting_checkpoint(cluster: Cluster, log: LogReader, names: Names, channel:
     if checkpoint := last_checkpoints(log, cluster.decoder, names, [channel]).get(channel):
         checkpoint.require_known_format()
         return checkpoint
-    if not _has_records(log, names, channel):
+    # Every session writes a feed event, and its system state outlives the events' retention.
+    partitions = [(names.topic(name), names.partition(channel)) for name in (FEED_EVENTS, "system-state" + LATEST)]
+    if not any(read_channels(log, partitions, [channel])):
         return Checkpoint(channel)
     if cluster.kafka.missing_checkpoint == "republish":
         return Checkpoint(channel, clearing=True)
-    raise MissingCheckpointError(
+    raise BridgeError(
         f"{names.topic(CHECKPOINTS)} has no checkpoint for channel {channel}, but the channel's records are in Kafka, "
         "so starting would publish them again: use a new topics.prefix, or set kafka.missing_checkpoint to republish"
     )
-
-
-def _has_records(log: LogReader, names: Names, channel: int) -> bool:
-    """Every session writes a feed event, and its system state outlives the events' retention."""
-    partitions = [(names.topic(name), names.partition(channel)) for name in (FEED_EVENTS, "system-state" + LATEST)]
-    return any(read_channels(log, partitions, [channel]))
 
 
 def load_last_values(log: LogReader, decoder: Decoder, state: ChannelState, check: Callable[[], None]) -> None:
