@@ -24,7 +24,7 @@ _BUSY_INTERVAL_S, _IDLE_INTERVAL_S = 0.1, 1.0
 
 
 class Copy:
-    """A sink. It uses no transactions, and is not resumed: a copy that was cut short is made again elsewhere."""
+    """A `Sink` that uses no transactions and cannot resume, so a copy that was cut short needs another prefix."""
 
     def __init__(self, config: ClusterConfig, prefix: str, feeds: Iterable[str]) -> None:
         self._cluster = cluster = Cluster(config.require_kafka(), _settings(config, prefix), config.schema_registry)

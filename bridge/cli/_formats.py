@@ -61,7 +61,7 @@ def _cell(value: Any) -> str:
 
 
 class Table:
-    """For people. One topic gets a column a field; several share one column for their own fields."""
+    """Columns for people to read. A single topic gets one for each field, and several share one for theirs."""
 
     def __init__(self, out: BinaryIO, topics: list[tuple[str, str]]) -> None:
         self._out = out
@@ -69,7 +69,7 @@ class Table:
         self._names_feeds = len({feed for feed, _ in topics}) > 1
         self._columns = [name for name in _columns(topics) if name not in _COMMON]
         own = ["topic", "key", "fields"] if self._is_mixed else self._columns
-        self._heading = [["time (US Eastern)", "channel", "sequence", *own]]  # Until it is printed.
+        self._heading = [["time (US Eastern)", "channel", "sequence", *own]]  # Emptied once it is printed.
         self._rows: list[list[str]] = []
         self._widths = [0] * len(self._heading[0])
 

@@ -51,7 +51,7 @@ def _numbers(text: str) -> list[int]:
 def connect(
     arguments: argparse.Namespace, *, latest: bool = False
 ) -> tuple[ClusterConfig, Client, list[tuple[str, str]]]:
-    """Also returns the topics to print, each as a feed's name and a topic's."""
+    """The configuration, a client, and the topics to print, each as a feed's name and a topic's."""
     from bridge.client import Client
     from bridge.config import Config, load_reader_config
 
@@ -142,7 +142,7 @@ def _records(stream: Stream, into: Sink, topics: set[tuple[str, str]]) -> Iterat
 
 
 def _rest(into: Sink) -> None:
-    """With nothing to write, a closed pipe would not be noticed."""
+    """Flush, and look for a closed pipe, which would go unnoticed while there is nothing to write."""
     into.flush()
     watch = select.poll()
     with contextlib.suppress(ValueError):  # Standard output is no file.

@@ -116,7 +116,7 @@ def _connect(arguments: argparse.Namespace) -> tuple["Cluster", str, list[int]]:
 
 
 def _print_json(objects: Iterable[object]) -> int:
-    """All or nothing, so that a pipeline cannot take the rows before a bad one for the whole file."""
+    """Print all or nothing, so that a pipeline cannot take the rows before a bad one for the whole file."""
     import orjson
 
     from bridge.records.text import plain

@@ -46,12 +46,12 @@ def as_text(report: "Report") -> str:
         sessions += [[one.feed, one.channel, *row] for row in rows]
         total = sum(one.finding_counts.values())
         values.append([one.feed, one.channel, *vars(one.last_values).values(), total])
-        place = f"{one.feed} channel {one.channel}"
+        channel = f"{one.feed} channel {one.channel}"
         for finding in one.findings:
             topic = f" ({finding.topic})" if finding.topic else ""
-            findings.append(f"{place}: {finding.kind.replace('_', ' ')}: {finding.detail}{topic}")
+            findings.append(f"{channel}: {finding.kind.replace('_', ' ')}: {finding.detail}{topic}")
         if total > len(one.findings):
-            findings.append(f"{place}: and {total - len(one.findings):,} more findings")
+            findings.append(f"{channel}: and {total - len(one.findings):,} more findings")
     return "\n\n".join(filter(None, [_table(sessions), _table(values), "\n".join(findings), _verdict(report)])) + "\n"
 
 

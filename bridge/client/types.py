@@ -9,7 +9,7 @@ LOSS_KINDS = ("GAP_LOST", "HISTORY_SKIPPED")
 
 
 class Position(NamedTuple):
-    """A message's place in its channel. Positions compare in the exchange's order."""
+    """Where a message stands in its channel. Positions compare in the exchange's order."""
 
     trading_date: date
     session: int
@@ -18,7 +18,7 @@ class Position(NamedTuple):
 
 @dataclass(frozen=True)
 class Offset:
-    """The place of the record at a Kafka offset of `topic`, which may be left out if only one is read."""
+    """Stands for the record at a Kafka offset of `topic`, which may be left out if only one is read."""
 
     offset: int
     topic: str | None = None

@@ -132,6 +132,7 @@ cdef class Shape:
         return self.last_date
 
     cdef object decimal_of(self, Reader digits):
+        """The text is put together here, since an f-string makes a quote slower to decode."""
         cdef char text[24]
         cdef int start = 20
         if digits.end - digits.cursor > 6:

@@ -80,7 +80,7 @@ def symbol(size: int) -> Callable[[str], str]:
 
 
 def market_code(text: str) -> str:
-    """Any, since MIAX adds markets without notice."""
+    """Any letter or digit is accepted, since MIAX adds markets without notice."""
     if len(text) != 1 or not (text.isascii() and text.isalnum()):
         raise ValueError("is not a market's letter")
     return text.upper()

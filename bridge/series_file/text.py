@@ -25,7 +25,7 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
 
 
 class _BadLineError(Exception):
-    """The text follows the line's number."""
+    """Its text is printed straight after the line's number, so it starts with a space or punctuation."""
 
 
 def read_rows(path: str) -> Iterator[Row]:
@@ -79,7 +79,7 @@ def _cleaned(line: str) -> str:
 
 
 def _split(line: str, separator: str) -> list[str]:
-    """A line at a time, so that a stray quote spoils its own row and no other."""
+    """Each line is split by itself, so that a stray quote spoils its own row and no other."""
     if '"' not in line and "'" not in line:
         return [cell.strip() for cell in line.split(separator)]
     return [_unquoted(cell.strip()) for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
@@ -97,7 +97,7 @@ class _Layout:
     def __init__(self) -> None:
         self.separator = ""
         self._header: list[str] = []
-        self._places = list(range(len(NAMES)))
+        self._indexes = list(range(len(NAMES)))  # Where each column stands in this file's rows.
         self._width = len(NAMES)
         self._title_lines = 0
 
@@ -110,7 +110,7 @@ class _Layout:
         return None if cells == self._header else self._row(cells)
 
     def _is_header(self, line: str) -> bool:
-        """A header may be written as a comment."""
+        """Whether a line that starts with # is the header, which some files write as a comment."""
         widest = max((_split(line, separator) for separator in _SEPARATORS), key=len)
         return not self.separator and sum(column_named(cell) is not None for cell in widest) > len(NAMES) // 2
 
@@ -140,7 +140,7 @@ class _Layout:
         self._header = cells
         names = list(map(column_named, cells))
         if all(names.count(name) == 1 for name in NAMES):
-            self._places = [names.index(name) for name in NAMES]
+            self._indexes = [names.index(name) for name in NAMES]
             self._width = max(index for index, cell in enumerate(cells, 1) if cell)
             return
         for index, name in enumerate(names):
@@ -152,17 +152,17 @@ class _Layout:
                 )
 
     def _row(self, cells: list[str]) -> Row:
-        if len(cells) <= max(self._places) or any(cells[self._width :]):
+        if len(cells) <= max(self._indexes) or any(cells[self._width :]):
             raise _BadLineError(self._wrong_width(cells))
         for name in ("strike_price", "priority_quote_width"):
-            self._numbers.observe(cells[self._places[NAMES.index(name)]])
+            self._numbers.observe(cells[self._indexes[NAMES.index(name)]])
         row: Row = {}
-        for name, place, read in zip(NAMES, self._places, self._readers, strict=True):
+        for name, index, read in zip(NAMES, self._indexes, self._readers, strict=True):
             try:
-                row[name] = read(cells[place])
+                row[name] = read(cells[index])
             except ValueError as error:
-                what = f"{cells[place][:40]!r} {error}" if cells[place] else "is empty"
-                raise _BadLineError(f", column {place + 1} ({name}): {what}") from None
+                what = f"{cells[index][:40]!r} {error}" if cells[index] else "is empty"
+                raise _BadLineError(f", column {index + 1} ({name}): {what}") from None
             if name == "call_or_put":
                 row["osi_symbol"] = osi_symbol(row)
         return row

@@ -111,7 +111,7 @@ class PartitionAudit:
             channel.latest[self._specs[topic].name.removesuffix(LATEST)].stored[key] = value
 
     def _channel(self, number: int) -> ChannelAudit | None:
-        """None for a channel that belongs here, but is not being audited."""
+        """Returns None for a channel that belongs in this partition, but is not being audited."""
         if not 1 <= number <= self._names.feed.channels or self._names.partition(number) != self._partition:
             raise _ForeignError(f"is of channel {number}, which does not write there")
         return self.channels.get(number)

@@ -20,7 +20,7 @@ Kind = Literal[
 SessionId = tuple[date, int]
 Position = tuple[date, int, int]
 
-LISTED_FINDINGS = 100  # Of each kind, for each channel. The rest are only counted.
+LISTED_FINDINGS = 100  # A channel lists this many of each kind. The rest are only counted.
 
 
 @dataclass(frozen=True)

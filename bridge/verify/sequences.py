@@ -12,7 +12,7 @@ _START = attrgetter("start")
 
 
 class SequenceSet:
-    """A bitmap for each block that is partly filled. A block that fills up joins a range and is dropped."""
+    """A block that is partly filled has a bitmap. Once it is full it joins a range, so memory follows the holes."""
 
     def __init__(self) -> None:
         self._bitmaps: dict[int, bytearray] = {}
@@ -20,7 +20,7 @@ class SequenceSet:
         self._full: list[range] = []
 
     def add(self, sequence: int) -> bool:
-        """False if it was there already. Sequences start at 1."""
+        """Returns False if the sequence was there already. Sequences start at 1."""
         block, bit = (sequence - 1) >> _SHIFT, (sequence - 1) & (_BLOCK - 1)
         bitmap = self._bitmaps.get(block)
         if bitmap is None:

@@ -56,7 +56,7 @@ def estimate_allocation(
 ) -> Allocation:
     """`responses` are in order of arrival. `submission` and `limit_price` are the contra order's."""
     _check_order(agency_side, quantity, start_price, kind, submission, limit_price)
-    sign = 1 if agency_side == "BID" else -1  # Times a price, lower is better for the agency order.
+    sign = 1 if agency_side == "BID" else -1  # A lower `sign * price` is better for the agency order.
     if limit_price is not None and sign * limit_price > sign * start_price:
         raise InputError(f"the auto-match limit {limit_price} is worse than the start price {start_price}")
     levels = _levels(responses, quantity, start_price, sign)
@@ -117,7 +117,7 @@ def _levels(responses: Iterable[Response], quantity: int, start_price: Decimal, 
 
 
 def _final_shares(level: _Level, left: int, quantity: int, submission: Submission) -> _Shares:
-    """At the price where the order is completed, with the contra order taking part."""
+    """The shares at the price that completes the order, where the contra order takes part."""
     after_customers = max(left - level["PRIORITY_CUSTOMER"].total(), 0)
     if submission == "SINGLE_PRICE":
         responders = {responder for sizes in level.values() for responder in sizes}
@@ -130,7 +130,7 @@ def _final_shares(level: _Level, left: int, quantity: int, submission: Submissio
 
 
 def _percent(percent: int, quantity: int) -> int:
-    """To the nearest contract; a half goes to the contra order."""
+    """It is rounded to the nearest contract, and a half goes to the contra order."""
     return (percent * quantity + 50) // 100
 
 

@@ -61,13 +61,13 @@ class AuctionTracker:
         return auction
 
     def open_auctions(self, now_ns: int | None = None) -> list[Auction]:
-        """The one that ends first comes first."""
+        """The auctions that are running, in the order in which they end."""
         now_ns = time.time_ns() if now_ns is None else now_ns
         running = (one for channel in self._channels.values() for one in channel.auctions if one.end_time_ns > now_ns)
         return sorted(running, key=lambda one: one.end_time_ns)
 
     def blocked(self, feed: str, now_ns: int | None = None) -> dict[int, Auction]:
-        """By product id: the options in which no PRIME or cPRIME auction can start, alone or as a leg."""
+        """The product ids in which no PRIME or cPRIME auction can start, each with the auction that blocks it."""
         return {product: one for one in self.open_auctions(now_ns) if one.feed == feed for product in one.options}
 
     def _auction(self, record: Record, channel: "_Channel") -> Auction | None:
@@ -99,7 +99,7 @@ def _end_ns(value: dict[str, Any], length_ms: int) -> int | None:
 @dataclass
 class _Channel:
     session: tuple[date, int]
-    sequences: dict[str, int] = field(default_factory=dict)  # Of each topic's last auction, to drop repeats.
+    sequences: dict[str, int] = field(default_factory=dict)  # Each topic's last auction, so that repeats are dropped.
     auctions: list[Auction] = field(default_factory=list)
     legs: dict[int, list[dict[str, Any]]] = field(default_factory=dict)  # By strategy id.
 
