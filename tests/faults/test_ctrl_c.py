@@ -51,7 +51,7 @@ def living(process):
 
 def interrupt(process, status, *, send=os.killpg):
     """By default the whole group gets the signal, as from a terminal."""
-    assert process.poll() is None
+    assert process.poll() is None, process.stderr and process.stderr.read()
     began = time.monotonic()
     send(process.pid, signal.SIGINT)
     wait_until(lambda: process.poll() is not None and not living(process), "it and its children to end", LIMIT_S)
@@ -138,7 +138,7 @@ def test_a_replays_file_keeps_what_was_written(start, make_rig, tmp_path):
     rig, output = make_rig(), tmp_path / "out.json"
     rig.running(messages=5)
     process = start(f"replay --config {rig.config} --output {output} --follow")
-    wait_until(lambda: output.exists() and output.stat().st_size, "the first records")
+    wait_until(lambda: process.poll() is not None or (output.exists() and output.stat().st_size), "the first records")
     interrupt(process, 130)
     assert output.read_text().endswith("}\n")
 
@@ -179,26 +179,27 @@ def test_sigterm_gives_run_longer_than_ctrl_c_does(make_rig):
 @pytest.mark.parametrize("fault", [signal.SIGSTOP, signal.SIGKILL], ids=["frozen", "gone"])
 def test_after_the_broker_has_vanished(start, make_rig, tmp_path, fault):
     with Cluster() as cluster, ExitStack() as cleanup:
-        rig = make_rig({TOM: [1, 2, 3]}, kafka=cluster.bootstrap_servers)
-        runs = []
-        for workers in (1, 2):
-            config = write_config(rig.mapping | {"http": {"listen": "127.0.0.1:0"}}, tmp_path, "run.yaml")
-            runs.append(start(f"run --config {config} --workers {workers}"))
+        rig = make_rig(kafka=cluster.bootstrap_servers)
+        rig.mapping["http"] = {"listen": "127.0.0.1:0"}
         rig.exchange.play(rate=200)
-        wait_until(lambda: len(set(rig.owners()) - {0}) == 3, "every worker to have a channel")
+        # Each `run` has a prefix of its own, so that each is sure to own the channel.
+        other = write_config(rig.mapping | {"topics": {"prefix": f"{rig.prefix}-other"}}, tmp_path, "other.yaml")
+        config, runs = rig.config, []
+        for workers, own in ((1, config), (2, other)):
+            runs.append(start(f"run --config {own} --workers {workers}"))
+            wait_until(lambda own=own: command("status", "--config", own).returncode == 0, "an owner")
 
         write_config(rig.mapping | {"topics": {"prefix": f"{rig.prefix}-ingest"}}, tmp_path, "ingest.yaml")
-        capture_for(rig.config, tmp_path)
+        capture_for(config, tmp_path)
         screen, terminal = (cleanup.enter_context(open(end, "r+b", 0)) for end in pty.openpty())
         ingest = start("ingest - --config ingest.yaml", stdin=subprocess.PIPE, stderr=terminal)
-        reader = cleanup.enter_context(subprocess.Popen(["cat"], stdin=screen, stdout=subprocess.PIPE))
+        transcript = cleanup.enter_context(open(tmp_path / "transcript", "wb"))  # A pipe would fill up.
+        reader = cleanup.enter_context(subprocess.Popen(["cat"], stdin=screen, stdout=transcript))
         cleanup.callback(reader.kill)
         ingest.stdin.write((tmp_path / "day.pcap").read_bytes())
         ingest.stdin.flush()
-        readers = [
-            start(f"{line} --config {rig.config}", stdout=subprocess.PIPE) for line in ("tail", "replay --follow")
-        ]
-        copy = start(f"replay --follow --into {rig.prefix}-copy --config {rig.config}")
+        readers = [start(f"{line} --config {config}", stdout=subprocess.PIPE) for line in ("tail", "replay --follow")]
+        copy = start(f"replay --follow --into {rig.prefix}-copy --config {config}")
         wait_until(lambda: all(unread_bytes(one.stdout) for one in readers), "records")
         wait_until(lambda: f"{rig.prefix}-copy.schemas" in rig.admin.list_topics(timeout=30).topics, "the copy")
 
@@ -209,5 +210,6 @@ def test_after_the_broker_has_vanished(start, make_rig, tmp_path, fault):
         for process in (ingest, copy, *readers):
             interrupt(process, 130)
         terminal.close()
-        shown = reader.stdout.read()
+        reader.wait(30)
+        shown = (tmp_path / "transcript").read_bytes()
         assert shown.rfind(b"\x1b[?25h") > shown.rfind(b"\x1b[?25l") >= 0, "the cursor is still hidden"
