@@ -72,9 +72,9 @@ def test_a_late_join_over_a_thin_link_shrinks_its_transactions_until_they_fit(ma
     rig.channel.a.up = rig.channel.b.up = False
     rig.channel.send(20_000)
     bridge = start_far(rig, distant)
-    distant.link.bytes_a_second = 100_000
+    distant.link.bytes_a_second = 30_000
     rig.channel.a.up = rig.channel.b.up = True
-    wait_until(lambda: rig.at()["sequence"] > 8000, "progress over the thin link", 90)
+    wait_until(lambda: rig.at()["sequence"] > 5000, "progress over the thin link", 90)
     assert "slow or throttled, so transactions shrink" in bridge.log
     shrunk = bridge.metric("transaction_limit_records")
     assert 0 < shrunk < 10_000

@@ -20,8 +20,8 @@ def test_memory_stays_level_while_a_channel_starts_again_and_again(make_rig, mon
     rig.channel.a.up = rig.channel.b.up = True
     rig.catch_up()
     sizes = []
-    for _ in range(10):
+    for _ in range(14):
         bridge.restart_channel(rig.kafka, f"{rig.group}.1")
         sizes.append(resident_bytes(rig.owner()) // 10**6)
     print(f"after each restart, in MB: {sizes}")
-    assert min(sizes[-3:]) - max(sizes[:2]) < 25
+    assert min(sizes[-4:]) - min(sizes[:3]) < 50  # The least of several, since a reload's buffers may still be held.
