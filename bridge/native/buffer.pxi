@@ -8,7 +8,7 @@ from libc.string cimport memcmp, memcpy, memset
 cimport cython
 
 cdef enum:
-    DATAGRAM_HEADER = 11  # time i64, length u16, line u8
+    DATAGRAM_HEADER = 12  # time i64, length u16, line u16
     ENTRY_HEADER = 19     # sequence u64, time i64, length u16, source u8
 
 
@@ -57,7 +57,7 @@ cdef class Buffer:
         cdef uint8_t* cursor = self.extend(DATAGRAM_HEADER + size)
         put_little(cursor, time_ns, 8)
         put_little(cursor + 8, size, 2)
-        cursor[10] = line
+        put_little(cursor + 10, line, 2)
         memcpy(cursor + DATAGRAM_HEADER, payload, size)
         return 0
 

@@ -1,7 +1,6 @@
 # Captures: the twins of bridge.wire.capture's walk over ordinary packets, and of its merge and split.
 
 cdef enum:
-    CHUNK_HEADER = 12  # time i64, length u16, route u16
     CAPTURE_SECOND_NS = 1000000000
     CAPTURE_MAX_RECORD = 1048576  # Larger ones are left to Python, which holds the limits.
 
@@ -90,7 +89,6 @@ def scan_capture(
     cdef int64_t number = 0, loaded = -1
     cdef uint64_t ticks, base_ns = 0, packet_ns
     cdef const uint8_t* cursor
-    cdef uint8_t* to
     cdef CaptureLink link = CaptureLink(0, 0, 1, 0, 0)
     cdef CapturePacket packet = CapturePacket(NULL, 0, 0)
     cdef CaptureVerdict verdict
@@ -137,11 +135,7 @@ def scan_capture(
                 break
             route = -1 if found is None else found
             if route >= 0:
-                to = chunk.extend(CHUNK_HEADER + packet.size)
-                put_little(to, packet_ns, 8)
-                put_little(to + 8, packet.size, 2)
-                put_little(to + 10, route, 2)
-                memcpy(to + CHUNK_HEADER, packet.data, packet.size)
+                chunk.add_datagram(packet_ns, route, packet.data, packet.size)
                 datagrams += 1
             elif (seen := unwanted.get(key)) is not None:
                 unwanted[key] = seen + 1
@@ -156,9 +150,9 @@ def scan_capture(
 
 
 cdef inline Py_ssize_t chunk_item_size(const uint8_t* cursor, const uint8_t* end) except -1:
-    if end - cursor < CHUNK_HEADER or end - cursor < CHUNK_HEADER + <Py_ssize_t>little(cursor + 8, 2):
+    if end - cursor < DATAGRAM_HEADER or end - cursor < DATAGRAM_HEADER + <Py_ssize_t>little(cursor + 8, 2):
         raise ValueError("a chunk ends within a datagram")
-    return CHUNK_HEADER + little(cursor + 8, 2)
+    return DATAGRAM_HEADER + little(cursor + 8, 2)
 
 
 cdef inline bint head_before(const ChunkHead* one, const ChunkHead* other) noexcept nogil:
@@ -186,7 +180,7 @@ def merge_chunks(list chunks not None, list offsets not None, int64_t until_ns, 
         raise ValueError("each chunk needs an offset")
     for index in range(count):
         chunk, offset = chunks[index], offsets[index]
-        if not 0 <= offset <= len(chunk) - CHUNK_HEADER:
+        if not 0 <= offset <= len(chunk) - DATAGRAM_HEADER:
             raise ValueError("an offset is outside its chunk")
         heap[index].index = index
         heap[index].cursor, heap[index].end = bytes_of(chunk) + offset, bytes_of(chunk) + len(chunk)
@@ -197,7 +191,7 @@ def merge_chunks(list chunks not None, list offsets not None, int64_t until_ns, 
         size = chunk_item_size(heap.cursor, heap.end)
         merged.add(heap.cursor, size)
         heap.cursor += size
-        if heap.end - heap.cursor < CHUNK_HEADER:
+        if heap.end - heap.cursor < DATAGRAM_HEADER:
             break
         heap.time_ns = little(heap.cursor, 8)
         sink_head(heap, count, 0)
@@ -217,6 +211,6 @@ def split_chunk(bytes chunk not None):
         channel = little(cursor + 10, 2) >> 1
         while len(batches) <= channel:
             batches.append(Buffer())
-        (<Buffer>batches[channel]).add_datagram(little(cursor, 8), cursor[10] & 1, cursor + CHUNK_HEADER, size - CHUNK_HEADER)
+        (<Buffer>batches[channel]).add_datagram(little(cursor, 8), cursor[10] & 1, cursor + DATAGRAM_HEADER, size - DATAGRAM_HEADER)
         cursor += size
     return [(index, (<Buffer>batch).take()) for index, batch in enumerate(batches) if (<Buffer>batch).size]

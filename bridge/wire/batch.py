@@ -11,20 +11,20 @@ from typing import NamedTuple
 
 LINE_A, LINE_B, GAP_FILL, REFRESH = range(4)
 
-_DATAGRAM = struct.Struct("<qHB")  # receive time, length, line
+DATAGRAM_HEADER = struct.Struct("<qHH")  # receive time, length, line
 _ENTRY = struct.Struct("<QqHB")  # sequence, receive time, length, source
 SMALLEST_ENTRY_BYTES = _ENTRY.size
 
 
 def pack_datagram(time_ns: int, line: int, payload: bytes) -> bytes:
     """One datagram of a batch. Joined, these are the batch."""
-    return _DATAGRAM.pack(time_ns, len(payload), line) + payload
+    return DATAGRAM_HEADER.pack(time_ns, len(payload), line) + payload
 
 
 def datagram_at(batch: bytes, offset: int) -> tuple[int, int, bytes, int]:
     """The receive time, line and payload at `offset`, and the next datagram's offset."""
-    time_ns, length, line = _DATAGRAM.unpack_from(batch, offset)
-    start = offset + _DATAGRAM.size
+    time_ns, length, line = DATAGRAM_HEADER.unpack_from(batch, offset)
+    start = offset + DATAGRAM_HEADER.size
     return time_ns, line, batch[start : start + length], start + length
 
 

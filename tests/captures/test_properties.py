@@ -118,7 +118,7 @@ def test_merges_agree():
     chance = random.Random(0)
     for _ in range(1000):
         inputs = [
-            b"".join(chunks.pack(chance.randrange(9), index, chance.randbytes(size)) for size in range(1, 9))
+            b"".join(batch.pack_datagram(chance.randrange(9), index, chance.randbytes(size)) for size in range(1, 9))
             for index in range(chance.randrange(12))
         ]
         arguments = inputs, chance.choices([0, 13], k=len(inputs)), chance.randrange(12), chance.randrange(1500)
@@ -127,7 +127,7 @@ def test_merges_agree():
 
 
 def test_the_compiled_functions_refuse_to_read_outside_their_input():
-    chunk = chunks.pack(1, 0, b"payload")
+    chunk = batch.pack_datagram(1, 0, b"payload")
     for offset in -1, len(chunk) + 1:
         with pytest.raises(ValueError, match="out of range"):
             native.compiled.scan_capture(chunk, offset, 0, 16, False, [], {}, {}, False, {})

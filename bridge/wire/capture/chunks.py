@@ -1,22 +1,16 @@
-"""A *chunk* is datagrams of any channels, each with its route. Files are merged as chunks, then split into batches."""
+"""A *chunk* is a batch of any channels, with routes in place of lines. Files are merged as chunks, then split."""
 
 import heapq
-import struct
 from collections import defaultdict
 
 from bridge import native
-from bridge.wire.batch import pack_datagram
+from bridge.wire.batch import DATAGRAM_HEADER, pack_datagram
 
 END_OF_TIME_NS = 2**63 - 1
-_HEADER = struct.Struct("<qHH")  # capture time, length, route
-
-
-def pack(time_ns: int, route: int, payload: bytes) -> bytes:
-    return _HEADER.pack(time_ns, len(payload), route) + payload
 
 
 def time_at(chunk: bytes, offset: int) -> int:
-    time_ns: int = _HEADER.unpack_from(chunk, offset)[0]
+    time_ns: int = DATAGRAM_HEADER.unpack_from(chunk, offset)[0]
     return time_ns
 
 
@@ -33,7 +27,7 @@ def merge(chunks: list[bytes], offsets: list[int], until_ns: int, enough_bytes: 
     while heads and heads[0][0] <= until_ns and len(merged) < enough_bytes:
         index = heads[0][1]
         chunk, start = chunks[index], offsets[index]
-        end = offsets[index] = start + _HEADER.size + _HEADER.unpack_from(chunk, start)[1]
+        end = offsets[index] = start + DATAGRAM_HEADER.size + DATAGRAM_HEADER.unpack_from(chunk, start)[1]
         merged += chunk[start:end]
         if end == len(chunk):
             break
@@ -48,7 +42,7 @@ def split(chunk: bytes) -> list[tuple[int, bytes]]:
     batches: defaultdict[int, list[bytes]] = defaultdict(list)
     offset = 0
     while offset < len(chunk):
-        time_ns, size, route = _HEADER.unpack_from(chunk, offset)
-        offset += _HEADER.size + size
+        time_ns, size, route = DATAGRAM_HEADER.unpack_from(chunk, offset)
+        offset += DATAGRAM_HEADER.size + size
         batches[route >> 1].append(pack_datagram(time_ns, route & 1, chunk[offset - size : offset]))
     return [(channel, b"".join(batches[channel])) for channel in sorted(batches)]

@@ -8,6 +8,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from bridge import native
+from bridge.wire.batch import pack_datagram
 from bridge.wire.capture import chunks, network, pcap, pcapng
 from bridge.wire.capture.compression import Expander
 from bridge.wire.capture.fragments import Reassembler
@@ -161,7 +162,7 @@ class CaptureStream:
             if route != UNWANTED:
                 tally.datagrams += 1
                 tally.cut += datagram.cut
-                return chunks.pack(self._time_ns, route, datagram.payload)
+                return pack_datagram(self._time_ns, route, datagram.payload)
             tally.add_unwanted(datagram.destination, 1)
         return b""
 
