@@ -6,7 +6,6 @@ from decimal import Decimal
 from typing import Any
 
 from bridge.feeds.table import (
-    Clock,
     Code,
     Date,
     Field,
@@ -57,8 +56,8 @@ def _decode_fields(
         kind = field.type
         data = raw[offset : offset + kind.size]
         match kind:
-            case Integer() | Clock():
-                values[field.name] = int.from_bytes(data, "little", signed=isinstance(kind, Integer) and kind.signed)
+            case Integer(_, signed):
+                values[field.name] = int.from_bytes(data, "little", signed=signed)
                 if values[field.name] > _MAX_LONG:
                     raise MalformedError(f"{field.name} is beyond a long")
             case Price(_, decimals, signed):
@@ -108,8 +107,8 @@ def _encode_field(field: Field, value: Any) -> bytes:
     if value is None and not field.nullable and not isinstance(kind, Reserved):
         raise ValueError(f"{field.name} needs a value")
     match kind:
-        case Integer() | Clock():
-            return int(value).to_bytes(kind.size, "little", signed=isinstance(kind, Integer) and kind.signed)
+        case Integer(size, signed):
+            return int(value).to_bytes(size, "little", signed=signed)
         case Price(size, decimals, signed):
             return int(Decimal(value).scaleb(decimals)).to_bytes(size, "little", signed=signed)
         case Text(size):

@@ -2,7 +2,7 @@
 
 from bridge.feeds.table import Clock, Code, Field, Integer, Message, Text, Topic, letters
 
-NANOSECONDS = Field("nanoseconds", Clock("nanoseconds"))
+NANOSECONDS = Field("nanoseconds", Clock())
 
 SYSTEM_TIME = Topic(
     "system-time",
@@ -20,7 +20,7 @@ def market_codes(known: str) -> Code:
 
 
 def system_time(message_type: int) -> Message:
-    return Message(message_type, "system_time", SYSTEM_TIME, (Field("seconds", Clock("seconds")),))
+    return Message(message_type, "system_time", SYSTEM_TIME, (Field("seconds", Clock()),))
 
 
 def system_state(message_type: int, session_id_size: int) -> Message:

@@ -66,10 +66,9 @@ class Instant:
 
 
 @dataclass(frozen=True)
-class Clock:
+class Clock(Integer):
     """The `seconds` of a System Time, or another message's `nanoseconds` past them. Part of `event_time_ns`."""
 
-    unit: Literal["seconds", "nanoseconds"]
     size: int = 4
 
 
@@ -95,9 +94,7 @@ class Group:
 class Derived:
     """A value that takes no bytes of the message."""
 
-    @property
-    def size(self) -> int:
-        return 0
+    size = 0
 
 
 @dataclass(frozen=True)
@@ -131,7 +128,7 @@ class AuctionEnd(Derived):
     """The event time plus the configured length of an auction."""
 
 
-FieldType = Integer | Price | Text | Date | Code | Flag | LowBit | Instant | Clock | Reserved | Group | Derived
+FieldType = Integer | Price | Text | Date | Code | Flag | LowBit | Instant | Reserved | Group | Derived
 
 
 @dataclass(frozen=True)
