@@ -1,5 +1,6 @@
 """A JSON Schema of the configuration as people write it, for editors and for the Helm chart's values."""
 
+from copy import deepcopy
 from typing import Any
 
 from bridge.config.model import Config, HttpSettings
@@ -22,7 +23,7 @@ def json_schema() -> Schema:
     feed = feeds["additionalProperties"]
     feeds["additionalProperties"] = False
     feeds["patternProperties"] = {
-        f"^{_any_spelling(name)}$": _feed(_written(feed, {}, loosen=False), FEEDS[name].channels) for name in FEEDS
+        f"^{_any_spelling(name)}$": _feed(deepcopy(feed), FEEDS[name].channels) for name in FEEDS
     }
     return _optional_may_be_empty(schema)
 
@@ -56,21 +57,21 @@ def _feed(schema: Schema, channels: int) -> Schema:
     return schema
 
 
-def _written(node: Schema, definitions: Schema, loosen: bool = True) -> Schema:
+def _written(node: Schema, definitions: Schema) -> Schema:
     """A copy of pydantic's schema with references resolved, and with text allowed where `${NAME}` may stand."""
     node = {key: value for key, value in node.items() if key not in ("title", "$defs")}
     if "$ref" in node:
         target = definitions[node.pop("$ref").rpartition("/")[2]]
         return _written({**target, **node}, definitions)
-    if loosen and "anyOf" in node:  # An optional value.
+    if "anyOf" in node:  # An optional value.
         inner = _written(node.pop("anyOf")[0], definitions)
         return {**inner, **node, "type": [*_types(inner), "null"]}
     if "properties" in node:
-        node["properties"] = {name: _written(one, definitions, loosen) for name, one in node["properties"].items()}
+        node["properties"] = {name: _written(one, definitions) for name, one in node["properties"].items()}
     for key in ("items", "additionalProperties"):
         if isinstance(node.get(key), dict):
-            node[key] = _written(node[key], definitions, loosen)
-    return _loosened(node) if loosen else node
+            node[key] = _written(node[key], definitions)
+    return _loosened(node)
 
 
 def _types(node: Schema) -> list[str]:
