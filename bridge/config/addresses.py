@@ -184,7 +184,7 @@ def _is_b(line: str) -> bool:
 
 
 def _server(text: str) -> values.Address:
-    address = values.server_address(text)
+    address = values.host_and_port(text)
     if re.fullmatch(r"[0-9.]+", address.host) and ipaddress.IPv4Address(address.host).is_multicast:
         raise Problem(f"{address} is a multicast group, not a retransmission server; head the lines' columns a and b")
     return address

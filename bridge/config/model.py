@@ -31,7 +31,7 @@ _KEYWORD = BeforeValidator(values.keyword)
 _AS_TEXT = PlainSerializer(str, return_type=str)
 _HOST_PORT = WithJsonSchema({"type": "string", "pattern": "^[A-Za-z0-9._-]*:[0-9]{1,5}$"})
 _Line = Annotated[Address, PlainValidator(values.line_address), _AS_TEXT, _HOST_PORT]
-_Server = Annotated[Address, PlainValidator(values.server_address), _AS_TEXT, _HOST_PORT]
+_Server = Annotated[Address, PlainValidator(values.host_and_port), _AS_TEXT, _HOST_PORT]
 _Listen = Annotated[Address, PlainValidator(values.listen_address), _AS_TEXT, _HOST_PORT]
 _Interface = Annotated[str, AfterValidator(values.interface)]
 _Brokers = Annotated[

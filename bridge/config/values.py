@@ -29,7 +29,7 @@ def _is_ipv4(host: str) -> bool:
     return True
 
 
-def _address(value: object, least_port: int) -> Address:
+def host_and_port(value: object, least_port: int = 1) -> Address:
     text = str(value) if isinstance(value, Address) else value
     if not isinstance(text, str):
         raise Problem(f"expected host:port, got {shown(value)}")
@@ -45,13 +45,9 @@ def _address(value: object, least_port: int) -> Address:
     return Address(host, int(port))
 
 
-def server_address(value: object) -> Address:
-    return _address(value, least_port=1)
-
-
 def line_address(value: object) -> Address:
     """Usually a multicast group. A capture of a tunnelled or replayed feed may have a unicast destination."""
-    address = _address(value, least_port=1)
+    address = host_and_port(value)
     if not _is_ipv4(address.host):
         raise Problem(f"{shown(value)} must be an IPv4 address and a port, such as 239.255.1.1:51001")
     return address
@@ -61,7 +57,7 @@ def listen_address(value: object) -> Address:
     """`:9464` is every interface, and port 0 is any free port."""
     if isinstance(value, str) and value.startswith(":") and value.count(":") == 1:
         value = f"0.0.0.0{value}"
-    return _address(value, least_port=0)
+    return host_and_port(value, least_port=0)
 
 
 def brokers(value: object) -> str:
