@@ -112,10 +112,7 @@ class _Reader:
         self._only = self._feed = feed
         self._number = ""
         self._channels: dict[str, dict[int, _Channel]] = {}
-        try:
-            self._columns = columns_of(headings)
-        except Problem as problem:
-            raise Problem(str(problem), line=line) from None
+        self._columns = columns_of(headings, line)
         if feed is None and "feed" not in self._columns:
             raise Problem(f"has no `feed` column; say which feed it is with --feed: {', '.join(FEEDS)}", line=line)
         unused = [one for index, one in enumerate(headings) if one and index not in self._columns.values()]

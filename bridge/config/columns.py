@@ -55,7 +55,7 @@ def is_heading(cells: list[str]) -> bool:
     return "channel" in roles and not roles.isdisjoint(ADDRESSES)
 
 
-def columns_of(headings: list[str]) -> dict[str, int]:
+def columns_of(headings: list[str], line: int) -> dict[str, int]:
     """Each role's column. Headings that mean nothing here are left out."""
     columns: dict[str, int] = {}
     last_address = None
@@ -63,7 +63,7 @@ def columns_of(headings: list[str]) -> dict[str, int]:
         role = _role(heading, last_address)
         if role in columns:
             both = f"{shown(headings[columns[role]])} and {shown(heading)}"
-            raise Problem(f"the columns {both} both look like `{role}`; rename or remove one")
+            raise Problem(f"the columns {both} both look like `{role}`; rename or remove one", line=line)
         if role:
             columns[role] = index
             last_address = role if role in ADDRESSES else last_address
