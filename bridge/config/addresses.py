@@ -121,7 +121,8 @@ class _Reader:
     def add(self, line: int, cells: list[str]) -> None:
         if cells == self._headings or not re.search(r"\w", "".join(cells)):
             return
-        row = {role: cells[at] for role, at in self._columns.items() if cells[at:] and cells[at].lower() not in _BLANKS}
+        present = {role: cells[index] for role, index in self._columns.items() if index < len(cells)}
+        row = {role: cell for role, cell in present.items() if cell.lower() not in _BLANKS}
         if re.match(r"(?i)#|total\b", cells[0]) or not (_has_address(cells) or row.get("channel", "").isdecimal()):
             self.notes.append(f"line {line} not used: {shown(' '.join(filter(None, cells)))}")
             return

@@ -155,8 +155,8 @@ class _Builder:
             self._lines[key] = _line(event)
             items[event.value] = self._value(next(self._events), key)
         merged = items.pop("<<", [])
-        for source in merged if isinstance(merged, list) else [merged]:
-            if not isinstance(source, dict):
+        for other in merged if isinstance(merged, list) else [merged]:
+            if not isinstance(other, dict):
                 raise Problem("only mappings can be merged", *place, "<<")
-            items.update({name: value for name, value in source.items() if name not in items})
+            items.update({name: value for name, value in other.items() if name not in items})
         return items

@@ -80,7 +80,7 @@ def _decode_fields(
                 starts = range(offset + 1, offset + 1 + data[0] * kind.item_size, kind.item_size)
                 if starts.stop > len(raw):
                     raise MalformedError(f"{data[0]} {field.name} do not fit {len(raw)} bytes")
-                values[field.name] = [_decode_fields(kind.fields, raw, at, unlisted) for at in starts]
+                values[field.name] = [_decode_fields(kind.fields, raw, item, unlisted) for item in starts]
     return values
 
 

@@ -4,7 +4,7 @@ def scan_capture(
     data: bytes,
     offset: int,
     time_ns: int,
-    record_header: int,
+    frame_header: int,
     big: bool,
     interfaces: object,
     links: dict[int, tuple[int, int | None]],

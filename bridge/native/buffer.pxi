@@ -49,8 +49,8 @@ cdef class Buffer:
         self.size += more
         return self.data + self.size - more
 
-    cdef inline int add(self, const uint8_t* source, Py_ssize_t size) except -1:
-        memcpy(self.extend(size), source, size)
+    cdef inline int add(self, const uint8_t* data, Py_ssize_t size) except -1:
+        memcpy(self.extend(size), data, size)
         return 0
 
     cdef inline int add_datagram(self, int64_t time_ns, int line, const uint8_t* payload, Py_ssize_t size) except -1:

@@ -2,13 +2,13 @@
 
 cdef enum:
     CAPTURE_SECOND_NS = 1000000000
-    CAPTURE_MAX_RECORD = 1048576  # Larger ones are left to Python, which holds the limits.
+    CAPTURE_MAX_BLOCK = 1048576  # Larger ones are left to Python, which holds the limits.
 
 cdef enum CaptureVerdict:
     CAPTURE_UDP, CAPTURE_NOT_IPV4, CAPTURE_NOT_UDP, CAPTURE_UNUSUAL
 
 cdef struct CaptureLink:
-    Py_ssize_t header, type_at  # `type_at` is -1 where there is no EtherType.
+    Py_ssize_t header, type_offset  # `type_offset` is -1 where there is no EtherType.
     uint64_t tick_ns, offset_ns, max_ticks
 
 cdef struct CapturePacket:
@@ -39,8 +39,8 @@ cdef inline CaptureVerdict find_udp(CapturePacket* packet, const CaptureLink* li
     cdef uint32_t ether_type
     if packet.size < start + 20:
         return CAPTURE_UNUSUAL
-    if link.type_at >= 0:
-        ether_type = big16(packet.data + link.type_at)
+    if link.type_offset >= 0:
+        ether_type = big16(packet.data + link.type_offset)
         while ether_type == 0x8100 or ether_type == 0x88A8 or ether_type == 0x9100:
             ether_type = big16(packet.data + start + 2)
             start += 4
@@ -69,9 +69,9 @@ cdef int load_link(CaptureLink* link, interface, dict links) except -1:
     link_type, ticks_per_second, offset_s = interface
     if link_type not in links or 1_000_000_000 % ticks_per_second or not 0 <= offset_s < 2**32:
         return 0
-    header, type_at = links[link_type]
-    link.header, link.type_at = header, -1 if type_at is None else type_at
-    if not 0 <= link.header <= 64 or link.type_at > link.header:
+    header, type_offset = links[link_type]
+    link.header, link.type_offset = header, -1 if type_offset is None else type_offset
+    if not 0 <= link.header <= 64 or link.type_offset > link.header:
         raise ValueError("a link layer's header is out of range")
     link.tick_ns = 1_000_000_000 // ticks_per_second
     link.offset_ns = <uint64_t>offset_s * CAPTURE_SECOND_NS
@@ -80,10 +80,10 @@ cdef int load_link(CaptureLink* link, interface, dict links) except -1:
 
 
 def scan_capture(
-    bytes data not None, Py_ssize_t offset, int64_t time_ns, Py_ssize_t record_header, bint big,
+    bytes data not None, Py_ssize_t offset, int64_t time_ns, Py_ssize_t frame_header, bint big,
     list interfaces not None, dict links not None, dict routes not None, bint discovering, dict unwanted not None,
 ):
-    """Takes pcap records, or pcapng blocks if `record_header` is 0, up to the first that is cut or unusual."""
+    """Takes pcap's blocks, or pcapng's if `frame_header` is 0, up to the first that is cut or unusual."""
     cdef Py_ssize_t end = PyBytes_GET_SIZE(data), size, route
     cdef Py_ssize_t packets = 0, datagrams = 0, not_ipv4 = 0, not_udp = 0
     cdef int64_t number = 0, loaded = -1
@@ -93,22 +93,22 @@ def scan_capture(
     cdef CapturePacket packet = CapturePacket(NULL, 0, 0)
     cdef CaptureVerdict verdict
     cdef Buffer chunk = Buffer()
-    if not 0 <= offset <= end or not (record_header == 0 or 16 <= record_header <= 32):
-        raise ValueError("the offset or the record header's size is out of range")
+    if not 0 <= offset <= end or not (frame_header == 0 or 16 <= frame_header <= 32):
+        raise ValueError("the offset or the frame header's size is out of range")
     while end - offset >= 32:
         cursor = bytes_of(data) + offset
-        if record_header:
+        if frame_header:
             if word_at(cursor + 4, True) == 0x00020004 or word_at(cursor + 4, True) == 0x02000400:
                 break  # This may be the version in another file header.
-            if word_at(cursor + 8, big) > CAPTURE_MAX_RECORD:
+            if word_at(cursor + 8, big) > CAPTURE_MAX_BLOCK:
                 break
-            packet.data, packet.size = cursor + record_header, word_at(cursor + 8, big)
-            size = record_header + packet.size
+            packet.data, packet.size = cursor + frame_header, word_at(cursor + 8, big)
+            size = frame_header + packet.size
             if size > end - offset:
                 break
             base_ns, ticks = <uint64_t>word_at(cursor, big) * CAPTURE_SECOND_NS, word_at(cursor + 4, big)
         else:
-            if word_at(cursor, big) != 6 or word_at(cursor + 4, big) > CAPTURE_MAX_RECORD:
+            if word_at(cursor, big) != 6 or word_at(cursor + 4, big) > CAPTURE_MAX_BLOCK:
                 break
             size = word_at(cursor + 4, big)
             if size < 32 or size & 3 or size > end - offset or word_at(cursor + size - 4, big) != size:

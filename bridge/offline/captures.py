@@ -14,7 +14,7 @@ from bridge.wire.capture import chunks, report
 from bridge.wire.capture.fragments import Reassembler
 from bridge.wire.capture.frames import CaptureError
 from bridge.wire.capture.routing import Router
-from bridge.wire.capture.stream import CaptureStream, Tally
+from bridge.wire.capture.scanner import CaptureScanner, Tally
 
 CHUNK_BYTES = 256 << 10
 SMALL_CHUNK_BYTES = 32 << 10  # For a first look, and for each of many files that overlap.
@@ -26,7 +26,7 @@ class _Capture:
 
     def __init__(self, file: CaptureFile, router: Router) -> None:
         self.file = file
-        self.stream: CaptureStream | None = None
+        self.stream: CaptureScanner | None = None
         self.chunk, self.offset = b"", 0
         self.start_ns = 0
         self._router = router
@@ -34,7 +34,7 @@ class _Capture:
     def advance(self, reassembler: Reassembler, read_bytes: int) -> bool:
         """Reads on until it has a datagram to merge. Returns False at the end of the file."""
         try:
-            self.stream = self.stream or CaptureStream(self.file.read, self._router, reassembler)
+            self.stream = self.stream or CaptureScanner(self.file.read, self._router, reassembler)
             while self.offset == len(self.chunk):
                 if (chunk := self.stream.next_chunk(read_bytes)) is None:
                     return False

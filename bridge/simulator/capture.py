@@ -39,7 +39,7 @@ def write_capture(file: BinaryIO, config: Config, scenario: Scenario, span: Span
 def _session(channel: Channel, groups: Mapping[int, Address], span: Span) -> Iterator[_Datagram]:
     def until(time_ns: int) -> Iterator[_Datagram]:
         while (due_ns := channel.next_due_ns) <= time_ns:
-            yield from ((at_ns, groups[line], payload) for at_ns, line, payload in channel.poll(due_ns))
+            yield from ((arrival_ns, groups[line], payload) for arrival_ns, line, payload in channel.poll(due_ns))
 
     now_ns, sent = span.start_ns + 10**6, 0
     while now_ns < span.stop_ns and sent != span.messages:

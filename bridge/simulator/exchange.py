@@ -75,7 +75,7 @@ class Exchange:
 
     def expected_latest(self, feed: str) -> dict[tuple[str, str], int]:
         """The sequence that the feed's `.latest` topics must hold for each (topic's name, key)."""
-        return {key: at for channel in self if channel.feed == feed for key, at in channel.expected_latest().items()}
+        return dict(item for channel in self if channel.feed == feed for item in channel.expected_latest().items())
 
     def send(self, count: int) -> None:
         for channel in self:

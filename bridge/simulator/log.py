@@ -23,10 +23,10 @@ class SessionLog:
 
 class _Layout:
     def __init__(self, message: Message) -> None:
-        spans = [(field, slice(at, at + field.type.size)) for field, at in placed(message.fields, 1)]
+        spans = [(field, slice(start, start + field.type.size)) for field, start in placed(message.fields, 1)]
         self.name, self.topic, self.size = message.name, message.topic, message.size
-        self.at = {field.name: span for field, span in spans}
-        self._key = self.at[message.key] if message.key else None
+        self.spans = {field.name: span for field, span in spans}
+        self._key = self.spans[message.key] if message.key else None
         self._key_is_text = message.key is not None and isinstance(message.field(message.key).type, Text)
         self._texts = [span for field, span in spans if isinstance(field.type, Text)]
         self._dates = [span for field, span in spans if isinstance(field.type, Date)]
@@ -95,7 +95,7 @@ class LastValues:
             self.system_time = self.position
         elif layout.name == "system_state":
             self.production[layout.topic.name][None] = self.position
-            status = raw[layout.at["status"]]
+            status = raw[layout.spans["status"]]
             if status == b"1" and self.test is None:
                 self.test = defaultdict(dict)
             elif status in (b"2", b"S"):
@@ -106,10 +106,10 @@ class LastValues:
             values[layout.topic.name][layout.id(raw)] = self.position
 
     def _last_sale(self, sales: dict[str | None, int], layout: _Layout, raw: bytes) -> None:
-        symbol, trade_id = layout.id(raw), layout.at["trade_id"]
+        symbol, trade_id = layout.id(raw), layout.spans["trade_id"]
         is_last_sale = symbol in sales and self.log.messages[sales[symbol] - 1][trade_id] == raw[trade_id]
         if layout.name == "trade_cancel":
             if is_last_sale:
                 del sales[symbol]
-        elif is_last_sale or raw[layout.at["correction_number"]] == b"\0":
+        elif is_last_sale or raw[layout.spans["correction_number"]] == b"\0":
             sales[symbol] = self.position

@@ -16,7 +16,7 @@ from bridge.wire.capture.fragments import Reassembler
 from bridge.wire.capture.frames import CaptureError
 from bridge.wire.capture.network import Skip
 from bridge.wire.capture.routing import Router
-from bridge.wire.capture.stream import CaptureStream
+from bridge.wire.capture.scanner import CaptureScanner
 from tests.captures import build
 from tests.captures.build import ROUTES, Sent
 
@@ -25,17 +25,17 @@ EDGES = [0, 1, 4, 6, 7, 8, 17, 19, 20, 0x20, 0x45, 0x4F, 0x7F, 0x80, 0x81, 0xFF]
 
 def scan(data, compiled, read_bytes=1 << 20, routes=ROUTES):
     """All that can be seen of a reading: the datagrams, the tally, and how it ended."""
-    found, stream = b"", None
+    found, scanner = b"", None
     with mock.patch.object(native, "ENABLED", compiled):
         try:
-            stream = CaptureStream(io.BytesIO(data).read, Router(routes), Reassembler())
-            while (chunk := stream.next_chunk(read_bytes)) is not None:
+            scanner = CaptureScanner(io.BytesIO(data).read, Router(routes), Reassembler())
+            while (chunk := scanner.next_chunk(read_bytes)) is not None:
                 found += chunk
-            ending = stream.bad_end
+            ending = scanner.bad_end
         except CaptureError as error:
             ending = str(error)
         channels = {channel: list(batch.datagrams(data)) for channel, data in chunks.split(found)}
-    return channels, stream and stream.tally, ending
+    return channels, scanner and scanner.tally, ending
 
 
 def random_capture(chance):
@@ -110,7 +110,7 @@ def test_random_bytes_after_a_header_and_damaged_compression():
 def test_ordinary_packets_never_reach_python(container, name):
     link, wrap = build.LINKS[name]
     data = container(build.framed(build.traffic(), wrap), link=link)
-    with mock.patch.object(CaptureStream, "_take", side_effect=AssertionError):
+    with mock.patch.object(CaptureScanner, "_take", side_effect=AssertionError):
         assert scan(data, True)[1].datagrams == 60
 
 

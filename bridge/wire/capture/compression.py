@@ -15,7 +15,7 @@ _ZSTD = (b"\x28\xb5\x2f\xfd", *(bytes([first, 0x2A, 0x4D, 0x18]) for first in ra
 
 
 class Expander:
-    """A `Read` of the plain bytes, whether or not the source is compressed."""
+    """A `Read` of the plain bytes, whether or not the input is compressed."""
 
     def __init__(self, read: Read) -> None:
         self._read = read

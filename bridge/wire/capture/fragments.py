@@ -27,7 +27,7 @@ class _Partial:
             return True
         if len(self.parts) == MAX_FRAGMENTS or (self.size is not None and end > self.size):
             return False
-        return all(at + len(part) <= start or (fragment.more and at >= end) for at, part in self.parts.items())
+        return all(first + len(part) <= start or (fragment.more and first >= end) for first, part in self.parts.items())
 
     def add(self, fragment: Packet) -> None:
         if fragment.offset not in self.parts:
@@ -47,7 +47,7 @@ class Reassembler:
         if not 0 < fragment.size == len(fragment.data) or fragment.offset + fragment.size > _MAX_BYTES:
             self.dropped += 1
             return None
-        key = fragment.source, fragment.host, fragment.identification
+        key = fragment.sender, fragment.host, fragment.identification
         if key in self._pending and not self._pending[key].accepts(time_ns, fragment):
             self._drop(key)
         if key not in self._pending:

@@ -43,7 +43,7 @@ class Skip(Enum):
 class Packet(NamedTuple):
     """An IPv4 packet that carries UDP. `data` is shorter than `size` if the snap length cut it."""
 
-    source: int
+    sender: int
     host: int
     identification: int
     offset: int
@@ -72,7 +72,7 @@ def packet_in(link_type: int, frame: bytes) -> Packet | Skip:
         return start
     if len(frame) < start + _IP_HEADER.size:
         return Skip.CUT
-    first, total, identification, flags, protocol, source, host = _IP_HEADER.unpack_from(frame, start)
+    first, total, identification, flags, protocol, sender, host = _IP_HEADER.unpack_from(frame, start)
     if first >> 4 != 4:
         return Skip.NOT_IPV4
     if protocol != UDP:
@@ -81,7 +81,7 @@ def packet_in(link_type: int, frame: bytes) -> Packet | Skip:
     if not _IP_HEADER.size <= header <= total:
         return Skip.DAMAGED
     data = frame[start + header : start + total]
-    return Packet(source, host, identification, (flags & 0x1FFF) * 8, bool(flags & 0x2000), total - header, data)
+    return Packet(sender, host, identification, (flags & 0x1FFF) * 8, bool(flags & 0x2000), total - header, data)
 
 
 def datagram_in(packet: Packet) -> Datagram | Skip:
@@ -97,11 +97,11 @@ def datagram_in(packet: Packet) -> Datagram | Skip:
 def _ip_start(link_type: int, frame: bytes) -> int | Skip:
     if link_type not in LINKS:
         return Skip.UNKNOWN_LINK
-    start, type_at = LINKS[link_type]
-    if type_at is None:
+    start, type_offset = LINKS[link_type]
+    if type_offset is None:
         return start
-    while (ether_type := frame[type_at : type_at + 2]) in _VLAN_TAGS:
-        start, type_at = start + 4, start + 2
+    while (ether_type := frame[type_offset : type_offset + 2]) in _VLAN_TAGS:
+        start, type_offset = start + 4, start + 2
     if len(frame) < start:
         return Skip.CUT
     return start if ether_type == _IPV4 else Skip.NOT_IPV4

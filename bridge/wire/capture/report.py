@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from bridge.wire.capture.network import Skip, destination_text
-from bridge.wire.capture.stream import UNLISTED, Tally
+from bridge.wire.capture.scanner import UNLISTED, Tally
 
 _MAX_LISTED = 128  # Both lines of every channel of every feed.
 

@@ -1,6 +1,6 @@
 """One capture, from its bytes to chunks of wanted datagrams.
 
-The compiled scanner takes runs of ordinary packets. It stops at anything else, which `_take` handles;
+The compiled module takes ordinary packets, many a call. It stops at anything else, which `_take` handles;
 without it, `_take` handles everything.
 """
 
@@ -54,7 +54,7 @@ class Tally:
         self.unwanted[destination] = self.unwanted.get(destination, 0) + count
 
 
-class CaptureStream:
+class CaptureScanner:
     """Raises CaptureError for input that is no capture, and at damage once it has given all that came before."""
 
     def __init__(self, read: Read, router: Router, reassembler: Reassembler) -> None:
@@ -80,7 +80,7 @@ class CaptureStream:
         try:
             self._walk(found)
         except CaptureError as error:
-            if not any(found):  # Otherwise the next call meets the same record.
+            if not any(found):  # Otherwise the next call meets the same block.
                 raise CaptureError(f"{error} (at byte {self._passed + self._offset:,})") from None
         return b"".join(found)
 
@@ -137,7 +137,7 @@ class CaptureStream:
             self._data,
             self._offset,
             self._time_ns,
-            parser.record_header_bytes if isinstance(parser, pcap.Parser) else 0,
+            parser.frame_header_bytes if isinstance(parser, pcap.Parser) else 0,
             parser.order == ">",
             parser.interfaces,
             network.LINKS,
