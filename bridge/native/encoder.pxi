@@ -1,8 +1,5 @@
 # A run of messages to records and last values: the twin of bridge.records.reference, which states the rules.
 
-from cpython.dict cimport PyDict_GetItemWithError
-from cpython.ref cimport PyObject
-
 cdef extern from "Python.h":
     void PyObject_GC_UnTrack(void*)
 
@@ -31,13 +28,8 @@ cdef class Route:
     cdef public bytes header, test_header, second_header, second_key_prefix, match_path
 
 
-cdef inline bytes held_value(dict values, bytes key):
-    cdef PyObject* found = PyDict_GetItemWithError(values, key)
-    return <bytes?><object>found if found != NULL else None
-
-
 cdef inline int64_t held_sequence(dict values, bytes key) except? -1:
-    cdef bytes value = held_value(values, key)
+    cdef bytes value = values.get(key)
     if value is None:
         return 0
     cdef Reader reader = read_body(value)
@@ -163,7 +155,7 @@ cdef class Encoder:
         if self.sequence < self.refreshed_sequence and held_sequence(values, self.key) > self.sequence:
             return 0
         if route.match is not None and (route.new_if_zero is None or integer_at(route.new_if_zero, self.message)):
-            held = held_value(values, self.key)
+            held = values.get(self.key)
             if held is None:
                 return 0
             reader = read_body(held)
@@ -301,9 +293,9 @@ cdef class Encoder:
         cdef bint is_own = message == self.message and identifier.offset == self.key_offset
         cdef bytes key = self.key if is_own else self.make_key(identifier, message)
         cdef tuple table = <tuple>self.tables[lookup.table]
-        cdef bytes held = held_value(<dict>table[2], key) if self.test_sequence else None
+        cdef bytes held = (<dict>table[2]).get(key) if self.test_sequence else None
         if held is None:
-            held = held_value(<dict>table[0], key)
+            held = (<dict>table[0]).get(key)
         if held is None:
             return add_byte(self.out, 0)  # Null, or an empty array.
         cdef Reader reader = read_body(held)
