@@ -15,8 +15,7 @@ from bridge.errors import BridgeError, InputError
 from bridge.feeds import FEEDS
 from bridge.kafka.cluster import Cluster, Headers
 from bridge.kafka.writing import RecordWriter
-from bridge.records import own
-from bridge.records.checkpoint import Checkpoint
+from bridge.records.checkpoint import CHECKPOINT_SCHEMA, Checkpoint
 from bridge.records.framing import header_of
 from bridge.records.schemas import CHECKPOINTS, FEED_EVENTS, LATEST, full_name, topics_of
 
@@ -64,7 +63,7 @@ class Copy:
         self._writer.flush()
         for channel, checkpoint in self._checkpoints.items():
             checkpoint.time_ns = time.time_ns()
-            value = self._encode(channel.feed, CHECKPOINTS, full_name(own.CHECKPOINT), vars(checkpoint))
+            value = self._encode(channel.feed, CHECKPOINTS, full_name(CHECKPOINT_SCHEMA), vars(checkpoint))
             self._produce(channel, CHECKPOINTS, b"%d" % checkpoint.channel, value)
         self._writer.flush()
         self._commit_time, self._committed_count = time.monotonic(), self.count

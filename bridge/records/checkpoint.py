@@ -1,39 +1,51 @@
-"""A channel's checkpoint. `own.CHECKPOINT` says what each field means."""
+"""A channel's checkpoint, and the Avro schema that its fields give it."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from datetime import date
 from typing import Any, Literal
 
 from bridge.errors import BridgeError
+from bridge.records import own
 
 FORMAT_VERSION = 1
 
 
+def _avro(default: object, kind: str, doc: str) -> Any:
+    """A field with its Avro type and meaning. It is nullable if it starts as None."""
+    return field(default=default, metadata={"kind": kind, "doc": doc, "nullable": default is None})
+
+
 @dataclass
 class Checkpoint:
+    """The first three fields are in every record, so `own.SESSION_FIELDS` describes them."""
+
     channel: int
     trading_date: date = date(1970, 1, 1)
     session: int = 0
-    sequence: int = 0
-    time_ns: int = 0
-    state: Literal["LIVE", "RECOVERING", "SILENT"] = "SILENT"
-    line_a_time_ns: int | None = None
-    line_b_time_ns: int | None = None
-    owner: str = ""
-    open_gaps: int = 0
-    format_version: int = FORMAT_VERSION
-    mach_session: int = 0
-    origin_time_ns: int = 0
-    session_time_ns: int = 0
-    anchor_sequence: int = 0
-    anchor_time_ns: int = 0
-    anchor_message: bytes = b""
-    system_time_s: int | None = None
-    test_sequence: int = 0
-    refreshed_sequence: int = 0
-    refresh_due: bool = False
-    clearing: bool = False
-    ended: bool = False
+    sequence: int = _avro(0, "long", "The last sequence committed. Before any session: 0, in session 0 of 1970-01-01.")
+    time_ns: int = _avro(0, "long", "When it was written.")
+    state: Literal["LIVE", "RECOVERING", "SILENT"] = _avro(
+        "SILENT", "string", "LIVE; RECOVERING, while a hole or a refresh is open; or SILENT: no line for 3 s."
+    )
+    line_a_time_ns: int | None = _avro(None, "long", "When line A's last packet arrived.")
+    line_b_time_ns: int | None = _avro(None, "long", "When line B's last packet arrived.")
+    owner: str = _avro("", "string", "The writer, as host/process id.")
+    open_gaps: int = _avro(0, "int", "Holes that wait to be filled.")
+    format_version: int = _avro(
+        FORMAT_VERSION, "int", "The meaning of the fields that follow. A bridge refuses a later one."
+    )
+    mach_session: int = _avro(0, "int", "The session's number on the wire.")
+    origin_time_ns: int = _avro(0, "long", "When the channel's first session under this prefix was first heard.")
+    session_time_ns: int = _avro(0, "long", "When this session was first heard.")
+    anchor_sequence: int = _avro(0, "long", "The sequence of the session's last message in Kafka, or 0.")
+    anchor_time_ns: int = _avro(0, "long", "That message's receive time.")
+    anchor_message: bytes = _avro(b"", "bytes", "Its bytes. A server that has the same ones is in the same session.")
+    system_time_s: int | None = _avro(None, "long", "The System Time in force.")
+    test_sequence: int = _avro(0, "long", "Where the test in progress began, or 0.")
+    refreshed_sequence: int = _avro(0, "long", "The highest sequence that a refresh put into the last values, or 0.")
+    refresh_due: bool = _avro(False, "boolean", "Whether a refresh is still owed.")
+    clearing: bool = _avro(False, "boolean", "Whether last values of earlier sessions still wait for their tombstones.")
+    ended: bool = _avro(False, "boolean", "Whether the session's end packet was seen.")
 
     @property
     def position(self) -> tuple[date, int, int]:
@@ -42,7 +54,7 @@ class Checkpoint:
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Checkpoint":
         """Fields that a later release added under the same format version are left out."""
-        return cls(**{field.name: record[field.name] for field in fields(cls) if field.name in record})
+        return cls(**{one.name: record[one.name] for one in fields(cls) if one.name in record})
 
     def require_known_format(self) -> None:
         if self.format_version > FORMAT_VERSION:
@@ -50,3 +62,10 @@ class Checkpoint:
                 f"channel {self.channel}'s checkpoint has format {self.format_version}, and this release reads up to "
                 f"{FORMAT_VERSION}: run the newer release that wrote it"
             )
+
+
+CHECKPOINT_SCHEMA = own.record(
+    "miax.common.Checkpoint",
+    "How far a channel is in Kafka, and what a restart needs. Written at least once a second while it has an owner.",
+    [*own.SESSION_FIELDS, *(own.field(one.name, **one.metadata) for one in fields(Checkpoint) if one.metadata)],
+)

@@ -19,14 +19,14 @@ def record(full_name: str, doc: str, fields: list[Schema]) -> Schema:
     return {"type": "record", "name": name, "namespace": namespace, "doc": doc, "fields": fields}
 
 
-_SESSION = [
+SESSION_FIELDS = [
     field("channel", "int", "The feed's channel, from 1."),
     field("trading_date", DATE, "The US Eastern date on which the session's first packet was received."),
     field("session", "int", "MACH's session number or, if that is not above the day's previous one, that plus 1."),
 ]
 
 COMMON_FIELDS = [
-    *_SESSION,
+    *SESSION_FIELDS,
     field("sequence", "long", "MACH's sequence. (trading_date, session, sequence) only rises within a channel."),
     field(
         "event_time_ns",
@@ -53,7 +53,7 @@ FEED_EVENT = record(
     "miax.common.FeedEvent",
     "What happened to a channel's stream, and above all what is missing from it.",
     [
-        *_SESSION,
+        *SESSION_FIELDS,
         field("time_ns", "long", "When the bridge saw or decided it."),
         field("kind", "string", "SESSION_STARTED, SESSION_ENDED, GAP_FILLED, GAP_LOST, HISTORY_SKIPPED or REFRESHED."),
         field("first_sequence", "long", "The start of the range that was filled, lost or skipped.", nullable=True),
@@ -66,33 +66,5 @@ FEED_EVENT = record(
         ),
         field("detail", "string", "The cause, for people. Do not parse it."),
         field("after_sequence", "long", "The event's place in the stream: after this sequence of its session."),
-    ],
-)
-
-CHECKPOINT = record(
-    "miax.common.Checkpoint",
-    "How far a channel is in Kafka, and what a restart needs. Written at least once a second while it has an owner.",
-    [
-        *_SESSION,
-        field("sequence", "long", "The last sequence committed. Before any session: 0, in session 0 of 1970-01-01."),
-        field("time_ns", "long", "When it was written."),
-        field("state", "string", "LIVE; RECOVERING, while a hole or a refresh is open; or SILENT: no line for 3 s."),
-        field("line_a_time_ns", "long", "When line A's last packet arrived.", nullable=True),
-        field("line_b_time_ns", "long", "When line B's last packet arrived.", nullable=True),
-        field("owner", "string", "The writer, as host/process id."),
-        field("open_gaps", "int", "Holes that wait to be filled."),
-        field("format_version", "int", "The meaning of the fields that follow. A bridge refuses a later one."),
-        field("mach_session", "int", "The session's number on the wire."),
-        field("origin_time_ns", "long", "When the channel's first session under this prefix was first heard."),
-        field("session_time_ns", "long", "When this session was first heard."),
-        field("anchor_sequence", "long", "The sequence of the session's last message in Kafka, or 0."),
-        field("anchor_time_ns", "long", "That message's receive time."),
-        field("anchor_message", "bytes", "Its bytes. A server that has the same ones is in the same session."),
-        field("system_time_s", "long", "The System Time in force.", nullable=True),
-        field("test_sequence", "long", "Where the test in progress began, or 0."),
-        field("refreshed_sequence", "long", "The highest sequence that a refresh put into the last values, or 0."),
-        field("refresh_due", "boolean", "Whether a refresh is still owed."),
-        field("clearing", "boolean", "Whether last values of earlier sessions still wait for their tombstones."),
-        field("ended", "boolean", "Whether the session's end packet was seen."),
     ],
 )

@@ -23,6 +23,7 @@ from bridge.feeds.table import (
     Topic,
 )
 from bridge.records import own
+from bridge.records.checkpoint import CHECKPOINT_SCHEMA
 from bridge.records.own import Schema
 
 UNDECODED, FEED_EVENTS, CHECKPOINTS, TEST_SESSION = "undecoded", "feed-events", "checkpoints", "test-session"
@@ -65,7 +66,7 @@ def topics_of(feed: Feed) -> dict[str, TopicSpec]:
         TopicSpec(TEST_SESSION, tuple(tested.values())),
         TopicSpec(UNDECODED, (own.UNDECODED,)),
         TopicSpec(FEED_EVENTS, (own.FEED_EVENT,)),
-        TopicSpec(CHECKPOINTS, (own.CHECKPOINT,), compacted=True),
+        TopicSpec(CHECKPOINTS, (CHECKPOINT_SCHEMA,), compacted=True),
     ]
     return {spec.name: spec for spec in specs}
 

@@ -7,7 +7,7 @@ from typing import Any
 from bridge import native
 from bridge.feeds.calendar import eastern_date
 from bridge.records import own
-from bridge.records.checkpoint import Checkpoint
+from bridge.records.checkpoint import CHECKPOINT_SCHEMA, Checkpoint
 from bridge.records.framing import Codec
 from bridge.records.program import compiled_encoder
 from bridge.records.reference import ReferenceEncoder
@@ -15,7 +15,7 @@ from bridge.records.schemas import CHECKPOINTS, FEED_EVENTS, LATEST
 from bridge.records.state import ChannelState, OutgoingRecord
 
 _FEED_EVENT = Codec(own.FEED_EVENT)
-_CHECKPOINT = Codec(own.CHECKPOINT)
+_CHECKPOINT = Codec(CHECKPOINT_SCHEMA)
 
 Entries = Callable[[bytes], Iterable[tuple[int, int, int, bytes]]]
 

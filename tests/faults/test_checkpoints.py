@@ -13,8 +13,7 @@ from bridge.config import parse_config
 from bridge.errors import BridgeError
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.restore import starting_checkpoint
-from bridge.records import own
-from bridge.records.checkpoint import Checkpoint
+from bridge.records.checkpoint import CHECKPOINT_SCHEMA, Checkpoint
 from bridge.records.framing import Codec, single_object_header
 from tests.faults.rig import QUICK, TOM, Rig, declared, kinds
 from tests.support.service import wait_until
@@ -39,7 +38,7 @@ def open_transaction(rig: Rig, name: str, values: list[bytes], key: bytes, topic
 
 
 def encoded(checkpoint: Checkpoint) -> bytes:
-    return Codec(own.CHECKPOINT).encode(single_object_header(own.CHECKPOINT), vars(checkpoint))
+    return Codec(CHECKPOINT_SCHEMA).encode(single_object_header(CHECKPOINT_SCHEMA), vars(checkpoint))
 
 
 @pytest.mark.slow

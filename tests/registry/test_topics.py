@@ -12,6 +12,7 @@ from bridge.errors import BridgeError
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.restore import load_last_values, starting_checkpoint
 from bridge.records import own
+from bridge.records.checkpoint import CHECKPOINT_SCHEMA
 from bridge.records.framing import Codec, confluent_header
 from bridge.records.schemas import full_name
 from bridge.records.state import ChannelState
@@ -109,5 +110,5 @@ def test_a_worker_that_has_learnt_the_headers_asks_nobody(kafka, prefix, registr
     headers = {("checkpoints", "miax.common.Checkpoint"): b"\0\0\0\0\x07"}
     worker = Cluster.of(config)
     worker.learn(FEED, headers)
-    assert worker.decoder.codec(b"\0\0\0\0\x07").schema == own.CHECKPOINT
+    assert worker.decoder.codec(b"\0\0\0\0\x07").schema == CHECKPOINT_SCHEMA
     assert registry.requests == 0
