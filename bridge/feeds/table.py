@@ -120,7 +120,7 @@ class Constant(Derived):
 class Copy(Derived):
     """In a second record: a field of the first."""
 
-    source: str
+    original: str
 
 
 @dataclass(frozen=True)

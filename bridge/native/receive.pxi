@@ -85,15 +85,17 @@ cdef inline Py_ssize_t datagram_size(bytes batch, Py_ssize_t offset, int64_t unt
 
 def merge_lines(bytes a not None, bytes b not None, int64_t until_ns):
     """The twin of bridge.live.multicast._merge_lines."""
-    cdef Py_ssize_t at_a = 0, at_b = 0, size_a, size_b
+    cdef Py_ssize_t offset_a = 0, offset_b = 0, size_a, size_b
     scanned.size = 0
     while True:
-        size_a, size_b = datagram_size(a, at_a, until_ns), datagram_size(b, at_b, until_ns)
-        if size_a and not (size_b and <int64_t>little(bytes_of(b) + at_b, 8) < <int64_t>little(bytes_of(a) + at_a, 8)):
-            scanned.add(bytes_of(a) + at_a, size_a)
-            at_a += size_a
+        size_a, size_b = datagram_size(a, offset_a, until_ns), datagram_size(b, offset_b, until_ns)
+        if size_a and not (
+            size_b and <int64_t>little(bytes_of(b) + offset_b, 8) < <int64_t>little(bytes_of(a) + offset_a, 8)
+        ):
+            scanned.add(bytes_of(a) + offset_a, size_a)
+            offset_a += size_a
         elif size_b:
-            scanned.add(bytes_of(b) + at_b, size_b)
-            at_b += size_b
+            scanned.add(bytes_of(b) + offset_b, size_b)
+            offset_b += size_b
         else:
-            return scanned.take(), a[at_a:], b[at_b:]
+            return scanned.take(), a[offset_a:], b[offset_b:]

@@ -26,7 +26,7 @@ class _Capture:
 
     def __init__(self, file: CaptureFile, router: Router) -> None:
         self.file = file
-        self.stream: CaptureScanner | None = None
+        self.scanner: CaptureScanner | None = None
         self.chunk, self.offset = b"", 0
         self.start_ns = 0
         self._router = router
@@ -34,9 +34,9 @@ class _Capture:
     def advance(self, reassembler: Reassembler, read_bytes: int) -> bool:
         """Reads on until it has a datagram to merge. Returns False at the end of the file."""
         try:
-            self.stream = self.stream or CaptureScanner(self.file.read, self._router, reassembler)
+            self.scanner = self.scanner or CaptureScanner(self.file.read, self._router, reassembler)
             while self.offset == len(self.chunk):
-                if (chunk := self.stream.next_chunk(read_bytes)) is None:
+                if (chunk := self.scanner.next_chunk(read_bytes)) is None:
                     return False
                 self.chunk, self.offset = chunk, 0
         except CaptureError as error:
@@ -44,9 +44,9 @@ class _Capture:
         return True
 
     def close(self) -> None:
-        if self.stream:
-            self.stream.close()
-        self.stream, self.chunk, self.offset = None, b"", 0
+        if self.scanner:
+            self.scanner.close()
+        self.scanner, self.chunk, self.offset = None, b"", 0
         self.file.close()
 
     def rewind(self) -> None:
@@ -76,7 +76,7 @@ class CaptureReader:
         self._router = Router(routes)
         self._reassembler = Reassembler()  # All files share it, since a rotation can fall between two fragments.
         self._captures = [_Capture(file, self._router) for file in _distinct(paths, warn)]
-        self._finished_tally = Tally()  # An open file's counts are still in its stream.
+        self._finished_tally = Tally()  # An open file's counts are still in its scanner.
         self._files_cut_short = 0
         self._unused_file_warnings: list[str] = []  # They wait for the end, where one error may replace them all.
         files = [capture.file for capture in self._captures]
@@ -114,15 +114,15 @@ class CaptureReader:
 
     def summary(self) -> str:
         total = Tally()
-        for tally in [self._finished_tally, *(capture.stream.tally for capture in self._captures if capture.stream)]:
+        for tally in [self._finished_tally, *(capture.scanner.tally for capture in self._captures if capture.scanner)]:
             total.add(tally)
         return report.summary(total, len(self._captures), self._files_cut_short, self._reassembler.dropped)
 
     def close(self) -> None:
         """Iterating closes the files too, so only a caller that does not iterate needs this."""
         for capture in self._captures:
-            if capture.stream:
-                self._finished_tally.add(capture.stream.tally)
+            if capture.scanner:
+                self._finished_tally.add(capture.scanner.tally)
             capture.close()
 
     def _discover_destinations(self) -> None:
@@ -141,8 +141,8 @@ class CaptureReader:
         # A file will be read again, so this first look must not give its fragments to the shared reassembler.
         if capture.advance(Reassembler() if can_rewind else self._reassembler, SMALL_CHUNK_BYTES):
             capture.start_ns = chunks.time_at(capture.chunk, 0)
-        elif can_rewind and capture.stream and capture.stream.first_fragment_ns is not None:
-            capture.start_ns = capture.stream.first_fragment_ns  # Another file may have the other fragments.
+        elif can_rewind and capture.scanner and capture.scanner.first_fragment_ns is not None:
+            capture.start_ns = capture.scanner.first_fragment_ns  # Another file may have the other fragments.
         else:
             self._finish(capture)
             return False
@@ -171,8 +171,8 @@ class CaptureReader:
                     self._finish(capture)
 
     def _finish(self, capture: _Capture) -> None:
-        assert capture.stream
-        name, tally, bad_end = capture.file.name, capture.stream.tally, capture.stream.bad_end
+        assert capture.scanner
+        name, tally, bad_end = capture.file.name, capture.scanner.tally, capture.scanner.bad_end
         capture.close()
         self._finished_tally.add(tally)
         if bad_end:

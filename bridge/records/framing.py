@@ -58,9 +58,9 @@ class Codec:
         self._parsed = fastavro.parse_schema(schema)
 
     def encode(self, header: bytes, record: dict[str, Any]) -> bytes:
-        stream = io.BytesIO()
-        fastavro.schemaless_writer(stream, self._parsed, record)
-        return header + stream.getvalue()
+        buffer = io.BytesIO()
+        fastavro.schemaless_writer(buffer, self._parsed, record)
+        return header + buffer.getvalue()
 
     def decode(self, value: bytes) -> dict[str, Any]:
         try:

@@ -103,8 +103,8 @@ def _operation(feed: Feed, places: _Places, field: Field, offset: int) -> "compi
         return compiled.Operation(code, **{"offset": offset, "size": kind.size, "nullable": field.nullable} | details)
 
     match kind:
-        case Copy(source):
-            first, first_offset = places[source]
+        case Copy(original):
+            first, first_offset = places[original]
             wraps = field.nullable and not first.nullable
             copied = _operation(feed, places, first, first_offset)
             return made("copy", nullable=wraps, parts=(copied,))
@@ -151,9 +151,9 @@ def _meanings(field: Field) -> tuple[str | bool | None, ...]:
 def _encoded(value: str | bool | tuple[()] | None, *, nullable: bool) -> bytes:
     if value is None or value == ():
         return b"\0"  # The null branch of a union, or the end of an array.
-    stream = io.BytesIO()
-    fastavro.schemaless_writer(stream, "boolean" if isinstance(value, bool) else "string", value)
-    return b"\2" * nullable + stream.getvalue()
+    buffer = io.BytesIO()
+    fastavro.schemaless_writer(buffer, "boolean" if isinstance(value, bool) else "string", value)
+    return b"\2" * nullable + buffer.getvalue()
 
 
 def _shapes(feed: Feed, topic: str, name: str) -> tuple[bytes, bytes]:

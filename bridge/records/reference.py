@@ -122,8 +122,8 @@ class ReferenceEncoder:
                     record[field.name] = definition.get(field.name, None if field.nullable else [])
                 case Constant(value):
                     record[field.name] = value
-                case Copy(source):
-                    record[field.name] = values[source]
+                case Copy(original):
+                    record[field.name] = values[original]
                 case AuctionEnd():
                     start_ns = values["event_time_ns"]
                     record[field.name] = None if start_ns is None else start_ns + self._state.auction_ns

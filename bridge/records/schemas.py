@@ -93,8 +93,8 @@ def _underlying_type(feed: Feed, message: Message, field: Field) -> FieldType:
     match field.type:
         case Constant(_, like):
             return like
-        case Copy(source):
-            return _underlying_type(feed, message, message.field(source))
+        case Copy(original):
+            return _underlying_type(feed, message, message.field(original))
         case Lookup(topic):
             return feed.message_of(topic).field(field.name).type
     return field.type

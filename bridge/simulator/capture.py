@@ -24,14 +24,14 @@ class Span(NamedTuple):
 
 def write_capture(file: BinaryIO, config: Config, scenario: Scenario, span: Span) -> dict[tuple[str, int], Counts]:
     """The same arguments give the same bytes."""
-    channels, streams = [], []
+    channels, timelines = [], []
     for name, feed in config.feeds.items():
         for settings in feed.channels:
             groups = groups_of(settings)
             channels.append(Channel(FEEDS[name], settings.channel, scenario, span.start_ns, list(groups)))
-            streams.append(_session(channels[-1], groups, span))
+            timelines.append(_session(channels[-1], groups, span))
     file.write(pcap.write_header())
-    for time_ns, group, payload in heapq.merge(*streams, key=lambda datagram: datagram[0]):
+    for time_ns, group, payload in heapq.merge(*timelines, key=lambda datagram: datagram[0]):
         file.write(pcap.write_datagram(time_ns, group, payload))
     return {(channel.feed.name, channel.number): channel.counts for channel in channels}
 
