@@ -28,13 +28,6 @@ def datagram_at(batch: bytes, offset: int) -> tuple[int, int, bytes, int]:
     return time_ns, line, batch[start : start + length], start + length
 
 
-def datagrams(batch: bytes) -> Iterator[tuple[int, int, bytes]]:
-    offset = 0
-    while offset < len(batch):
-        time_ns, line, payload, offset = datagram_at(batch, offset)
-        yield time_ns, line, payload
-
-
 class Entry(NamedTuple):
     sequence: int
     time_ns: int

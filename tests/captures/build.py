@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bridge.offline.captures import CaptureReader
-from bridge.wire import batch
+from tests.support.batches import datagrams
 
 A1, B1, A2 = ("239.255.1.1", 51001), ("239.255.2.1", 53001), ("239.255.1.2", 51001)
 ROUTES = {A1: (0, 0), B1: (0, 1), A2: (5, 0)}
@@ -148,7 +148,7 @@ def read_paths(paths, routes=ROUTES):
     warnings, channels = [], defaultdict(list)
     reader = CaptureReader([str(path) for path in paths], routes, warnings.append)
     for channel, data in reader:
-        channels[channel] += batch.datagrams(data)
+        channels[channel] += datagrams(data)
     assert reader.total_bytes in (None, reader.bytes_read)
     return Result(dict(channels), warnings, reader.summary())
 

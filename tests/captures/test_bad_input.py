@@ -10,9 +10,9 @@ import zstandard
 
 from bridge.errors import InputError
 from bridge.offline.captures import CaptureReader
-from bridge.wire import batch
 from tests.captures import build
 from tests.captures.build import A1, ROUTES, Sent, clean, expected, framed, pcap, pcapng, read_paths, save
+from tests.support.batches import datagrams
 
 SENT = build.traffic()
 FRAMES = framed(SENT)
@@ -65,7 +65,7 @@ def test_damage_further_on_is_an_error_after_all_that_came_before(tmp_path, eith
     sent = build.traffic(destinations=[A1])
     (path,) = save(tmp_path, clean(sent) + HUGE_RECORD)
     batches = iter(CaptureReader([str(path)], ROUTES, pytest.fail))
-    assert list(batch.datagrams(next(batches)[1])) == expected(sent)[0]
+    assert list(datagrams(next(batches)[1])) == expected(sent)[0]
     with pytest.raises(InputError, match=f"claims a packet .*at byte {len(clean(sent)):,}"):
         next(batches)
 

@@ -19,6 +19,7 @@ from bridge.wire.capture.routing import Router
 from bridge.wire.capture.scanner import CaptureScanner
 from tests.captures import build
 from tests.captures.build import ROUTES, Sent
+from tests.support.batches import datagrams
 
 EDGES = [0, 1, 4, 6, 7, 8, 17, 19, 20, 0x20, 0x45, 0x4F, 0x7F, 0x80, 0x81, 0xFF]
 
@@ -34,7 +35,7 @@ def scan(data, compiled, read_bytes=1 << 20, routes=ROUTES):
             ending = scanner.bad_end
         except CaptureError as error:
             ending = str(error)
-        channels = {channel: list(batch.datagrams(data)) for channel, data in chunks.split(found)}
+        channels = {channel: list(datagrams(data)) for channel, data in chunks.split(found)}
     return channels, scanner and scanner.tally, ending
 
 

@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 from bridge import native
 from bridge.config import Address
 from bridge.live.multicast import _merge_lines, _receive, join
-from bridge.wire.batch import GAP_FILL, REFRESH, datagrams, pack_datagram
+from bridge.wire.batch import GAP_FILL, REFRESH, pack_datagram
 from bridge.wire.sesm import _unframe
+from tests.support.batches import datagrams
 
 SETTINGS = settings(max_examples=150, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
 
