@@ -96,7 +96,7 @@ def steps(feed, form):
 def test_records_last_values_counters_and_checkpoint_are_equal(feed, form, framing):
     twins, reached = Twins(feed, FRAMINGS[framing]), set()
 
-    @SETTINGS
+    @settings(SETTINGS, max_examples=180 if form == "any" else 60)  # Few of any bytes reach a typed topic.
     @given(st.lists(steps(feed, form), min_size=4, max_size=12))
     def play(script):
         twins.reset()
