@@ -22,7 +22,7 @@ from confluent_kafka import OFFSET_END, Consumer, KafkaError, KafkaException, To
 from confluent_kafka.admin import AdminClient
 
 from bridge.config import KafkaSettings
-from bridge.errors import BridgeError, InputError
+from bridge.errors import BridgeError
 from bridge.kafka import clients
 from bridge.records.names import Names
 from bridge.records.schemas import CHECKPOINTS
@@ -101,18 +101,8 @@ class Ownership:
             "coordinator.query.interval.ms": 1000,
             "max.poll.interval.ms": max(60_000, session_ms),
         }
-        properties = clients.properties(
-            self._kafka,
-            defaults,
-            group_id=self._names.group,
-            group_protocol="classic",
-            partition_assignment_strategy="cooperative-sticky",
-            enable_auto_commit=False,
-        )
-        try:
-            return Consumer(properties)
-        except KafkaException as error:
-            raise InputError(f"kafka.properties: {clients.describe(error)}") from None
+        fixed = {"group_protocol": "classic", "partition_assignment_strategy": "cooperative-sticky"}
+        return clients.consumer(self._kafka, self._names.group, defaults, **fixed)
 
     def _run(self) -> None:
         while True:

@@ -12,9 +12,9 @@ from bridge.channel.life import ChannelLife, State
 from bridge.channel.pacing import CommitPolicy
 from bridge.channel.pipeline import Pipeline, live_sequencer
 from bridge.config import ChannelSettings, Config
+from bridge.kafka.channel_writer import ChannelWriter
 from bridge.kafka.cluster import Cluster, Headers
 from bridge.kafka.ownership import Ownership
-from bridge.kafka.writer import ChannelWriter
 from bridge.live.link import Resolver, ServerLink
 from bridge.live.multicast import Receiver
 from bridge.live.poller import Poller

@@ -26,7 +26,9 @@ _SYSTEM_TIME_FIELDS = 7
 
 
 @dataclass
-class _Transaction:
+class _CommitFacts:
+    """What is reported of a transaction once it is committed."""
+
     messages: int = 0
     first_received_ns: int = 0  # Of its first message from a line.
     sealed_ns: int = 0
@@ -50,7 +52,7 @@ class Reporter:
     def attach(self, pipeline: Pipeline, receiver: Receiver) -> None:
         self._pipeline, self._receiver = pipeline, receiver
         self._counted: Counter[tuple[int, str]] = Counter()  # How much of the pipeline's counters is in the status.
-        self._open = _Transaction()
+        self._open = _CommitFacts()
         self._lead: tuple[int, int, int] | None = None  # A line, a sequence that it showed first, and when.
 
     def detach(self) -> None:
@@ -143,20 +145,20 @@ class Reporter:
 
     def sealed(self) -> None:
         day, session, sequence = self._pipeline.checkpoint.position
-        self._sealed, self._open, self.wants_line_lag = self._open, _Transaction(), True
+        self._sealed, self._open, self.wants_line_lag = self._open, _CommitFacts(), True
         self._sealed.sealed_ns, self._sealed.position = self._clock.now_ns, (day.isoformat(), session, sequence)
         if self._life.is_running:
             self._status.state = self._pipeline.checkpoint.state
 
     def committed(self) -> None:
-        status, transaction, now_ns = self._status, self._sealed, self._clock.now_ns
-        status.trading_date, status.session, status.sequence = transaction.position
-        status.messages += transaction.messages
+        status, facts, now_ns = self._status, self._sealed, self._clock.now_ns
+        status.trading_date, status.session, status.sequence = facts.position
+        status.messages += facts.messages
         status.commits += 1
         self._committed_ns = now_ns
-        status.commit.observe((now_ns - transaction.sealed_ns) / 1e9)
-        if transaction.first_received_ns:
-            status.receive_to_commit.observe((now_ns - transaction.first_received_ns) / 1e9)
+        status.commit.observe((now_ns - facts.sealed_ns) / 1e9)
+        if facts.first_received_ns:
+            status.receive_to_commit.observe((now_ns - facts.first_received_ns) / 1e9)
 
     def note_recovery(self) -> None:
         recovery = self._pipeline.sequencer.recovery

@@ -15,9 +15,9 @@ from bridge.channel.clock import Clock
 from bridge.channel.life import State
 from bridge.config import Config
 from bridge.errors import BridgeError
+from bridge.kafka.channel_writer import owner_name
 from bridge.kafka.cluster import Cluster, Headers
 from bridge.kafka.ownership import Ownership
-from bridge.kafka.writer import owner_name
 from bridge.live.channel import FeedContext, LiveChannel
 from bridge.live.poller import Poller
 from bridge.monitor.status import WorkerStatus

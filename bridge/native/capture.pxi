@@ -116,7 +116,8 @@ def scan_capture(
             if word_at(cursor + 20, big) > size - 32:
                 break
             packet.data, packet.size = cursor + 28, word_at(cursor + 20, big)
-            number, ticks = word_at(cursor + 8, big), <uint64_t>word_at(cursor + 12, big) << 32 | word_at(cursor + 16, big)
+            number = word_at(cursor + 8, big)
+            ticks = <uint64_t>word_at(cursor + 12, big) << 32 | word_at(cursor + 16, big)
         if number != loaded:
             if number >= len(interfaces):
                 break
@@ -211,6 +212,8 @@ def split_chunk(bytes chunk not None):
         channel = little(cursor + 10, 2) >> 1
         while len(batches) <= channel:
             batches.append(Buffer())
-        (<Buffer>batches[channel]).add_datagram(little(cursor, 8), cursor[10] & 1, cursor + DATAGRAM_HEADER, size - DATAGRAM_HEADER)
+        (<Buffer>batches[channel]).add_datagram(
+            little(cursor, 8), cursor[10] & 1, cursor + DATAGRAM_HEADER, size - DATAGRAM_HEADER
+        )
         cursor += size
     return [(index, (<Buffer>batch).take()) for index, batch in enumerate(batches) if (<Buffer>batch).size]

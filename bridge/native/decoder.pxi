@@ -243,7 +243,9 @@ cdef inline void set_field(object record, Py_ssize_t index, object value) noexce
     PyTuple_SET_ITEM(record, index, value)
 
 
-def slice_messages(list messages not None, dict ranks not None, set headers not None, type raw_type not None, slice_type):
+def slice_messages(
+    list messages not None, dict ranks not None, set headers not None, type raw_type not None, slice_type
+):
     """Kafka messages as `Slicer` in bridge.client.reading.raw gives them, in the two named tuples that it passes.
 
     `headers` are those whose schemas start with the common fields. A message with any other is left to the caller.

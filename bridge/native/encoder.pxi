@@ -82,7 +82,8 @@ cdef class Encoder:
         self.refreshed_sequence = refreshed_sequence = self.checkpoint.refreshed_sequence
         self.read_test_state()
         while cursor < end:
-            if end - cursor < ENTRY_HEADER or end - cursor - ENTRY_HEADER < <Py_ssize_t>little(cursor + 16, 2) or cursor[18] > REFRESH:
+            if (end - cursor < ENTRY_HEADER or end - cursor - ENTRY_HEADER < <Py_ssize_t>little(cursor + 16, 2)
+                    or cursor[18] > REFRESH):
                 raise ValueError("a run is damaged")
             self.sequence, self.receive_time_ns = little(cursor, 8), little(cursor + 8, 8) + clock_offset_ns
             self.size, self.source, self.message = little(cursor + 16, 2), cursor[18], cursor + ENTRY_HEADER

@@ -13,7 +13,8 @@ cdef inline Py_ssize_t count_messages(const uint8_t* cursor, Py_ssize_t size, in
     if first > INT64_MAX - 65536:
         return 0
     while size:
-        if size < MACH_HEADER or little(cursor, 8) != first + count or cursor[10] != MACH_MESSAGE or cursor[11] != session:
+        if (size < MACH_HEADER or little(cursor, 8) != first + count
+                or cursor[10] != MACH_MESSAGE or cursor[11] != session):
             return 0
         length = little(cursor + 8, 2)
         if not MACH_HEADER <= length <= size:

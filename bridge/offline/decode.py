@@ -24,10 +24,9 @@ def json_lines(
     decoder = Decoder()
 
     def open_channel(index: int) -> Sequencer:
-        one = captured[index]
-        names = Names(topics.prefix, FEEDS[one.feed])
-        state = ChannelState(names, single_object, Checkpoint(one.channel), one.settings.auction_ms)
-        pipelines[index] = Pipeline(capture_sequencer(one.settings), state, totals.observe)
+        feed, settings, number = captured[index]
+        state = ChannelState(Names(topics.prefix, FEEDS[feed]), single_object, Checkpoint(number), settings.auction_ms)
+        pipelines[index] = Pipeline(capture_sequencer(settings), state, totals.observe)
         return pipelines[index].sequencer
 
     for index in sequenced(reader, open_channel, totals):
@@ -36,7 +35,7 @@ def json_lines(
                 if value and not latest:
                     yield json_line(topic, key.decode(), decoder.decode(value))
         totals.counts.update(take_oddities(pipelines[index].state))
-    for index in sorted(pipelines, key=lambda one: (captured[one].feed, captured[one].channel)) if latest else ():
+    for index in sorted(pipelines, key=lambda i: (captured[i].feed, captured[i].channel)) if latest else ():
         pipeline = pipelines[index]
         for name, table in sorted(pipeline.state.latest.items()):
             for key, value in sorted(table.values.items()):

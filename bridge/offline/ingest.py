@@ -13,9 +13,9 @@ from functools import partial
 from bridge.channel.clock import Clock
 from bridge.config import Config
 from bridge.errors import BridgeError, InputError
+from bridge.kafka.channel_writer import ChannelWriter
 from bridge.kafka.cluster import Cluster, Headers
 from bridge.kafka.ownership import has_members
-from bridge.kafka.writer import ChannelWriter
 from bridge.offline.captures import CaptureReader
 from bridge.offline.ingest_channel import IngestChannel
 from bridge.offline.playback import CapturedChannel, Totals, sequenced

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from bridge.config import Config, FeedSettings
 from bridge.offline.captures import CaptureReader
@@ -16,8 +16,7 @@ _SHOWN_IF_ANY = ("sent before the capture began", "undecoded", "unlisted codes",
 _NO_LOCK = nullcontext()
 
 
-@dataclass(frozen=True)
-class CapturedChannel:
+class CapturedChannel(NamedTuple):
     feed: str
     settings: FeedSettings
     channel: int

@@ -10,7 +10,7 @@ from bridge.config import Address, Config, Interfaces
 from bridge.errors import BridgeError
 from bridge.feeds import FEEDS
 from bridge.simulator.channel import Channel, Counts, Scenario, groups_of
-from bridge.simulator.live import LiveChannel
+from bridge.simulator.live import SendingChannel
 from bridge.simulator.server import Fault
 from bridge.simulator.sockets import ServerSockets, check_group, multicast_sender
 
@@ -35,7 +35,7 @@ class Exchange:
             for settings in feed.channels:
                 for line, group in groups_of(settings).items():
                     check_group(group, f"{name} channel {settings.channel} line {'AB'[line]}")
-        self.channels: dict[tuple[str, int], LiveChannel] = {}
+        self.channels: dict[tuple[str, int], SendingChannel] = {}
         self._config, self._scenario, self._ttl, self._listen = config, scenario or Scenario(), ttl, listen
         self._interfaces = (interface, interface) if isinstance(interface, str) else (interface.a, interface.b)
         self._epoch_ns = time.time_ns() - time.monotonic_ns()
@@ -59,10 +59,10 @@ class Exchange:
         self._cleanup.close()
         self.check()
 
-    def __iter__(self) -> Iterator[LiveChannel]:
+    def __iter__(self) -> Iterator[SendingChannel]:
         return iter(self.channels.values())
 
-    def channel(self, feed: str, number: int = 1) -> LiveChannel:
+    def channel(self, feed: str, number: int = 1) -> SendingChannel:
         return self.channels[feed, number]
 
     @property
@@ -112,7 +112,7 @@ class Exchange:
             for settings in feed.channels:
                 outlets = {line: (senders[line], group) for line, group in groups_of(settings).items()}
                 core = Channel(FEEDS[name], settings.channel, self._scenario, self._now_ns(), list(outlets), feed.login)
-                self.channels[name, settings.channel] = LiveChannel(core, outlets, self._now_ns, self._wake)
+                self.channels[name, settings.channel] = SendingChannel(core, outlets, self._now_ns, self._wake)
                 # Under `listen`, a backup that differs from its primary only by host is the same socket.
                 addresses = dict.fromkeys(Address(self._listen or host, port) for host, port in settings.retransmission)
                 for server, address in zip(core.servers, addresses, strict=False):

@@ -26,7 +26,7 @@ class _Play:
     due_ns: int
 
 
-class LiveChannel:
+class SendingChannel:
     def __init__(
         self,
         core: Channel,

@@ -16,7 +16,7 @@ from bridge.config import parse_config
 from bridge.feeds import FEEDS
 from bridge.simulator.channel import Scenario
 from bridge.simulator.exchange import Exchange
-from bridge.simulator.live import LiveChannel
+from bridge.simulator.live import SendingChannel
 from tests.support.exchange import config_mapping, write_config
 from tests.support.service import COMMAND, Bridge, assert_carried, assert_latest, command, read_topics, wait_until
 
@@ -80,7 +80,7 @@ class Rig:
         self.catch_up()
         return bridge
 
-    def at(self, channel: LiveChannel | None = None) -> Value:
+    def at(self, channel: SendingChannel | None = None) -> Value:
         """The last committed checkpoint."""
         channel = channel or self.channel
         self._consumer = self._consumer or self._watch()
@@ -103,14 +103,14 @@ class Rig:
         consumer.assign([TopicPartition(*place, OFFSET_BEGINNING) for place in places])
         return consumer
 
-    def owner(self, channel: LiveChannel | None = None) -> int:
+    def owner(self, channel: SendingChannel | None = None) -> int:
         """The process that last committed."""
         return int(self.at(channel)["owner"].rpartition("/")[2])
 
     def owners(self) -> list[int]:
         return [self.owner(channel) for channel in self.exchange]
 
-    def flowing(self, *channels: LiveChannel, by: Callable[[int], bool] = bool, timeout_s: float = 90) -> None:
+    def flowing(self, *channels: SendingChannel, by: Callable[[int], bool] = bool, timeout_s: float = 90) -> None:
         """Until a message that is sent from now on is committed on each channel, by a process that `by` accepts."""
         sent = {channel: channel.counts.sent for channel in channels or self.exchange}
         wait_until(
@@ -119,11 +119,11 @@ class Rig:
             timeout_s,
         )
 
-    def catch_up(self, *channels: LiveChannel, timeout_s: float = 90) -> None:
+    def catch_up(self, *channels: SendingChannel, timeout_s: float = 90) -> None:
         """Until a checkpoint that is written from now on is at the last message sent, with nothing owed."""
         since_ns = time.time_ns()
 
-        def is_level(channel: LiveChannel) -> bool:
+        def is_level(channel: SendingChannel) -> bool:
             at, sent = self.at(channel), channel.sessions[-1].messages
             if at["sequence"] != len(sent) or at["state"] == "RECOVERING" or at["time_ns"] < since_ns:
                 return False
@@ -164,7 +164,7 @@ class Rig:
             assert "Traceback" not in log.read_text()
         return events[0]
 
-    def _assert_context(self, channel: LiveChannel) -> None:
+    def _assert_context(self, channel: SendingChannel) -> None:
         """What a restart must remember: the time, the definitions, and whether a test is on."""
         place = f"{self.prefix}.{channel.feed}."
         stream = [
