@@ -212,7 +212,7 @@ class Lines:
     # Pieces that do not.
 
     def _doubt(self, line: Line, piece: Piece) -> None:
-        self._drop_old_doubts()
+        self._drop_old_doubts(piece.time_ns)
         doubt, session = line.doubt_for(piece, self._rules.buffer_bytes // 8), line.session
         if session and piece.number == session.number and not self._is_another_day(session, piece):
             confirmed = self._weigh(line, session, doubt, piece)
@@ -223,12 +223,13 @@ class Lines:
         if confirmed:
             self._restart(line, piece.number, piece.time_ns)
 
-    def _drop_old_doubts(self) -> None:
-        """A dead line never dismisses its own."""
+    def _drop_old_doubts(self, now_ns: int) -> None:
+        """A dead line never dismisses its own, and neither does any line between two sessions."""
         heard_ns = self._known[-1].heard_ns if self._known else 0
         for line in self.lines:
             for number, doubt in list(line.doubts.items()):
-                if heard_ns - doubt.pieces[-1].time_ns > SILENCE_NS and heard_ns - line.heard_ns > SILENCE_NS:
+                last_ns = doubt.pieces[-1].time_ns
+                if heard_ns - max(last_ns, line.heard_ns) > SILENCE_NS or now_ns - last_ns > LONG_SILENCE_NS:
                     line.drop_doubt(number)
 
     def _doubters(self, line: Line, number: int) -> list[Line]:
@@ -241,7 +242,8 @@ class Lines:
 
     def _may_be_earlier(self, line: Line, doubt: Doubt, piece: Piece) -> bool:
         """Just after a line enters a session, a lower number is more likely the one before, which we did not see."""
-        if line.session is None or (doubt.start is not None and line.steady_ns):
+        is_too_late_for_a_straggler = line.steady_ns and piece.time_ns - line.entered_ns > REORDERING_NS
+        if line.session is None or (doubt.start is not None and is_too_late_for_a_straggler):
             return False
         is_lower = 0 < (line.session.number - piece.number) % 256 < 128
         return is_lower and abs(piece.time_ns - max(line.entered_ns, line.session.start_ns)) <= SECOND

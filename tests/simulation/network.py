@@ -89,7 +89,7 @@ class Network:
         seen.held_session = index
         if is_new and other and now_ns - other.time_ns < SECOND and self._twins(index, other.session):
             return []
-        if is_new and other and seen.session < other.session and now_ns - other.time_ns < SECOND:
+        if is_new and other and seen.session < other.session and (now_ns - other.time_ns < SECOND or not seen.time_ns):
             seen.session = other.session  # It joins the current session.
         seen.time_ns, packets, help_ = now_ns, mach.unpack(datagram)[0], []
         if self.helps and self._twins(seen.session, index):
