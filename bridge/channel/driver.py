@@ -29,6 +29,10 @@ class Writer(Protocol):
     def is_congested(self) -> bool:
         """Whether records wait for room in the producer's queue. Each `send` tries them again."""
 
+    @property
+    def throttled_for_ns(self) -> int:
+        """For how much longer a broker's quota holds this channel back, or 0."""
+
     def fence(self) -> Job[None]: ...
 
     def reload(self) -> Job[ChannelState]: ...

@@ -6,12 +6,12 @@
 2. It commits a checkpoint before its first record, so no record is ever without one.
 3. One job is in flight at a time. `pacing` says when the next commit starts, and how large it may be.
 4. After any failure, in any state, the channel drops its producer and all that it holds. It waits, for longer after
-   each failure in a row, and starts again from Kafka. There is no other way to recover.
+   each failure in a row and until any throttling is over, and starts again from Kafka. There is no other recovery.
 5. A commit that outlasts the transaction timeout has failed, whether or not its job ever ends.
 6. Without transactions nothing fences an old owner, so a channel that stood still for long enough to be replaced
    fails too.
-7. A channel is *behind* when something that it received more than three seconds ago is not committed. Its checkpoints
-   then say RECOVERING.
+7. A channel is *behind* when a message has waited more than three seconds for its commit, or one in the last commit
+   did. Its checkpoints then say RECOVERING.
 8. A graceful stop makes one last commit, and sends nothing after its seal. Any other stop, or a failure during a
    graceful one, leaves the rest to the next owner.
 
@@ -33,6 +33,8 @@ from bridge.sequencing.steps import MILLISECOND, NEVER, SECOND
 BEHIND_AFTER_NS = 3 * SECOND
 _RECORDS_A_TURN = 2000  # Then the driver's other channels have their turn.
 _RETRY_NS = 100 * MILLISECOND, 4 * SECOND  # The first wait, and the longest.
+_LONGEST_THROTTLE_NS = 60 * SECOND
+_TWO_HEARTBEATS_NS = 2 * SECOND  # Until then, a channel that has started again may not know what it missed.
 _JOB_GRACE_NS = 2 * SECOND  # A commit that times out has this long to end with an error of its own.
 
 
@@ -67,6 +69,7 @@ class ChannelLife:
         self._job: Job[Any] | None = None
         self._transaction: _Transaction | None = None  # The one that is gathering or committing, if it has begun.
         self._complete_until_ns = self._advanced_ns = clock.now_ns
+        self._last_commit_waited_ns = self._unsure_until_ns = 0
         self._deadline_ns = 0  # Of the wait for the next attempt, or of the commit in flight.
         self._is_stopping = self._is_last_commit = False
 
@@ -79,12 +82,12 @@ class ChannelLife:
         """Whether all that the channel knows of is committed."""
         if not (self.is_running and self.pipeline) or (self._transaction and self._transaction.size):
             return False
-        return not (self.pipeline.has_news or self.pipeline.holds_messages)
+        return not (self.pipeline.has_news or self._may_lack_messages(self.pipeline))
 
     @property
     def behind_ns(self) -> int:
-        """For how long the oldest message that is not committed may have waited."""
-        return 0 if self.is_level else self._clock.now_ns - self._complete_until_ns
+        """The longest that a message may have waited: one in the last commit, or one that is still to be committed."""
+        return max(self._last_commit_waited_ns, 0 if self.is_level else self._clock.now_ns - self._complete_until_ns)
 
     def advance(self, *, has_unread: bool = False) -> None:
         """Do all that is due. `has_unread` says that datagrams still wait in the sockets."""
@@ -109,14 +112,15 @@ class ChannelLife:
         now_ns = self._clock.now_ns
         transaction = self._transaction or _Transaction(now_ns)
         # The error does not show a timeout, since the broker ends a slow transaction by fencing its producer.
-        timed_out = transaction.size > 0 and now_ns - transaction.opened_ns > self.policy.timeout_ns / 2
-        if timed_out:
-            self.policy.timed_out(transaction.size)
+        timed_out = now_ns - transaction.opened_ns > self.policy.timeout_ns / 2
+        if timed_out and transaction.size:
+            self.policy.timed_out(now_ns, transaction.size)
         self.failures += 1
         if self._is_stopping:
             self._drop(State.STOPPED, NEVER)
         else:
-            self._drop(State.WAITING, now_ns + doubling_ns(self.failures, *_RETRY_NS))
+            throttled_ns = min(self._writer.throttled_for_ns, _LONGEST_THROTTLE_NS)
+            self._drop(State.WAITING, now_ns + max(doubling_ns(self.failures, *_RETRY_NS), throttled_ns))
         self._driver.failed(error, timed_out)
 
     def stop(self, *, gracefully: bool) -> None:
@@ -149,6 +153,7 @@ class ChannelLife:
         elif self.state is State.RELOADING:
             self.pipeline = self._driver.reloaded(result)
             if self.policy.is_live or not self.pipeline.checkpoint.time_ns:
+                self._transaction = _Transaction(self._clock.now_ns)
                 self._commit(State.ANNOUNCING, self.pipeline)
             else:  # A capture that brings nothing new must leave the checkpoint as it is.
                 self._start_running()
@@ -159,13 +164,18 @@ class ChannelLife:
             self._committed()
 
     def _start_running(self) -> None:
+        self._transaction = None
+        if self.failures and self.policy.is_live:
+            self._unsure_until_ns = self._clock.now_ns + _TWO_HEARTBEATS_NS
         self._enter(State.GATHERING)
         self._driver.started()
 
+    def _may_lack_messages(self, pipeline: Pipeline) -> bool:
+        return pipeline.holds_messages or self._clock.now_ns < self._unsure_until_ns
+
     def _publish(self, pipeline: Pipeline, has_unread: bool) -> None:
         writer, now_ns = self._writer, self._clock.now_ns
-        room = self.policy.size_limit - pipeline.transaction_size if writer.has_room else 0
-        records = pipeline.translate(min(room, _RECORDS_A_TURN), room) if room > 0 else []
+        records = pipeline.translate(_RECORDS_A_TURN, self.policy.size_limit) if writer.has_room else []
         if self.state is State.GATHERING and pipeline.has_news:
             self._transaction = self._transaction or _Transaction(now_ns)
             self._transaction.size = pipeline.transaction_size
@@ -190,7 +200,7 @@ class ChannelLife:
         if now_ns < self.due_ns:
             return
         self._is_last_commit = self._is_stopping
-        is_all = not (has_unread or pipeline.holds_messages)
+        is_all = not (has_unread or self._may_lack_messages(pipeline))
         transaction.complete_until_ns = now_ns if is_all else max(self._complete_until_ns, pipeline.last_live_ns)
         if not pipeline.has_news:
             self._complete_until_ns = transaction.complete_until_ns
@@ -199,7 +209,7 @@ class ChannelLife:
 
     def _commit(self, state: State, pipeline: Pipeline) -> None:
         now_ns = self._clock.now_ns
-        is_behind = self.policy.is_live and self.behind_ns > BEHIND_AFTER_NS and self.is_running
+        is_behind = self.policy.is_live and self.behind_ns > BEHIND_AFTER_NS
         self.policy.sealed(now_ns, pipeline.transaction_size)
         last_values, checkpoint = pipeline.seal(self._clock.wall_ns, self._writer.owner, is_behind=is_behind)
         self._driver.sealed()
@@ -209,7 +219,9 @@ class ChannelLife:
     def _committed(self) -> None:
         transaction, self._transaction, self.failures = self._transaction, None, 0
         assert transaction is not None
-        self.policy.committed(transaction.size, self._clock.now_ns - transaction.opened_ns)
+        now_ns = self._clock.now_ns
+        self.policy.committed(now_ns, transaction.size, transaction.opened_ns)
+        self._last_commit_waited_ns = now_ns - self._complete_until_ns if transaction.size else 0
         self._complete_until_ns = transaction.complete_until_ns
         self._enter(State.GATHERING)
         self._driver.committed()

@@ -4,18 +4,24 @@
 2. Otherwise all that waits is translated first. So a slow commit makes the next one larger, and the channel keeps up.
 3. A quiet channel commits as soon as it has something. A busy one lets the commit interval pass between two seals.
 4. A live channel with nothing new still writes a checkpoint each second, so that readers know that it is alive.
-5. The size limit starts small, and grows towards what Kafka has lately taken in half the transaction timeout. After a
-   timeout it is halved, so there is progress on any link and under any quota.
+5. The size limit follows what Kafka would take in half the transaction timeout, at the last commit's pace. So on a thin
+   link it falls before a transaction times out, which would cost the channel all that it holds.
+6. The limit starts small, and is small again after a quiet spell, when nothing is known of the pace. It grows fast, but
+   only slowly for a minute after a slow commit: a quota lets a burst through, so a quick commit then proves little.
+7. After a timeout the limit is halved, down to one record. So there is progress on any link and under any quota.
 """
+
+from math import ceil
 
 from bridge.channel.pipeline import Pipeline
 from bridge.config import KafkaSettings
-from bridge.sequencing.steps import MILLISECOND, NEVER
+from bridge.sequencing.steps import MILLISECOND, NEVER, SECOND
 
 _CHECKPOINT_INTERVAL_NS = 900 * MILLISECOND
-_FIRST_SIZE_LIMIT = 10_000
+_FIRST_SIZE_LIMIT = 2000
 _HISTORY_RECORDS = 10_000  # A gap fill that brings this many in one interval is history, which nobody waits for.
-_WEIGHT_OF_THE_PAST = 0.8  # In Kafka's pace. A quota lets a burst through, so one quick commit proves little.
+_FAST_GROWTH, _SLOW_GROWTH = 4, 1.25  # The limit after a commit, as a multiple of that commit's size.
+_CAUTION_NS = 60 * SECOND
 
 
 class CommitPolicy:
@@ -29,8 +35,7 @@ class CommitPolicy:
         # Nobody waits for a capture's records, so they gather for as long as the timeout safely allows.
         self._longest_wait_ns = _CHECKPOINT_INTERVAL_NS if live else self.timeout_ns // 5
         self.interval_ns = kafka.commit_interval_ms * MILLISECOND if live else self._longest_wait_ns
-        self._sealed_ns = self._sealed_with_records_ns = 0
-        self._recent_records = self._recent_ns = 0.0
+        self._sealed_ns = self._sealed_with_records_ns = self._cautious_until_ns = 0
 
     def seal_due_ns(self, pipeline: Pipeline, opened_ns: int) -> int:
         """When to seal the open transaction, which has been gathering since `opened_ns`."""
@@ -50,18 +55,19 @@ class CommitPolicy:
         if size:
             self._sealed_with_records_ns = now_ns
 
-    def committed(self, size: int, open_for_ns: int) -> None:
-        """The limit at most doubles. It never falls here: with a distant Kafka even a small commit is slow."""
-        self._recent_records = self._recent_records * _WEIGHT_OF_THE_PAST + size
-        self._recent_ns = self._recent_ns * _WEIGHT_OF_THE_PAST + max(open_for_ns, 1)
-        fitting = int(self._recent_records / self._recent_ns * self.timeout_ns / 2)
-        self.size_limit = max(self.size_limit, min(2 * size, fitting, self._max_size))
+    def committed(self, now_ns: int, size: int, opened_ns: int) -> None:
+        if now_ns - opened_ns > self.timeout_ns / 4:
+            self._cautious_until_ns = now_ns + _CAUTION_NS
+        growth = _SLOW_GROWTH if now_ns < self._cautious_until_ns else _FAST_GROWTH
+        fitting = size * self.timeout_ns // 2 // max(now_ns - opened_ns, 1)
+        grown = max(self.size_limit, min(ceil(size * growth), fitting, self._max_size))
+        # A small commit's time is mostly round trips, so its pace must not take the limit below the first.
+        self.size_limit = min(grown, max(fitting, _FIRST_SIZE_LIMIT))
 
-    def timed_out(self, size: int) -> None:
-        """Any transaction times out in an outage, so one timeout alone does not show that a small one was too large."""
-        too_large = max(size, 2 * _FIRST_SIZE_LIMIT) if self._recent_records else size
-        self.size_limit = max(1, min(self.size_limit, too_large) // 2)
-        self._recent_records, self._recent_ns = 0, self.timeout_ns
+    def timed_out(self, now_ns: int, size: int) -> None:
+        """Any transaction times out in an outage, so a small one halves the limit and not its own size."""
+        self.size_limit = max(1, min(self.size_limit, max(size, _FIRST_SIZE_LIMIT)) // 2)
+        self._cautious_until_ns = now_ns + _CAUTION_NS
 
     def describe_shrinking(self) -> str:
         return f"Kafka is away, slow or throttled, so transactions shrink to {self.size_limit:,} records"

@@ -108,24 +108,24 @@ class Pipeline:
         """The records that a seal now would commit."""
         return self._unsealed_records + self.translator.changed
 
-    def translate(self, enough: int, room: int = NEVER) -> list[OutgoingRecord]:
-        """The records of the waiting steps, up to the step that makes them `enough`.
+    def translate(self, enough: int, size_limit: int = NEVER) -> list[OutgoingRecord]:
+        """The records of the waiting steps, up to the step that makes them `enough` or fills the transaction.
 
-        A step is cut only if it has more messages than the transaction has `room` for.
+        A step is cut only if it might not fit in the transaction's `size_limit`.
         """
         translator, records = self.translator, self.state.records
         self.state.clock_offset_ns = self._clock.offset_ns if self._clock else 0
-        while len(records) < enough:
+        while len(records) < enough and self.has_work:
+            if (room := size_limit - self.transaction_size - len(records)) <= 0:
+                break
             if self.checkpoint.clearing:
-                translator.clear(enough - len(records))
-            elif step := self.next_step or self.take():
-                step, self.next_step = _split(step, room - len(records))
+                translator.clear(min(room, enough - len(records)))
+            elif step := self.next_step:
+                step, self.next_step = _split(step, max(1, room // 2))  # A message may also change a last value.
                 self._apply(step)
                 self._observe(step)
                 if isinstance(step, sesm.RefreshAnswers):  # Its last values are not counted in `records`.
                     enough = 0
-            else:
-                break
             self.has_news = True
         self._unsealed_records += len(records)
         return translator.take_records()

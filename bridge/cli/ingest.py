@@ -1,6 +1,7 @@
 """`miax-bridge ingest`."""
 
 import argparse
+import logging
 import sys
 
 from bridge.cli.decode import add_captures, warn
@@ -19,6 +20,8 @@ def run(arguments: argparse.Namespace) -> int:
     from bridge.offline.ingest import Ingest
     from bridge.offline.playback import open_captures
 
+    logging.getLogger("bridge").addHandler(warnings := logging.StreamHandler())
+    warnings.setFormatter(logging.Formatter("miax-bridge: warning: %(message)s"))
     config = load_config(arguments.config)
     config.require_kafka()
     reader, captured = open_captures(arguments.captures, config, warn)

@@ -90,7 +90,7 @@ class KafkaSettings(Section):
         5, ge=0, le=50, description="Under load, how long datagrams may gather. Less costs CPU, and gains latency."
     )
     max_transaction_records: int = Field(
-        250_000, ge=1, le=10_000_000, description="The most records in a transaction. It is less after a timeout."
+        250_000, ge=1, le=10_000_000, description="About the most records in a transaction. A slow Kafka gets fewer."
     )
     session_timeout_ms: int = Field(
         7000, ge=1000, le=_HOUR_MS, description="How long a dead worker keeps its channels."

@@ -1,10 +1,14 @@
 """A channel's side of Kafka, for `run` and `ingest`: all that can block is done on a thread of the channel's own."""
 
+import logging
 import os
 import socket
+import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
+
+from confluent_kafka import ThrottleEvent
 
 from bridge.config import Config
 from bridge.kafka.cluster import Cluster, Headers
@@ -13,9 +17,12 @@ from bridge.kafka.restore import load_last_values, starting_checkpoint
 from bridge.records.schemas import full_name
 from bridge.records.state import ChannelState, OutgoingRecord
 
+log = logging.getLogger(__name__)
+
 T = TypeVar("T")
 
 _CLOSE_TIMEOUT_S = 5
+_THROTTLE_LOG_INTERVAL_S = 60
 
 
 def owner_name() -> str:
@@ -48,6 +55,7 @@ class ChannelWriter:
         self._auction_ms = config.feeds[feed].auction_ms
         self._confirm, self._wake, self._records_ahead = confirm, wake, records_ahead
         self._thread: ThreadPoolExecutor | None = None
+        self._throttled_until_s = self._quiet_until_s = 0.0
 
     @property
     def has_room(self) -> bool:
@@ -58,10 +66,20 @@ class ChannelWriter:
     def is_congested(self) -> bool:
         return bool(self._publisher.backlog) and not self._publisher.paused
 
+    @property
+    def throttled_for_ns(self) -> int:
+        return max(0, int((self._throttled_until_s - time.monotonic()) * 1e9))
+
     def fence(self) -> Future[None]:
         self._thread = ThreadPoolExecutor(1, f"{self._names.feed.name} {self._channel}")
-        kafka, bulk = self._cluster.kafka, self._records_ahead > 0
-        self._publisher = Publisher(kafka, self._names, self._channel, transactional=self.is_transactional, bulk=bulk)
+        self._publisher = Publisher(
+            self._cluster.kafka,
+            self._names,
+            self._channel,
+            transactional=self.is_transactional,
+            bulk=self._records_ahead > 0,
+            throttled=self._note_throttling,
+        )
         return self._start(self._fence, self._publisher, self.closed)
 
     def reload(self) -> Future[ChannelState]:
@@ -79,6 +97,15 @@ class ChannelWriter:
             self.closed = self._start(self._publisher.close)
             self._thread.shutdown(wait=False)
             self._thread = None
+
+    def _note_throttling(self, event: ThrottleEvent) -> None:
+        """librdkafka calls it for each response in which a broker asks for a pause."""
+        now_s = time.monotonic()
+        self._throttled_until_s = max(self._throttled_until_s, now_s + event.throttle_time)
+        if event.throttle_time and now_s >= self._quiet_until_s:
+            self._quiet_until_s = now_s + _THROTTLE_LOG_INTERVAL_S
+            text = "broker %d is throttling %s channel %d, by %.1f s: raise the quota of this user or client.id"
+            log.warning(text, event.broker_id, self._names.feed.name, self._channel, event.throttle_time)
 
     def _start(self, work: Callable[..., T], *arguments: Any) -> Future[T]:
         assert self._thread is not None

@@ -3,10 +3,9 @@
 Any failure is final for a `Publisher`. The caller closes it, and starts the channel again from what Kafka holds.
 """
 
-import logging
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import starmap
 from operator import length_hint
@@ -19,8 +18,6 @@ from bridge.errors import BridgeError
 from bridge.kafka import clients
 from bridge.records.names import Names
 from bridge.records.state import OutgoingRecord
-
-log = logging.getLogger(__name__)
 
 TUNING = {
     "compression.type": "lz4",
@@ -35,25 +32,11 @@ TUNING = {
 # nobody waits for a record, a long linger avoids that.
 BULK_TUNING = TUNING | {"linger.ms": 50}
 _UNPAUSED_FLUSH_S = 0.05
-_THROTTLE_LOG_INTERVAL_S = 60
 _SLICE = 2000  # Records produced before other threads and channels have their turn.
 
 
 class PublishError(BridgeError):
     pass
-
-
-class _ThrottleLog:
-    """librdkafka calls it for each response that a broker's quota has delayed."""
-
-    def __init__(self, name: str) -> None:
-        self._name, self._quiet_until = name, 0.0
-
-    def __call__(self, event: ThrottleEvent) -> None:
-        if event.throttle_time and time.monotonic() >= self._quiet_until:
-            self._quiet_until = time.monotonic() + _THROTTLE_LOG_INTERVAL_S
-            text = "broker %d is throttling %s, by %.1f s: raise the quota of this user or client.id"
-            log.warning(text, event.broker_id, self._name, event.throttle_time)
 
 
 class Publisher:
@@ -63,7 +46,14 @@ class Publisher:
     """
 
     def __init__(
-        self, kafka: KafkaSettings, names: Names, channel: int, *, transactional: bool, bulk: bool = False
+        self,
+        kafka: KafkaSettings,
+        names: Names,
+        channel: int,
+        *,
+        transactional: bool,
+        bulk: bool = False,
+        throttled: Callable[[ThrottleEvent], None] = lambda event: None,
     ) -> None:
         self.transactional = transactional
         self.paused = False
@@ -78,7 +68,7 @@ class Publisher:
             }
         else:  # Any record that fails is then fatal to the producer, with no callback for each.
             safety = {"enable_gapless_guarantee": True, "message_timeout_ms": 0}
-        tuning = (BULK_TUNING if bulk else TUNING) | {"throttle_cb": _ThrottleLog(self._name)}
+        tuning = (BULK_TUNING if bulk else TUNING) | {"throttle_cb": throttled}
         self._properties = clients.properties(kafka, tuning, enable_idempotence=True, **safety)
 
     def fence(self) -> None:
@@ -100,7 +90,7 @@ class Publisher:
                 if self._bulk:  # Delivered records are freed only by a poll, and a bulk transaction has many.
                     self._producer.poll(0)
             except clients.ERRORS as error:
-                raise PublishError(f"{self._name} cannot publish: {clients.describe(error)}") from None
+                raise self._error("publish", error) from None
 
     def seal(self, last_values: list[OutgoingRecord]) -> list[OutgoingRecord]:
         """On the sending thread, before `commit`: returns what that has left to send."""
@@ -187,4 +177,8 @@ class Publisher:
         try:
             yield
         except clients.ERRORS as error:
-            raise PublishError(f"{self._name} cannot {action}: {clients.describe(error)}") from None
+            raise self._error(action, error) from None
+
+    def _error(self, action: str, error: Exception) -> PublishError:
+        cause = clients.describe(error).replace("Local: Erroneous state", "the transaction has failed or timed out")
+        return PublishError(f"{self._name} cannot {action}: {cause}")

@@ -149,12 +149,12 @@ OF_CHANNELS = (
     ),
     _gauge(
         "behind_seconds",
-        "How long the oldest message that is not committed may have waited.",
+        "The longest wait for a commit, of the last one's messages and those that still wait.",
         lambda owned: owned.status.behind_s,
     ),
     _gauge(
         "transaction_limit_records",
-        "The size at which a transaction is sealed. It halves after a timeout, and grows back.",
+        "The size at which a transaction is sealed. It follows Kafka's pace, and is low while the channel is quiet.",
         lambda owned: owned.status.transaction_limit,
     ),
     _gauge(

@@ -62,7 +62,7 @@ class ChannelStatus:
     refreshes: int = 0
     undecoded: Counter[str] = field(default_factory=Counter)  # By reason.
     unlisted_codes: Counter[str] = field(default_factory=Counter)  # By field.
-    behind_s: float = 0.0  # How long the oldest message that is not committed may have waited.
+    behind_s: float = 0.0  # The longest wait for a commit, in the last one or since.
     clock_ahead_s: float | None = None  # A live message's receive time, less the exchange's time in it.
     transaction_limit: int = 0  # In records.
     commits: int = 0

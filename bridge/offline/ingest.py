@@ -107,8 +107,8 @@ class Ingest:
             with self._lock:
                 self._clock.read()
                 channel.life.advance()
-                if channel.error:
-                    raise channel.error
+                if error := next((other.error for other in self._channels.values() if other.error), None):
+                    raise error
                 if condition():
                     return
             if (wait_s := (channel.life.due_ns - self._clock.now_ns) / 1e9) > 0:

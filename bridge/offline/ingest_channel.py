@@ -20,6 +20,8 @@ from bridge.offline.playback import CapturedChannel, Totals, take_oddities
 from bridge.records.state import ChannelState
 from bridge.sequencing.steps import MILLISECOND, Step
 
+_MOST_TIMEOUTS = 20  # In a row. That is enough to halve the default size limit down to one record.
+
 
 class IngestChannel(Driver):
     catch_up: CatchUp
@@ -81,7 +83,7 @@ class IngestChannel(Driver):
         self._sealed, self._sealed_oddities, self._committed_ns = [], Counter(), self._sealed_ns
 
     def failed(self, error: Exception, timed_out: bool) -> None:
-        if timed_out and self.life.policy.size_limit > 1:
+        if timed_out and self.life.failures < _MOST_TIMEOUTS:
             self._warn(f"{error}; {self.life.policy.describe_shrinking()}")
             return
         can_resume = isinstance(error, PublishError)

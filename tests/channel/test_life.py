@@ -26,13 +26,16 @@ from bridge.wire.batch import pack_datagram
 from tests.support.exchange import config_mapping
 
 FEED = "pearl-equities-tom"
-QUOTE = struct.pack("<BIIHHHH", 2, 0, 1, 1, 1, 2, 1)
+
+
+def quote(symbol_id: int) -> bytes:
+    return struct.pack("<BIIHHHH", 2, 0, symbol_id, 1, 1, 2, 1)
 
 
 class Bench(Driver):
     """A channel's driver and its writer at once. Like a writer without transactions, it always has room."""
 
-    owner, has_room, is_congested = "test", True, False
+    owner, has_room, is_congested, throttled_for_ns = "test", True, False, 0
 
     def __init__(self, longest_standstill_ns: int = NEVER, **settings: int) -> None:
         self.monotonic_ns, self.wall_offset_ns, self.sequence = 0, 1_799_937_000 * SECOND, 0
@@ -50,9 +53,10 @@ class Bench(Driver):
 
     def hear(self, count: int) -> None:
         packets = [mach.Packet(mach.START_OF_SESSION, 1, 0)] * (not self.sequence)
-        packets += [mach.Packet(mach.MESSAGE, 1, self.sequence + 1 + index, QUOTE) for index in range(count)]
+        packets += [mach.Packet(mach.MESSAGE, 1, n + 1, quote(n)) for n in range(self.sequence, self.sequence + count)]
         self.sequence += count
-        batch = b"".join(pack_datagram(self.clock.now_ns, 0, mach.pack(packet)) for packet in packets)
+        datagrams = [b"".join(map(mach.pack, packets[first : first + 500])) for first in range(0, len(packets), 500)]
+        batch = b"".join(pack_datagram(self.clock.now_ns, 0, datagram) for datagram in datagrams)
         self.life.pipeline.sequencer.receive(batch, self.clock.now_ns)
         self.life.advance()
 
@@ -154,30 +158,76 @@ def test_a_message_that_waits_behind_a_slow_commit_makes_the_next_checkpoint_say
     bench.wait(4 * SECOND)
     bench.answer()
     bench.answer()
+    for _ in range(2):
+        bench.hear(1)
+        bench.wait(100 * MILLISECOND)
+        bench.answer()
+    assert bench.checkpoints[1:] == [(1, "LIVE"), (2, "RECOVERING"), (3, "RECOVERING"), (4, "LIVE")]
+
+
+def test_commits_of_two_seconds_each_leave_a_channel_steadily_behind():
+    """A message that just misses one commit waits for two, although none is three seconds old at any seal."""
+    bench = Bench().start()
     bench.hear(1)
-    bench.wait(100 * MILLISECOND)
-    assert bench.checkpoints[1:] == [(1, "LIVE"), (2, "RECOVERING"), (3, "LIVE")]
+    for _ in range(5):
+        bench.hear(1)
+        bench.wait(2 * SECOND)
+        bench.answer()
+    assert {state for _, state in bench.checkpoints[3:]} == {"RECOVERING"}
+    assert bench.life.behind_ns == 4 * SECOND
+
+
+def test_a_channel_that_has_started_again_is_behind_until_its_lines_have_had_time_to_speak():
+    bench = Bench().start()
+    bench.hear(1)
+    bench.refuse()
+    bench.wait(10 * SECOND)
+    bench.start()
+    assert bench.life.behind_ns == 10 * SECOND
+    bench.wait(2 * SECOND)
+    assert bench.life.behind_ns == 0
+
+
+def test_the_next_attempt_waits_for_the_brokers_throttling_to_end():
+    bench = Bench().start()
+    bench.hear(1)
+    bench.throttled_for_ns = 17 * SECOND
+    bench.refuse()
+    bench.wait(16 * SECOND)
+    assert bench.life.state is State.WAITING
+    bench.wait(SECOND)
+    assert bench.life.state is State.FENCING
 
 
 def test_a_burst_is_cut_into_transactions_of_the_size_limit():
+    """Each quote is of a new symbol, so it makes two records."""
     bench = Bench(max_transaction_records=100).start()
     bench.hear(1000)
     while not bench.life.is_level:
         bench.answer() if bench.life.state is State.COMMITTING else bench.wait(100 * MILLISECOND)
     sequences = [sequence for sequence, _ in bench.checkpoints]
-    assert max(later - earlier for earlier, later in pairwise(sequences)) <= 100
+    assert max(later - earlier for earlier, later in pairwise(sequences)) == 50
     assert sequences[-1] == bench.quotes_sent == 1000
 
 
 def test_the_size_limit_halves_with_each_timeout_and_grows_back():
     policy, limits = CommitPolicy(KafkaSettings(bootstrap_servers="127.0.0.1:1"), live=True), []
     for _ in range(20):
-        policy.timed_out(policy.size_limit)
+        policy.timed_out(0, policy.size_limit)
         limits.append(policy.size_limit)
-    assert (limits[:3], limits[-1]) == ([5000, 2500, 1250], 1)
-    for _ in range(40):
-        policy.committed(policy.size_limit, 10 * MILLISECOND)
+    assert (limits[:3], limits[-1]) == ([1000, 500, 250], 1)
+    for second in range(1, 70):
+        policy.committed(second * SECOND, policy.size_limit, second * SECOND - 10 * MILLISECOND)
     assert policy.size_limit == 250_000
+
+
+def test_the_size_limit_falls_with_the_pace_before_any_timeout():
+    policy = CommitPolicy(KafkaSettings(bootstrap_servers="127.0.0.1:1"), live=True)
+    policy.size_limit = 250_000
+    policy.committed(8 * SECOND, 16_000, opened_ns=0)
+    assert policy.size_limit == 10_000
+    policy.committed(9 * SECOND, 1, opened_ns=8 * SECOND)
+    assert policy.size_limit == 2000
 
 
 def test_a_failed_attempt_is_freed_at_once_with_no_help_from_the_collector():

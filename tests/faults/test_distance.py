@@ -77,12 +77,25 @@ def test_a_late_join_over_a_thin_link_shrinks_its_transactions_until_they_fit(ma
     wait_until(lambda: rig.at()["sequence"] > 5000, "progress over the thin link", 90)
     assert "slow or throttled, so transactions shrink" in bridge.log
     shrunk = bridge.metric("transaction_limit_records")
-    assert 0 < shrunk < 10_000
+    assert 0 < shrunk <= 2000
     distant.link.bytes_a_second = 0
     rig.channel.drop_next(10_000)
     rig.channel.send(10_000)
     wait_until(lambda: bridge.metric("transaction_limit_records") > shrunk, "the limit to grow back")
     rig.judge()
+
+
+def test_a_link_that_turns_thin_loses_nothing_although_there_is_no_server(make_rig, distant, delivery):
+    """A timeout would cost the channel all that it holds, so its transactions must shrink before one comes."""
+    rig = make_rig(kafka=distant.near, settings={}, servers=0)
+    bridge = start_far(rig, distant)
+    rig.channel.send(3000)
+    rig.catch_up()
+    distant.link.bytes_a_second = 30_000
+    rig.channel.play(rate=6000, count=18_000)
+    rig.exchange.wait()
+    rig.judge()
+    assert bridge.metric("commit_failures_total") == 0
 
 
 def test_ingest_finishes_under_a_quota_and_names_it(distant, prefix, tmp_path):

@@ -26,6 +26,7 @@ class SimulatedWriter:
 
     owner = "simulation"
     is_congested = False
+    throttled_for_ns = 0
 
     def __init__(
         self, plan: Plan, log: Log, rng: random.Random, marks: Counter[str], world_ns: Callable[[], int]
