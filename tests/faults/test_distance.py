@@ -72,12 +72,12 @@ def test_a_late_join_over_a_thin_link_shrinks_its_transactions_until_they_fit(ma
     rig.channel.a.up = rig.channel.b.up = False
     rig.channel.send(20_000)
     bridge = start_far(rig, distant)
-    distant.link.bytes_a_second = 30_000
+    distant.link.bytes_a_second = 18_000
     rig.channel.a.up = rig.channel.b.up = True
-    wait_until(lambda: rig.at()["sequence"] > 5000, "progress over the thin link", 90)
+    wait_until(lambda: rig.at()["sequence"] > 3000, "progress over the thin link", 90)
     assert "slow or throttled, so transactions shrink" in bridge.log
     shrunk = bridge.metric("transaction_limit_records")
-    assert 0 < shrunk <= 2000
+    assert 0 < shrunk < 2000
     distant.link.bytes_a_second = 0
     rig.channel.drop_next(10_000)
     rig.channel.send(10_000)
