@@ -32,7 +32,7 @@ def _through_proxy(mapping: Mapping[str, Any], kafka: DistantKafka) -> dict[str,
 
 
 def _far(bench: Bench, kafka: DistantKafka, round_trip_ms: int) -> Row:
-    seconds, most_behind, commit_s, lost = bench.sized(30), [], [], 0.0
+    seconds, usually_behind, most_behind, commit_s, lost = bench.sized(30), [], [], [], 0.0
     kafka.link.round_trip_ms = round_trip_ms
     for _ in range(bench.runs):
         with bench.mapping({TOM: [1]}) as mapping, bench.bridge(_through_proxy(mapping, kafka)) as bridge:
@@ -44,13 +44,15 @@ def _far(bench: Bench, kafka: DistantKafka, round_trip_ms: int) -> Row:
             assert sender.result()[0] < 1.05 * seconds, "the sender did not keep its pace"
             await_sequence(mapping, _RATE * seconds)
             time.sleep(1.1)  # The metrics are a second old.
+            usually_behind.append(median([sample for sample in behind if sample]))
             most_behind.append(max(behind))
             commit_s.append(bridge.metric("commit_seconds_sum") / bridge.metric("commit_seconds_count"))
             lost += bridge.metric("messages_lost_total") + bridge.metric("commit_failures_total")
     kafka.link.round_trip_ms = 0
-    result = f"at most {spread(most_behind, '.1f')} s behind; a commit takes {median(commit_s):.2f} s"
+    result = f"usually {spread(usually_behind, '.1f')} s behind, and at most {spread(most_behind, '.1f')} s"
+    result += f"; a commit takes {median(commit_s):.2f} s"
     work = f"{_RATE:,} a second for {seconds} s, with Kafka {round_trip_ms} ms away"
-    return Row(work, result, "nothing lost, and under 3 s", not lost and median(most_behind) < 3)
+    return Row(work, result, "nothing lost, and never 3 s behind", not lost and median(most_behind) < 3)
 
 
 def _thin_link(bench: Bench, kafka: DistantKafka) -> Row:

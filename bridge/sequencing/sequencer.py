@@ -19,7 +19,7 @@ from bridge.sequencing.recovery import Parts, Recovery
 from bridge.sequencing.releaser import Releaser
 from bridge.sequencing.request import Request
 from bridge.sequencing.session import Counts, Session
-from bridge.sequencing.steps import NEVER, SECOND, SILENCE_NS, Resumption, Servers
+from bridge.sequencing.steps import NEVER, SECOND, SILENCE_NS, Resumption, Servers, Started
 from bridge.wire import mach
 from bridge.wire.batch import Run, datagram_at
 
@@ -129,7 +129,9 @@ class Sequencer:
         self.deadline_ns = alarm.deadline_ns
 
     def refresh_again(self) -> None:
-        if self.recovery and self._sessions and not self._sessions[0].ended:
+        """Steps are translated late while Kafka is slow, so the session that wants it may be over by now."""
+        is_over = any(isinstance(step, Started) for step in self._outbox.steps)
+        if self.recovery and self._sessions and not (is_over or self._sessions[0].ended):
             self.recovery.owe_refresh()
             self.deadline_ns = 0
 
