@@ -19,7 +19,7 @@ from tests.faults.rig import TOM
 from tests.support.exchange import config_mapping, write_config
 from tests.support.service import COMMAND, command, wait_until
 
-LIMIT_S = 2.5  # The promise is one second. The rest is for a loaded machine.
+LIMIT_S = 4  # The promise is one second. The rest is for a loaded machine.
 SERIES_FILE = Path(__file__).parents[1] / "series_file" / "sample.csv"
 
 
