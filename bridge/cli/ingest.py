@@ -20,8 +20,8 @@ def run(arguments: argparse.Namespace) -> int:
     from bridge.offline.ingest import Ingest
     from bridge.offline.playback import open_captures
 
-    logging.getLogger("bridge").addHandler(warnings := logging.StreamHandler())
-    warnings.setFormatter(logging.Formatter("miax-bridge: warning: %(message)s"))
+    if logging.lastResort:  # It prints the library's warnings, such as that a broker is throttling.
+        logging.lastResort.setFormatter(logging.Formatter("miax-bridge: warning: %(message)s"))
     config = load_config(arguments.config)
     config.require_kafka()
     reader, captured = open_captures(arguments.captures, config, warn)

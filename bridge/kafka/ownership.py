@@ -62,9 +62,8 @@ class Ownership:
         self._held: set[int] = set()
         self._questions: SimpleQueue[tuple[int, Future[None]]] = SimpleQueue()
         self._leaving, self._asked = threading.Event(), threading.Event()
-        self._consumer, self._consumer_lock = self._new_consumer(), threading.Lock()
-        self._may_be_asleep = False
-        self.thread = threading.Thread(target=self._run, name=f"group {names.feed.name}", daemon=True)
+        self._abandoning = threading.Lock()
+        self.thread = self._new_thread()
 
     def leave(self) -> None:
         self._leaving.set()
@@ -77,21 +76,36 @@ class Ownership:
         try:
             answer.result(timeout=self._kafka.session_timeout_ms / 1000 + 5)
         except TimeoutError:
+            self._abandon_if_asleep()
             raise NotConfirmedError(f"group {self._names.group} does not answer") from None
 
     def clock_was_set_back(self) -> None:
         """librdkafka waits by wall time, so any of the consumer's threads may now sleep for as long as the step.
 
         A request wakes the thread that sends heartbeats. Nothing wakes one that waits to connect again, so the consumer
-        is replaced as soon as it holds no channel.
+        is replaced as soon as it holds no channel, or leaves a question unanswered.
         """
 
         def wake() -> None:
-            with self._consumer_lock, suppress(KafkaException, RuntimeError):  # It may have been closed.
-                self._consumer.assignment()
+            with lock, suppress(KafkaException, RuntimeError):  # It may have been closed.
+                consumer.assignment()
 
-        self._may_be_asleep = True
+        consumer, lock, self._may_be_asleep = self._consumer, self._consumer_lock, True
         threading.Thread(target=wake, name="waking the group", daemon=True).start()
+
+    def _abandon_if_asleep(self) -> None:
+        """The thread is stuck inside the consumer, which so cannot be closed. It does that itself if it ever wakes."""
+        with self._abandoning:
+            if self._may_be_asleep:
+                thread = self._new_thread()
+                self._give_up(sorted(self._held), gracefully=False)
+                thread.start()
+                self.thread = thread
+
+    def _new_thread(self) -> threading.Thread:
+        self._consumer, self._consumer_lock, self._may_be_asleep = self._new_consumer(), threading.Lock(), False
+        own = self._consumer, self._consumer_lock
+        return threading.Thread(target=self._run, args=own, name=f"group {self._names.feed.name}", daemon=True)
 
     def _new_consumer(self) -> Consumer:
         session_ms = self._kafka.session_timeout_ms
@@ -104,29 +118,29 @@ class Ownership:
         fixed = {"group_protocol": "classic", "partition_assignment_strategy": "cooperative-sticky"}
         return clients.consumer(self._kafka, self._names.group, defaults, **fixed)
 
-    def _run(self) -> None:
+    def _run(self, consumer: Consumer, lock: threading.Lock) -> None:
         while True:
             try:
-                self._serve(self._consumer)
+                self._serve(consumer)
             except clients.ERRORS as error:
                 log.error("rejoining group %s: %s", self._names.group, clients.describe(error))
-                self._give_up(sorted(self._held), gracefully=False)
+                self._revoked(consumer, sorted(self._held), gracefully=False)
             finally:
-                with self._consumer_lock:
-                    self._consumer.close()
-            if self._leaving.wait(1):
+                with lock:
+                    consumer.close()
+            if self._leaving.wait(1) or consumer is not self._consumer:
                 return
             self._may_be_asleep = False
-            self._consumer = self._new_consumer()
+            consumer = self._consumer = self._new_consumer()
 
     def _serve(self, consumer: Consumer) -> None:
         consumer.subscribe(
             [self._names.topic(CHECKPOINTS)],
             on_assign=self._assigned,
-            on_revoke=lambda _, partitions: self._give_up(self._channels(partitions), gracefully=True),
-            on_lost=lambda _, partitions: self._give_up(self._channels(partitions), gracefully=False),
+            on_revoke=lambda _, partitions: self._revoked(consumer, self._channels(partitions), gracefully=True),
+            on_lost=lambda _, partitions: self._revoked(consumer, self._channels(partitions), gracefully=False),
         )
-        while not self._leaving.is_set() and (self._held or not self._may_be_asleep):
+        while consumer is self._consumer and not self._leaving.is_set() and (self._held or not self._may_be_asleep):
             message = consumer.poll(0)  # With a timeout, it would wait by wall time.
             if message is None:
                 self._asked.wait(_POLL_INTERVAL_S)
@@ -142,8 +156,13 @@ class Ownership:
     def _assigned(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
         consumer.incremental_assign([TopicPartition(p.topic, p.partition, OFFSET_END) for p in partitions])
         consumer.pause(partitions)  # They are tokens, and nothing is read from them here.
-        self._held.update(self._channels(partitions))
-        self._acquired(self._channels(partitions))
+        if consumer is self._consumer:
+            self._held.update(self._channels(partitions))
+            self._acquired(self._channels(partitions))
+
+    def _revoked(self, consumer: Consumer, channels: list[int], *, gracefully: bool) -> None:
+        if consumer is self._consumer:  # An abandoned one has no say any more.
+            self._give_up(channels, gracefully=gracefully)
 
     def _give_up(self, channels: list[int], *, gracefully: bool) -> None:
         self._held.difference_update(channels)

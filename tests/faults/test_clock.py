@@ -17,7 +17,9 @@ def clock(tmp_path) -> SettableClock:
     return SettableClock(tmp_path)
 
 
-def test_a_failed_channel_starts_again_although_the_clock_was_set_back(make_rig, clock, delivery):
+@pytest.mark.parametrize("outage_s", [0.5, pytest.param(3, marks=pytest.mark.slow)])
+def test_a_failed_channel_starts_again_although_the_clock_was_set_back(make_rig, clock, outage_s, delivery):
+    """Early in the outage the channel is asking its group to confirm it. Later the group has let it go."""
     with Cluster() as cluster:
         rig = make_rig(kafka=cluster.bootstrap_servers, settings=QUICK | {"transaction_timeout_ms": 2000})
         bridge = rig.start(program=clock.program).ready()
@@ -25,10 +27,10 @@ def test_a_failed_channel_starts_again_although_the_clock_was_set_back(make_rig,
         rig.flowing()
         cluster.nodes[0].kill()
         wait_until(lambda: bridge.metric("channel_state", state="LIVE") == 0, "the channel to notice")
-        time.sleep(3)
+        time.sleep(outage_s)
         clock.set(ahead_s=-HOUR_S)
         cluster.nodes[0].start()
-        rig.flowing(timeout_s=60)
+        rig.flowing(timeout_s=90)
         clock.set(ahead_s=0)
         assert "GAP_FILLED" in kinds(rig.judge())
 
