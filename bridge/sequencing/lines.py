@@ -242,8 +242,7 @@ class Lines:
 
     def _may_be_earlier(self, line: Line, doubt: Doubt, piece: Piece) -> bool:
         """Just after a line enters a session, a lower number is more likely the one before, which we did not see."""
-        is_too_late_for_a_straggler = line.steady_ns and piece.time_ns - line.entered_ns > REORDERING_NS
-        if line.session is None or (doubt.start is not None and is_too_late_for_a_straggler):
+        if line.session is None or (doubt.start is not None and line.steady_ns):
             return False
         is_lower = 0 < (line.session.number - piece.number) % 256 < 128
         return is_lower and abs(piece.time_ns - max(line.entered_ns, line.session.start_ns)) <= SECOND

@@ -17,17 +17,18 @@ def clock(tmp_path) -> SettableClock:
     return SettableClock(tmp_path)
 
 
-@pytest.mark.parametrize("outage_s", [0.5, pytest.param(3, marks=pytest.mark.slow)])
-def test_a_failed_channel_starts_again_although_the_clock_was_set_back(make_rig, clock, outage_s, delivery):
-    """Early in the outage the channel is asking its group to confirm it. Later the group has let it go."""
+@pytest.mark.parametrize("session_ms", [6000, pytest.param(2000, marks=pytest.mark.slow)])
+def test_a_failed_channel_starts_again_although_the_clock_was_set_back(make_rig, clock, session_ms, delivery):
+    """With the longer session, the channel is asking its group to confirm it. With the shorter, it has been let go."""
     with Cluster() as cluster:
-        rig = make_rig(kafka=cluster.bootstrap_servers, settings=QUICK | {"transaction_timeout_ms": 2000})
+        settings = {"session_timeout_ms": session_ms, "transaction_timeout_ms": 2000}
+        rig = make_rig(kafka=cluster.bootstrap_servers, settings=settings)
         bridge = rig.start(program=clock.program).ready()
         rig.exchange.play(rate=200)
         rig.flowing()
         cluster.nodes[0].kill()
         wait_until(lambda: bridge.metric("channel_state", state="LIVE") == 0, "the channel to notice")
-        time.sleep(outage_s)
+        time.sleep(1.5)
         clock.set(ahead_s=-HOUR_S)
         cluster.nodes[0].start()
         rig.flowing(timeout_s=90)
