@@ -52,8 +52,8 @@ class Publisher:
         channel: int,
         *,
         transactional: bool,
-        bulk: bool = False,
-        throttled: Callable[[ThrottleEvent], None] = lambda event: None,
+        bulk: bool,
+        throttled: Callable[[ThrottleEvent], None],
     ) -> None:
         self.transactional = transactional
         self.paused = False
