@@ -11,7 +11,7 @@ from bridge.config import parse_config
 from bridge.simulator.exchange import Exchange
 from tests.support.exchange import write_config
 from tests.support.proxy import DistantKafka
-from tests.support.service import command, resident_bytes
+from tests.support.service import command, memory_bytes
 
 _RATE = 50_000
 _THIN_LINK_BYTES_A_SECOND = 250_000
@@ -100,7 +100,7 @@ def restarts(bench: Bench) -> Iterator[Row]:
             await_sequence(mapping, len(messages))
             for _ in range(count):
                 bridge.restart_channel(bench.kafka, f"{mapping['topics']['prefix']}.bridge.{OPTIONS}.1")
-                sizes.append(resident_bytes(bridge.process.pid) / 2**20)
+                sizes.append(memory_bytes(bridge.process.pid) / 2**20)
     first, last = sizes[: len(sizes) // 10 + 1], sizes[-len(sizes) // 10 :]
     result = f"{spread(first)} MiB over the first tenth, and {spread(last)} MiB over the last"
     work = f"Memory over {count} restarts of a channel with {len(messages) - 1:,} series"

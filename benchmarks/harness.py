@@ -95,10 +95,6 @@ def cpu_s(pid: int) -> float:
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
-def memory_bytes(pid: int, name: str = "VmRSS") -> int:
-    return int(Path(f"/proc/{pid}/status").read_text().partition(f"{name}:")[2].split()[0]) * 1024
-
-
 def await_sequence(mapping: Mapping[str, Any], sequence: int, timeout_s: float = 120) -> list[Checkpoint]:
     """Every channel's checkpoint, once all have reached `sequence`."""
     config = parse_config(mapping)

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from benchmarks import baselines, traffic
-from benchmarks.harness import TOM, Bench, Row, await_sequence, cpu_s, median, memory_bytes, spread, start
+from benchmarks.harness import TOM, Bench, Row, await_sequence, cpu_s, median, spread, start
 from bridge.config import parse_config
 from bridge.feeds import FEEDS
 from bridge.simulator.exchange import Exchange
-from tests.support.service import Bridge, wait_until
+from tests.support.service import Bridge, memory_bytes, wait_until
 
 # Messages a second, and seconds. The first is about what the usual stack can take; of the second it works off a
 # backlog in its sockets.

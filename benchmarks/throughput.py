@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks import baselines, traffic
-from benchmarks.harness import OPTIONS, TOM, Bench, Row, await_sequence, median, memory_bytes, spread, start
+from benchmarks.harness import OPTIONS, TOM, Bench, Row, await_sequence, median, spread, start
 from bridge.config import parse_config
 from bridge.offline.ingest import Ingest
 from bridge.offline.playback import open_captures
 from bridge.simulator.exchange import Exchange
+from tests.support.service import memory_bytes
 
 _GROUP = ("239.255.0.1", 20001)
 

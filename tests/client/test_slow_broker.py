@@ -5,7 +5,6 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
 
 import pytest
 
@@ -15,6 +14,7 @@ from bridge.devkafka import Cluster
 from bridge.kafka import reading
 from bridge.kafka.reading import LogReader
 from tests.client.stage import TOM, Stage
+from tests.support.brokers import frozen
 
 STALL_S = 2
 CTRL_C_LIMIT_S = 4  # The promise is one second, and a request's timeout is ten. The rest is for a loaded machine.
@@ -32,15 +32,6 @@ def stage(broker):
     stage = Stage(broker.bootstrap_servers, "slow", TOM)
     stage.channel().trade(500).write()
     return stage
-
-
-@contextmanager
-def frozen(broker):
-    os.kill(broker.nodes[0].pid, signal.SIGSTOP)
-    try:
-        yield
-    finally:
-        os.kill(broker.nodes[0].pid, signal.SIGCONT)
 
 
 @pytest.fixture
@@ -98,14 +89,14 @@ def test_an_open_transaction_is_named_as_the_cause(stage, open_log):
 def test_a_frozen_broker_is_named_as_the_cause(broker, open_log):
     with open_log() as log:
         spans = log.spans([(QUOTES, 0)])
-        with frozen(broker), pytest.raises(BridgeError, match=r"to its end .* the broker is down"):
+        with frozen(broker.nodes[0]), pytest.raises(BridgeError, match=r"to its end .* the broker is down"):
             offsets(log, spans)
 
 
 def test_a_frozen_broker_does_not_pass_for_an_empty_partition(broker, open_log):
     with open_log() as log:
         assert log.spans([(QUOTES, 0)])[QUOTES, 0]
-        with frozen(broker), pytest.raises(BridgeError, match="cannot find the offsets"):
+        with frozen(broker.nodes[0]), pytest.raises(BridgeError, match="cannot find the offsets"):
             log.spans([(QUOTES, 0)])
 
 
@@ -147,7 +138,7 @@ def test_ctrl_c_ends_a_users_program_without_waiting_for_the_broker(broker, stag
     with subprocess.Popen([sys.executable, "-c", "\n".join(lines), stage.kafka], **pipes) as program:
         try:
             assert program.stdout.readline(), program.stderr.read()
-            with frozen(broker):
+            with frozen(broker.nodes[0]):
                 os.write(program.stdin.fileno(), b"\n")
                 time.sleep(1)
                 program.send_signal(signal.SIGINT)

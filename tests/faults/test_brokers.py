@@ -1,6 +1,5 @@
 """Brokers that die, freeze or forget, each in a cluster of this module's own."""
 
-import os
 import signal
 import time
 from collections.abc import Iterator
@@ -12,7 +11,8 @@ from confluent_kafka import OFFSET_BEGINNING, Consumer, TopicPartition
 
 from bridge.devkafka import Cluster, Node
 from tests.faults.rig import EMERALD, QUICK, TOM, Rig, kinds
-from tests.support.service import resident_bytes, wait_until
+from tests.support.brokers import frozen
+from tests.support.service import memory_bytes, wait_until
 
 pytestmark = pytest.mark.timeout(400)
 
@@ -34,15 +34,6 @@ def killed(node: Node) -> Iterator[None]:
     node.kill()
     yield
     node.start()
-
-
-@contextmanager
-def frozen(node: Node) -> Iterator[None]:
-    os.kill(node.pid, signal.SIGSTOP)
-    try:
-        yield
-    finally:
-        os.kill(node.pid, signal.SIGCONT)
 
 
 @pytest.mark.parametrize("outage", [killed, frozen])
@@ -70,11 +61,11 @@ def test_memory_stays_bounded_while_the_broker_is_frozen(make_rig, broker, node,
     options = {"buffer_bytes": 2 << 20, "recovery_timeout_ms": 5000, "lines": "a"}
     rig = make_rig(kafka=broker.bootstrap_servers, settings=settings, **options)
     bridge = rig.running()
-    before = peak = resident_bytes(bridge.process.pid)
+    before = peak = memory_bytes(bridge.process.pid)
     with frozen(node):
         rig.channel.play(rate=12_000, messages=(b"?" + b"%01249d" % index for index in range(120_000)))
         while rig.channel.playing:
-            peak = max(peak, resident_bytes(bridge.process.pid))
+            peak = max(peak, memory_bytes(bridge.process.pid))
             time.sleep(0.05)
         wait_until(lambda: bridge.metric("open_gaps"), "messages to be dropped")
         assert bridge.metric("line_datagrams_total") > 80_000, "the kernel dropped them, not the bridge"

@@ -4,7 +4,7 @@ import pytest
 
 from benchmarks import traffic
 from tests.faults.rig import OPTIONS
-from tests.support.service import resident_bytes
+from tests.support.service import memory_bytes
 
 _SERIES = 150_000
 
@@ -22,6 +22,6 @@ def test_memory_stays_level_while_a_channel_starts_again_and_again(make_rig, mon
     sizes = []
     for _ in range(14):
         bridge.restart_channel(rig.kafka, f"{rig.group}.1")
-        sizes.append(resident_bytes(rig.owner()) // 10**6)
+        sizes.append(memory_bytes(rig.owner()) // 10**6)
     print(f"after each restart, in MB: {sizes}")
     assert min(sizes[-4:]) - min(sizes[:3]) < 50  # The least of several, since a reload's buffers may still be held.

@@ -57,8 +57,8 @@ def wait_until(condition: Callable[[], Any], what: str, timeout_s: float = 60) -
     return result
 
 
-def resident_bytes(pid: int) -> int:
-    return int(Path(f"/proc/{pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+def memory_bytes(pid: int, name: str = "VmRSS") -> int:
+    return int(Path(f"/proc/{pid}/status").read_text().partition(f"{name}:")[2].split()[0]) * 1024
 
 
 class Bridge:
