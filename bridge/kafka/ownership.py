@@ -62,7 +62,7 @@ class Ownership:
         self._held: set[int] = set()
         self._questions: SimpleQueue[tuple[int, Future[None]]] = SimpleQueue()
         self._leaving, self._asked = threading.Event(), threading.Event()
-        self._abandoning = threading.Lock()
+        self._replacing = threading.Lock()
         self.thread = self._new_thread()
 
     def leave(self) -> None:
@@ -71,12 +71,14 @@ class Ownership:
     def confirm(self, channel: int) -> None:
         """Have the coordinator confirm that the channel is ours, so that a thawed worker never fences its heir."""
         answer: Future[None] = Future()
+        consumer = self._consumer
         self._questions.put((channel, answer))
         self._asked.set()
         try:
             answer.result(timeout=self._kafka.session_timeout_ms / 1000 + 5)
         except TimeoutError:
-            self._abandon_if_asleep()
+            if self._may_be_asleep:
+                self._replace(consumer)
             raise NotConfirmedError(f"group {self._names.group} does not answer") from None
 
     def clock_was_set_back(self) -> None:
@@ -93,10 +95,10 @@ class Ownership:
         consumer, lock, self._may_be_asleep = self._consumer, self._consumer_lock, True
         threading.Thread(target=wake, name="waking the group", daemon=True).start()
 
-    def _abandon_if_asleep(self) -> None:
-        """The thread is stuck inside the consumer, which so cannot be closed. It does that itself if it ever wakes."""
-        with self._abandoning:
-            if self._may_be_asleep:
+    def _replace(self, consumer: Consumer) -> None:
+        """Join again with a new consumer and thread. The old thread may be stuck, and closes its own when it can."""
+        with self._replacing:
+            if consumer is self._consumer and not self._leaving.is_set():
                 thread = self._new_thread()
                 self._give_up(sorted(self._held), gracefully=False)
                 thread.start()
@@ -119,19 +121,17 @@ class Ownership:
         return clients.consumer(self._kafka, self._names.group, defaults, **fixed)
 
     def _run(self, consumer: Consumer, lock: threading.Lock) -> None:
-        while True:
+        try:
             try:
                 self._serve(consumer)
             except clients.ERRORS as error:
                 log.error("rejoining group %s: %s", self._names.group, clients.describe(error))
                 self._revoked(consumer, sorted(self._held), gracefully=False)
-            finally:
-                with lock:
-                    consumer.close()
-            if self._leaving.wait(1) or consumer is not self._consumer:
-                return
-            self._may_be_asleep = False
-            consumer = self._consumer = self._new_consumer()
+                self._leaving.wait(1)
+            self._replace(consumer)  # This comes first, since a consumer that is asleep can also be stuck in `close`.
+        finally:
+            with lock:
+                consumer.close()
 
     def _serve(self, consumer: Consumer) -> None:
         consumer.subscribe(
@@ -150,7 +150,7 @@ class Ownership:
                     raise KafkaException(error)
                 advice = _SESSION_ADVICE if error.code() == KafkaError.INVALID_SESSION_TIMEOUT else ""
                 log.error("group %s: %s%s", self._names.group, error.str(), advice)
-            if not self._questions.empty():
+            if consumer is self._consumer and not self._questions.empty():
                 self._answer(consumer, [self._questions.get() for _ in range(self._questions.qsize())])
 
     def _assigned(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:

@@ -10,6 +10,35 @@ from tests.support.clock import SettableClock
 from tests.support.service import wait_until
 
 HOUR_S = 3600
+# The first consumer's `commit` returns only once a file exists, like one whose thread sleeps by wall time.
+# The short poll interval has it drop out of the group meanwhile, as one that is really asleep does.
+STUCK_COMMIT = """
+import itertools, os, sys, time
+from bridge.kafka import clients
+
+class Consumer(clients.Consumer):
+    commits, was_stuck = itertools.count(), False
+
+    def __init__(self, settings):
+        if "max.poll.interval.ms" in settings:
+            settings["max.poll.interval.ms"] = 3000
+        super().__init__(settings)
+
+    def commit(self, **options):
+        if next(self.commits) == 0:
+            self.was_stuck = True
+            print("the commit is stuck", file=sys.stderr, flush=True)
+            while not os.path.exists({wake!r}):
+                time.sleep(0.05)
+        return super().commit(**options)
+
+    def close(self):
+        super().close()
+        if self.was_stuck:
+            print("the stuck consumer has closed", file=sys.stderr, flush=True)
+
+clients.Consumer = Consumer
+"""
 
 
 @pytest.fixture
@@ -34,6 +63,21 @@ def test_a_failed_channel_starts_again_although_the_clock_was_set_back(make_rig,
         rig.flowing(timeout_s=90)
         clock.set(ahead_s=0)
         assert "GAP_FILLED" in kinds(rig.judge())
+
+
+def test_a_group_consumer_that_is_stuck_when_the_clock_is_set_back_is_replaced(make_rig, clock, tmp_path):
+    rig, wake = make_rig(), tmp_path / "wake"
+    bridge = rig.start(prelude=STUCK_COMMIT.format(wake=str(wake)), program=clock.program)
+    bridge.logged("the commit is stuck")
+    clock.set(ahead_s=-HOUR_S)
+    rig.exchange.play(rate=200)
+    rig.flowing(timeout_s=45)
+    clock.set(ahead_s=0)
+    handovers = bridge.log.count("no longer the owner")
+    wake.touch()
+    bridge.logged("the stuck consumer has closed")
+    assert declared(rig.judge()) == []
+    assert bridge.log.count("no longer the owner") == handovers, "the abandoned consumer should have no say"
 
 
 def test_a_running_channel_keeps_its_owner_and_its_lines_when_the_clock_is_set_back(make_rig, clock):
