@@ -18,7 +18,8 @@ class SessionAudit:
         self._repeated: defaultdict[str, SequenceSet] = defaultdict(SequenceSet)  # By topic.
         self._late: defaultdict[str, SequenceSet] = defaultdict(SequenceSet)
         self._repeats = 0
-        self._declared: list[range] = []
+        self._declared: list[range] = []  # Only the ranges that have an end.
+        self._lost_tail = ENDLESS  # Where a loss with no end begins, less what the session has gone on to since.
         self._reached = 0  # The highest sequence that a feed event speaks of.
 
     def note_repeat(self, topic: str, sequence: int) -> None:
@@ -30,20 +31,27 @@ class SessionAudit:
 
     def note_event(self, event: dict[str, Any]) -> None:
         first, last = event["first_sequence"], event["last_sequence"]
-        self._reached = max(self._reached, event["after_sequence"])
+        reached = event["after_sequence"]
         if event["kind"] in _DECLARATIONS and first is not None:
-            self._declared.append(range(first, ENDLESS if last is None else last + 1))
-            self._reached = max(self._reached, first - 1 if last is None else last)
+            if last is None:
+                self._lost_tail, reached = first, max(reached, first - 1)
+            else:
+                self._declared.append(range(first, last + 1))
+                reached = max(reached, last)
+        self._reached, self._lost_tail = max(self._reached, reached), max(self._lost_tail, reached + 1)
 
     def judge(self, report: ChannelReport, last: int | None, first_kept: int, *, exactly_once: bool) -> None:
         """`last` is the session's last sequence, if a checkpoint gives it. Below `first_kept`, absence is expiry."""
+        # A loss with no end excuses no hole, since a session that goes on after it declares its holes anew. But without
+        # transactions, a crash at a session's end can leave some of the records beyond the last checkpoint.
+        tail = [] if exactly_once or last is not None else [range(self._lost_tail, ENDLESS)]
         if last is None:
             last = max(self._reached, max((piece[-1] for piece in self.present.ranges()), default=0))
         whole = range(1, last + 1)
         row = SessionReport(*self.id, last, sum(map(len, self.present.ranges())), repeats=self._repeats)
         report.sessions.append(row)
         self._declared.sort(key=lambda piece: piece.start)
-        declared = list(overlap(union(self._declared), [whole]))
+        declared = list(overlap(union(self._declared, tail), [whole]))
         absent = holes(union(self.present.ranges(), declared), whole)
         missing = overlap(absent, [range(first_kept, ENDLESS)])
         row.missing = self._report(report, "missing", missing, "in no topic and no declared range")

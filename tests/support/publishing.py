@@ -47,8 +47,8 @@ class Writer:
         self.translator.advance(first + len(messages) - 1, OPENING_NS, messages[-1])
         return self
 
-    def refresh(self, sequence: int, message: bytes) -> "Writer":
-        self.translator.translate(pack_entry(sequence, OPENING_NS, REFRESH, message))
+    def refresh(self, sequence: int, message: bytes, time_ns: int = OPENING_NS) -> "Writer":
+        self.translator.translate(pack_entry(sequence, time_ns, REFRESH, message))
         return self
 
     def lose(self, count: int | None) -> "Writer":
@@ -56,6 +56,11 @@ class Writer:
         last = None if count is None else self.checkpoint.sequence + count
         self.translator.declare_missing("GAP_LOST", OPENING_NS, "planted", self.checkpoint.sequence + 1, last)
         return self
+
+    def miss_session(self) -> "Writer":
+        """Declare that the next session passed unseen. A new one must be started at once."""
+        self.checkpoint.session, self.checkpoint.sequence = self.checkpoint.session + 1, 0
+        return self.lose(None)
 
     def commit(self) -> list[OutgoingRecord]:
         """What one transaction would hold. The checkpoint is last."""

@@ -99,6 +99,30 @@ def test_the_tails_of_sessions_are_accounted_for(tom):
     assert named(tom.audit(writer)) == [("missing", 51, 51), ("missing", 101, 103)]
 
 
+@pytest.mark.parametrize("delivery", ["exactly-once", "at-least-once"])
+def test_a_missed_session_and_a_session_that_goes_on_after_its_lost_tail(tom, delivery):
+    writer = tom.writer().start_session().trade(50).lose(None).send([b"?"]).trade(20).lose(5).trade(20).lose(None)
+    records = writer.miss_session().start_session().clear().trade(10).lose(None).send([b"?"]).trade(10).commit()
+    withheld = writer.on("undecoded", records)
+    publish(tom.kafka, [record for record in records if record not in withheld])
+    assert named(tom.audit(writer, delivery)) == [("missing", 11, 11), ("missing", 51, 51)]
+    publish(tom.kafka, withheld)
+    report = tom.audit(writer, delivery)
+    assert report.findings == []
+    rows = [(row.session, row.last_sequence, row.present, row.declared) for row in report.sessions]
+    assert rows == [(1, 96, 91, 5), (2, 0, 0, 0), (3, 21, 21, 0)]
+
+
+def test_without_transactions_a_crash_may_leave_part_of_a_lost_tail(tom):
+    writer = tom.writer().start_session().trade(50)
+    records = writer.commit()
+    records += writer.send([b"?"] * 3).translator.take_records()[-1:]
+    writer.checkpoint.sequence = 50
+    publish(tom.kafka, records + writer.lose(None).start_session().clear().trade(10).commit())
+    assert named(tom.audit(writer, "at-least-once")) == []
+    assert named(tom.audit(writer)) == [("missing", 51, 52)]
+
+
 def test_a_record_inside_a_declared_range_and_a_range_declared_twice(tom):
     writer = tom.writer().start_session().trade(50)
     writer.translator.event("HISTORY_SKIPPED", 0, "", 10, 12)
