@@ -121,6 +121,20 @@ def test_a_token_goes_on_after_the_last_item_handed_out(history):
     assert list(stage.client.read(AIS, end="now", resume=token)) == []
 
 
+def test_a_group_that_has_lost_its_place_says_so(tom, prefix, caplog):
+    channel = tom.channel().trade(20).write()
+    assert lines(tom.read(channel, end="now", group=prefix)) == channel.committed
+    caplog.clear()
+    assert lines(tom.read(channel, end="now", group=prefix)) == []
+    assert "has no place" not in caplog.text
+    tom.cluster.admin.delete_consumer_groups([prefix])[prefix].result(30)  # As the broker does when its offsets expire.
+    assert lines(tom.read(channel, end="now", group=prefix)) == channel.committed
+    assert (
+        f"group {prefix} has no place on {TOM} channels [{channel.channel}], and starts from 'earliest'" in caplog.text
+    )
+    assert "offsets.retention.minutes" in caplog.text
+
+
 def test_a_group_shares_channels_and_goes_on_where_it_stopped(tom, prefix):
     channels = [tom.channel().trade(200).write() for _ in range(2)]
     options = {"channels": [channel.channel for channel in channels], "group": prefix}

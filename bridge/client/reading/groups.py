@@ -4,6 +4,7 @@ A merge needs all of a channel's topics in one place, so the group shares out th
 there is one a channel. The channel's cursor is stored as the metadata of that partition's offset.
 """
 
+import logging
 import threading
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -12,7 +13,7 @@ from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 
 from bridge.client.reading.catalog import Catalog
 from bridge.client.reading.cursors import Cursor, cursors_of, token_of
-from bridge.client.reading.selection import Channel, Selection
+from bridge.client.reading.selection import Channel, Selection, numbers_by_feed
 from bridge.errors import BridgeError, InputError
 from bridge.kafka import clients
 from bridge.kafka.reading import is_lasting
@@ -26,6 +27,10 @@ _REFUSED = (
     KafkaError.INVALID_SESSION_TIMEOUT,
 )
 _HASTY_CLOSE_S = 0.2
+_NO_PLACE = (
+    "group %s has no place on %s channels %s, and starts from %r: either it is new there, or its place has expired "
+    "because it was stopped for longer than the broker's offsets.retention.minutes"
+)
 
 
 class GroupMember:
@@ -35,6 +40,7 @@ class GroupMember:
         if not group or group.startswith(f"{catalog.prefix}.bridge."):
             raise InputError(f"{group!r} cannot name a reader's group: it is empty, or the bridge's own")
         self._catalog, self._group, self._leaving = catalog, group, leaving
+        self._start = selection.start
         self._channels = {catalog.partition(channel, CHECKPOINTS): channel for channel in selection.channels()}
         self._assigned: list[Channel] | None = None
         self._is_polling = False
@@ -80,6 +86,7 @@ class GroupMember:
         self._assigned = [self._channels[partition] for partition in held if partition in self._channels]
 
     def stored(self, channels: list[Channel]) -> dict[Channel, Cursor]:
+        """The group's places. Kafka keeps no trace of one that has expired, so every absent one is logged."""
         partitions = [TopicPartition(*self._catalog.partition(channel, CHECKPOINTS)) for channel in channels]
         ask = partial(self._consumer.committed, partitions, self._catalog.cluster.request_timeout_s)
         try:
@@ -87,7 +94,10 @@ class GroupMember:
         except KafkaException as error:
             raise BridgeError(f"cannot read the offsets of group {self._group}: {clients.describe(error)}") from None
         stored = (cursors_of(self._catalog.prefix, one.metadata) for one in found if one.metadata)
-        return {channel: cursor for cursors in stored for channel, cursor in cursors.items()}
+        places = {channel: cursor for cursors in stored for channel, cursor in cursors.items()}
+        for feed, numbers in numbers_by_feed(channel for channel in channels if channel not in places).items():
+            logging.getLogger("bridge.client").warning(_NO_PLACE, self._group, feed, numbers, self._start)
+        return places
 
     def commit(self, cursors: Mapping[Channel, Cursor]) -> None:
         partitions = {channel: self._catalog.partition(channel, CHECKPOINTS) for channel in cursors}
