@@ -11,7 +11,7 @@ from bridge.config import Config
 from bridge.doctor.finding import Finding
 from bridge.doctor.lines import Reception, configured
 from bridge.errors import InputError
-from bridge.live import multicast
+from bridge.live.membership import Network
 
 _SIOCGIFFLAGS = 0x8913
 _IFF_UP, _IFF_LOOPBACK, _IFF_RUNNING, _IFF_MULTICAST = 0x1, 0x8, 0x40, 0x1000
@@ -24,7 +24,7 @@ def interfaces(config: Config) -> Iterator[Finding]:
 
 def _interface_finding(interface: str) -> Finding:
     try:
-        name = socket.if_indextoname(multicast.interface_index(interface))
+        name = socket.if_indextoname(Network().index_of(interface))
     except InputError as error:
         return Finding("FAIL", "interface", str(error))
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:

@@ -13,6 +13,7 @@ from bridge.doctor.finding import Finding, some
 from bridge.errors import BridgeError, InputError
 from bridge.feeds import FEEDS
 from bridge.live import multicast
+from bridge.live.membership import Network
 from bridge.wire import mach
 
 _ENOUGH_DATAGRAMS = 2000  # A line is read no further, so as to take little CPU from a bridge on the same cores.
@@ -66,7 +67,7 @@ def listen(config: Config, seconds: float) -> list[Reception]:
     with ExitStack() as stack, selectors.DefaultSelector() as selector:
         for line in configured(config):
             try:
-                line.interface = socket.if_indextoname(multicast.interface_index(line.interface))
+                line.interface = socket.if_indextoname(Network().index_of(line.interface))
                 sock = stack.enter_context(multicast.join(line.group, line.interface, line.asked_bytes))
                 line.granted_bytes = multicast.granted_bytes(sock)
                 selector.register(sock, selectors.EVENT_READ, (sock, line))

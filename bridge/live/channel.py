@@ -16,6 +16,7 @@ from bridge.kafka.channel_writer import ChannelWriter
 from bridge.kafka.cluster import Cluster, Headers
 from bridge.kafka.ownership import Ownership
 from bridge.live.link import Resolver, ServerLink
+from bridge.live.membership import Network
 from bridge.live.multicast import Receiver
 from bridge.live.poller import Poller
 from bridge.live.reporting import Reporter
@@ -73,6 +74,10 @@ class LiveChannel(Driver):
         self.life.stop(gracefully=gracefully)
         self.due_ns = self.life.due_ns
 
+    def keep_joined(self, network: Network) -> None:
+        if self._receiver:
+            self._receiver.keep_joined(network)
+
     def turn(self, ready: set[int]) -> int:
         """`ready` are the sockets that can be served. Returns how many bytes came from the lines."""
         life, batch, drained = self.life, b"", True
@@ -113,7 +118,7 @@ class LiveChannel(Driver):
 
     def fenced(self) -> None:
         """The kernel keeps what arrives during the reload."""
-        self._receiver = Receiver(self._feed_settings, self._settings, self._context.clock)
+        self._receiver = Receiver(self._feed_settings, self._settings, self._context.clock, self.reporter.log)
 
     def reloaded(self, state: ChannelState) -> Pipeline:
         assert self._receiver is not None

@@ -1,8 +1,6 @@
 """A channel's multicast sockets, read into batches in order of arrival."""
 
-import errno
-import fcntl
-import ipaddress
+import logging
 import socket
 import struct
 
@@ -10,34 +8,29 @@ from bridge import native
 from bridge.channel.clock import Clock
 from bridge.config import Address, ChannelSettings, FeedSettings
 from bridge.errors import BridgeError, InputError
+from bridge.live.membership import Membership, Network, cannot_join
 from bridge.sequencing.steps import MILLISECOND, NEVER
 from bridge.wire.batch import datagram_at, pack_datagram
 
 # Linux's numbers, which the socket module does not name.
-_IP_MULTICAST_ALL, _SO_RCVBUFFORCE, _SO_TIMESTAMPNS, _SO_RXQ_OVFL, _SIOCGIFADDR = 49, 33, 35, 40, 0x8915
+_IP_MULTICAST_ALL, _SO_RCVBUFFORCE, _SO_TIMESTAMPNS, _SO_RXQ_OVFL = 49, 33, 35, 40
 
 _ENOUGH_BYTES = 1 << 17  # From one socket, before other channels have their turn.
 _STAMP_SLACK_NS = 100 * MILLISECOND  # Datagrams go on arriving while the sockets are read.
 
 
-def interface_index(interface: str) -> int:
-    """Of the interface with this name or IPv4 address."""
-    known = []
-    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
-        for index, name in socket.if_nameindex():
-            try:
-                address = socket.inet_ntoa(fcntl.ioctl(probe, _SIOCGIFADDR, struct.pack("256s", name.encode()))[20:24])
-            except OSError:
-                address = "no address"
-            if interface in (name, address):
-                return index
-            known.append(f"{name} ({address})")
-    raise InputError(f"this machine has no interface {interface!r}; set it to one of {', '.join(known)}")
-
-
 def join(group: Address, interface: str, buffer_bytes: int) -> socket.socket:
     """A non-blocking socket that hears this group, on this interface, and nothing else."""
-    index = interface_index(interface)
+    sock = _bind(group, interface, buffer_bytes)
+    try:
+        Membership(sock, group, interface).ensure(Network())
+    except BridgeError:
+        sock.close()
+        raise
+    return sock
+
+
+def _bind(group: Address, interface: str, buffer_bytes: int) -> socket.socket:
     sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
     try:
         sock.setblocking(False)
@@ -49,16 +42,9 @@ def join(group: Address, interface: str, buffer_bytes: int) -> socket.socket:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, buffer_bytes)
         sock.setsockopt(socket.IPPROTO_IP, _IP_MULTICAST_ALL, 0)
         sock.bind(group)  # The group's address, or channels that share a port would mix.
-        if ipaddress.ip_address(group.host).is_multicast:
-            membership = struct.pack("4s4si", socket.inet_aton(group.host), bytes(4), index)
-            sock.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
     except OSError as error:
         sock.close()
-        advice = {
-            errno.ENOBUFS: "raise net.ipv4.igmp_max_memberships and net.core.optmem_max",
-            errno.EADDRINUSE: "another program holds the port for itself",
-        }.get(error.errno or 0, "check the line's address and the interface")
-        raise BridgeError(f"cannot join {group} on {interface} ({error.strerror}): {advice}") from None
+        raise cannot_join(group, interface, error) from None
     return sock
 
 
@@ -68,22 +54,53 @@ def granted_bytes(sock: socket.socket) -> int:
 
 
 class Receiver:
-    """The kernel stamps datagrams with wall time, and a batch has steady time."""
+    """The kernel stamps datagrams with wall time, and a batch has steady time.
 
-    def __init__(self, feed: FeedSettings, channel: ChannelSettings, clock: Clock) -> None:
+    A line that cannot be joined, as when its interface is gone, does not stop the other. `keep_joined` tries it again.
+    """
+
+    def __init__(
+        self, feed: FeedSettings, channel: ChannelSettings, clock: Clock, log: "logging.LoggerAdapter[logging.Logger]"
+    ) -> None:
         self.sockets: dict[int, socket.socket] = {}
         self.kernel_drops = [0, 0]
-        self._clock, self._drained_ns = clock, clock.now_ns
+        self._clock, self._drained_ns, self._log = clock, clock.now_ns, log
         self._early = [b"", b""]  # Read, but later than what the other socket may still hold.
         self._receive = native.compiled.receive if native.ENABLED else _receive
         self._merge = native.compiled.merge_lines if native.ENABLED else _merge_lines
+        self._memberships: dict[int, Membership] = {}
+        self._heard: set[int] = set()  # The lines that have brought something since the last `keep_joined`.
+        self._unjoined: set[int] = set()  # The lines whose failure to join is in the log.
         try:
             for line, (group, interface) in enumerate([(channel.a, feed.interface.a), (channel.b, feed.interface.b)]):
                 if group:
-                    self.sockets[line] = join(group, interface, feed.receive_buffer_bytes)
+                    self.sockets[line] = _bind(group, interface, feed.receive_buffer_bytes)
+                    self._memberships[line] = Membership(self.sockets[line], group, interface)
+                    self._join(line, Network())
         except BridgeError:
             self.close()
             raise
+
+    def keep_joined(self, network: Network) -> None:
+        """Call it about once a second. A line that is being heard is left alone."""
+        for line, membership in self._memberships.items():
+            if (line not in self._heard or line in self._unjoined) and self._join(line, network):
+                self._log.warning("line %s joined %s again on %s", "AB"[line], membership.group, membership.interface)
+        self._heard.clear()
+
+    def _join(self, line: int, network: Network) -> bool:
+        """Returns whether the line was without its group, and now has it."""
+        membership, had_failed = self._memberships[line], line in self._unjoined
+        try:
+            has_joined = membership.ensure(network)
+        except (BridgeError, OSError) as error:
+            if not had_failed:
+                cause = f"the interface {membership.interface} is gone" if isinstance(error, InputError) else str(error)
+                self._log.error("line %s cannot be heard, and is tried again each second: %s", "AB"[line], cause)
+            self._unjoined.add(line)
+            return False
+        self._unjoined.discard(line)
+        return has_joined or had_failed
 
     def close(self) -> None:
         for sock in self.sockets.values():
@@ -98,7 +115,9 @@ class Receiver:
                 until_ns = min(until_ns, _last_time_ns(early[line]))
                 continue
             batch, cut_at_ns, drops = self._receive(sock.fileno(), line, _ENOUGH_BYTES, times)
-            early[line] += batch
+            if batch:
+                early[line] += batch
+                self._heard.add(line)
             until_ns = min(until_ns, cut_at_ns or until_ns)
             self.kernel_drops[line] = drops or self.kernel_drops[line]
         batch, early[0], early[1] = self._merge(early[0], early[1], until_ns)

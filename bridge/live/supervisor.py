@@ -14,11 +14,10 @@ from multiprocessing.process import BaseProcess
 from queue import Full, Queue
 
 from bridge import __version__, native
-from bridge.channel.clock import Clock
 from bridge.config import Config
 from bridge.errors import BridgeError, InputError
 from bridge.kafka.cluster import Cluster, Headers
-from bridge.live.multicast import Receiver, granted_bytes
+from bridge.live.multicast import granted_bytes, join
 from bridge.live.worker import STOP_TIMEOUT_S, Worker
 from bridge.monitor.http import StatusServer
 from bridge.monitor.logs import configure_logging, secrets_of
@@ -50,14 +49,14 @@ def _check_lines(config: Config) -> int:
     """Join every line once, to fail now and not at a failover. Returns a buffer size that falls short, or 0."""
     short = 0
     for feed, settings in config.feeds.items():
-        for channel in settings.channels:
+        lines = [(channel.a, settings.interface.a) for channel in settings.channels if channel.a]
+        lines += [(channel.b, settings.interface.b) for channel in settings.channels if channel.b]
+        for group, interface in lines:
             try:
-                receiver = Receiver(settings, channel, Clock(time.monotonic_ns, time.time_ns))
+                with join(group, interface, settings.receive_buffer_bytes) as sock:
+                    short = granted_bytes(sock) if granted_bytes(sock) < settings.receive_buffer_bytes else short
             except InputError as error:
                 raise InputError(f"feeds.{feed}.interface: {error}") from None
-            granted = min(map(granted_bytes, receiver.sockets.values()))
-            short = granted if granted < settings.receive_buffer_bytes else short
-            receiver.close()
     return short
 
 

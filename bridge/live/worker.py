@@ -19,6 +19,7 @@ from bridge.kafka.channel_writer import owner_name
 from bridge.kafka.cluster import Cluster, Headers
 from bridge.kafka.ownership import Ownership
 from bridge.live.channel import FeedContext, LiveChannel
+from bridge.live.membership import Network
 from bridge.live.poller import Poller
 from bridge.monitor.status import WorkerStatus
 from bridge.sequencing.steps import SECOND
@@ -103,6 +104,7 @@ class Worker:
                 self._clock_was_set(step_ns)
             offset_ns = self._clock.offset_ns
             if now >= report_at:
+                self._keep_joined()
                 self._send_status()
                 active.update(channels)  # So that a channel can tell a quiet second from a frozen process.
                 report_at = now + (1 if self._ready else 0.1)
@@ -113,6 +115,11 @@ class Worker:
                 period_s = received_bytes / (now - window_at) * _PERIOD_S_PER_BYTE_A_SECOND
                 period_s = min(period_s, self._config.require_kafka().max_batch_ms / 1000)
                 window_at, received_bytes = now, 0
+
+    def _keep_joined(self) -> None:
+        network = Network()
+        for channel in self._channels.values():
+            channel.keep_joined(network)
 
     def _clock_was_set(self, step_ns: int) -> None:
         """The bridge's own waits do not use wall time, but librdkafka's do. A commit has a deadline of ours."""
