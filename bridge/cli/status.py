@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    """Exits with 1 if a channel has no owner, or a line is down."""
+    """Exits with 1 if a channel has no owner or is stopped, a line is down, or a source is set aside."""
     import orjson
 
     from bridge.config import load_config
@@ -39,11 +39,13 @@ def run(arguments: argparse.Namespace) -> int:
         print(orjson.dumps(as_json_object(views)).decode())
     else:
         print(*_channel_lines(views), sep="\n")
+        if notes := [note for view in views for note in _notes(view)]:
+            print("", *notes, sep="\n")
         if events := recent_events(views):
             head = ("TIME (UTC)", "FEED", "CHANNEL", "EVENT", "SEQUENCES", "DETAIL")
             print("", *_aligned([head, *map(_event_row, events)]), sep="\n")
     lines_down = any(line.health == "DOWN" for view in views for line in view.lines.values())
-    return int(lines_down or any(view.health == "FAULT" for view in views))
+    return int(lines_down or any(view.health == "FAULT" or view.set_aside for view in views))
 
 
 def _channel_lines(views: list[ChannelView]) -> Iterator[str]:
@@ -58,8 +60,18 @@ def _channel_lines(views: list[ChannelView]) -> Iterator[str]:
 def _channel_row(view: ChannelView) -> tuple[object, ...]:
     rate = "-" if view.messages_per_s is None else f"{view.messages_per_s:.0f}"
     position = (view.trading_date, view.session, view.sequence) if view.session else ("-", "-", "-")
-    lines = (_line(view.lines.get(name)) for name in "AB")
+    lines = ("SET ASIDE" if name in view.set_aside else _line(view.lines.get(name)) for name in "AB")
     return view.feed, view.channel, view.state, *lines, rate, *position, view.open_gaps, view.owner or f"({view.error})"
+
+
+def _notes(view: ChannelView) -> Iterator[str]:
+    from bridge.monitor.logs import printable
+    from bridge.monitor.overview import source_title
+
+    if view.state == "STOPPED":
+        yield f"{view.feed} {view.channel}: {view.error}"
+    for source, reason in view.set_aside.items():
+        yield printable(f"{view.feed} {view.channel}: {source_title(source)} is set aside: {reason}")
 
 
 def _line(line: LineView | None) -> str:

@@ -3,6 +3,7 @@
 import logging
 from collections import Counter
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 from bridge.channel.clock import Clock
@@ -13,16 +14,18 @@ from bridge.errors import BridgeError
 from bridge.kafka.ownership import NotConfirmedError
 from bridge.live.multicast import Receiver, granted_bytes
 from bridge.monitor.hours import is_in_hours
+from bridge.monitor.recognition import WINDOW, FeedRecogniser
 from bridge.monitor.status import ChannelStatus, LineStatus
 from bridge.records.framing import Decoder
 from bridge.sequencing.steps import Ended, Filled, Missing, Refreshed, Started, Step
-from bridge.wire.batch import GAP_FILL, Run
+from bridge.wire.batch import GAP_FILL, Run, entries
 
 log = logging.getLogger("bridge.channel")
 
 _QUIET_REFUSALS = 4  # The group often refuses to confirm a channel while it rebalances.
 _FAR_CLOCK_S = 3  # A System Time names a whole second, and a line may lag, so less than this proves nothing.
 _SYSTEM_TIME_FIELDS = 7
+_SAMPLES_A_REPORT = 32  # Messages shown to the recogniser. A quiet channel saves them up, to a whole window.
 
 
 @dataclass
@@ -44,10 +47,12 @@ class Reporter:
         self.log = logging.LoggerAdapter(log, {"feed": feed, "channel": settings.channel})
         self.wants_line_lag = True  # It is sampled once a commit.
         self._status = ChannelStatus(feed, settings.channel, lines)
+        self._status.servers = ("primary", "backup")[: len(settings.retransmission)]
         self._decoder, self._clock, self._life = decoder, clock, life
         self._owned_ns, self._committed_ns = clock.now_ns, 0
         self._heard_ns: dict[str, int] = {}  # By line.
         self._was_behind = False
+        self._recogniser, self._samples_left = FeedRecogniser(feed), WINDOW
 
     def attach(self, pipeline: Pipeline, receiver: Receiver) -> None:
         self._pipeline, self._receiver = pipeline, receiver
@@ -107,6 +112,10 @@ class Reporter:
     def _observe_run(self, run: Run) -> None:
         count = run.last - run.first + 1
         self._open.messages += count
+        if self._samples_left:
+            for entry in islice(entries(run.data), self._samples_left):
+                self._recogniser.observe(entry.message)
+            self._samples_left = max(0, self._samples_left - count)
         if run.source == GAP_FILL:
             self._status.messages_filled += count
         elif not self._open.first_received_ns:
@@ -173,6 +182,7 @@ class Reporter:
         if life.is_running:
             self._read_pipeline()
             self._note_behind(life.behind_ns > BEHIND_AFTER_NS)
+            self._note_feed()
         status.owned_since_ns = self._owned_ns + offset_ns
         status.last_commit_time_ns = self._committed_ns + offset_ns if self._committed_ns else None
         for name, heard_ns in self._heard_ns.items():
@@ -188,6 +198,17 @@ class Reporter:
         elif self._was_behind and not is_behind:
             self.log.info("caught up")
         self._was_behind = is_behind
+
+    def _note_feed(self) -> None:
+        status, recogniser = self._status, self._recogniser
+        recogniser.system_state = b"".join(self._pipeline.state.latest["system-state"].values.values())
+        verdict = recogniser.verdict()
+        if verdict and verdict != status.wrong_feed:
+            self.log.error("wrong feed: %s: check this channel's addresses, and the feed that it is under", verdict)
+        elif status.wrong_feed and not verdict:
+            self.log.info("the traffic looks like %s again", status.feed)
+        status.wrong_feed = verdict
+        self._samples_left = min(WINDOW, self._samples_left + _SAMPLES_A_REPORT)
 
     def _read_pipeline(self) -> None:
         pipeline, status = self._pipeline, self._status

@@ -67,6 +67,10 @@ def _silence(owned: OwnedChannel) -> dict[str, float]:
     return {name: _since(line.last_time_ns, owned, owned.reported_ns) for name, line in owned.status.lines.items()}
 
 
+def _set_aside(owned: OwnedChannel) -> dict[str, bool]:
+    return {name: name in owned.status.set_aside for name in (*owned.status.lines, *owned.status.servers)}
+
+
 OF_SERVICE = (
     Definition("ready", "gauge", "1 when /readyz passes.", lambda status: status.ready),
     Definition("workers", "gauge", "Living workers.", lambda status: len(status.workers)),
@@ -100,6 +104,17 @@ OF_CHANNELS = (
     ),
     _gauge("channel_session", "The committed session.", lambda owned: owned.status.session),
     _gauge("channel_sequence", "The committed sequence.", lambda owned: owned.status.sequence),
+    _gauge(
+        "channel_stopped",
+        "1 while nothing is published, because the sources differ and none can be believed.",
+        lambda owned: owned.status.is_stopped,
+    ),
+    _gauge(
+        "channel_wrong_feed",
+        "1 while the traffic is not that of the configured feed.",
+        lambda owned: bool(owned.status.wrong_feed),
+    ),
+    _gauge("source_set_aside", "1 while this line or server is not believed.", _set_aside, "source"),
     _count("messages", "Messages committed."),
     _of_lines("datagrams_total", "Datagrams received.", lambda line: line.datagrams),
     _of_lines("wins_total", "Messages whose first copy came on this line.", lambda line: line.wins),

@@ -12,6 +12,7 @@ from bridge.records.checkpoint import Checkpoint
 SILENT_S = 3.0  # MACH sends a heartbeat after each second of silence.
 OWNERLESS_S = 10.0  # An owner writes a checkpoint every second.
 MAX_EVENTS = 20
+STOPPED_CAUSE = "the sources differ and none can be believed, so nothing is published"
 
 ChannelKey = tuple[str, int]
 FeedEvent = dict[str, Any]
@@ -31,7 +32,7 @@ class ChannelView:
     feed: str
     channel: int
     lines: dict[str, LineView]
-    state: str = "UNKNOWN"  # A ChannelStatus's state; NO_OWNER; or UNKNOWN, until Kafka has answered.
+    state: str = "UNKNOWN"  # A ChannelStatus's state; STOPPED; NO_OWNER; or UNKNOWN, until Kafka has answered.
     owner: str = ""
     trading_date: str = ""
     session: int = 0
@@ -39,15 +40,17 @@ class ChannelView:
     messages_per_s: float | None = None
     open_gaps: int = 0
     error: str = ""
+    set_aside: dict[str, str] = field(default_factory=dict)  # These two are as in a ChannelStatus.
+    wrong_feed: str = ""
     events: list[FeedEvent] = field(default_factory=list)
 
     @property
     def health(self) -> str:
         """FAULT if data is not reaching Kafka, DEGRADED if it is at risk, else OK, IDLE or UNKNOWN."""
         lines = {line.health for line in self.lines.values()}
-        if self.state in ("NO_OWNER", "FAILED") or lines == {"DOWN"}:
+        if self.state in ("NO_OWNER", "FAILED", "STOPPED") or lines == {"DOWN"} or self.wrong_feed:
             return "FAULT"
-        if self.state in ("STARTING", "RECOVERING") or "DOWN" in lines:
+        if self.state in ("STARTING", "RECOVERING") or "DOWN" in lines or self.set_aside:
             return "DEGRADED"
         return "OK" if "UP" in lines else "IDLE" if "QUIET" in lines else "UNKNOWN"
 
@@ -104,6 +107,9 @@ def apply_report(view: ChannelView, worker: WorkerStatus, channel: ChannelStatus
     view.state, view.owner, view.error = channel.state, worker.owner, channel.error or channel.recovery_error
     view.trading_date, view.session, view.sequence = channel.trading_date, channel.session, channel.sequence
     view.open_gaps, view.events = channel.open_gaps, list(channel.events)
+    view.set_aside, view.wrong_feed = channel.set_aside, channel.wrong_feed
+    if channel.is_stopped:
+        view.state, view.error = "STOPPED", STOPPED_CAUSE
     view.messages_per_s = rates.observe(key, channel.messages, now_ns)
     for name, line in channel.lines.items():
         view.lines[name].datagrams_per_s = rates.observe((key, name), line.datagrams, now_ns)
@@ -162,6 +168,10 @@ def as_json_object(views: list[ChannelView]) -> dict[str, Any]:
         "channels": [channel | {"health": view.health} for channel, view in zip(channels, views, strict=True)],
         "events": recent_events(views),
     }
+
+
+def source_title(source: str) -> str:
+    return f"line {source}" if source in ("A", "B") else f"the {source} server"
 
 
 def duration(seconds: float) -> str:

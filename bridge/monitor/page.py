@@ -44,7 +44,8 @@ class StatusPage:
                 known = {(event["time_ns"], event["kind"]) for event in stored_events}
                 view.events = stored_events + [new for new in view.events if (new["time_ns"], new["kind"]) not in known]
             events = [event | {"detail": self._redact(event["detail"])} for event in view.events]
-            views.append(replace(view, error=self._redact(view.error), events=events))
+            set_aside = {source: self._redact(reason) for source, reason in view.set_aside.items()}
+            views.append(replace(view, error=self._redact(view.error), set_aside=set_aside, events=events))
         about = {
             "version": __version__,
             "path": native.PATH,

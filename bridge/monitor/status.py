@@ -40,6 +40,10 @@ class ChannelStatus:
     # STARTING until it has fenced and reloaded; FAILED while it waits to try again, with `error` set.
     state: Literal["STARTING", "FAILED", "LIVE", "RECOVERING", "SILENT"] = "STARTING"
     error: str = ""
+    servers: tuple[str, ...] = ()  # The configured ones of "primary" and "backup".
+    set_aside: dict[str, str] = field(default_factory=dict)  # Why, for each line or server that is not believed.
+    is_stopped: bool = False  # The sources differ and none can be believed, so nothing is published.
+    wrong_feed: str = ""  # Why the traffic seems to be another feed's, if it does.
     owned_since_ns: int = 0
     # The committed position.
     trading_date: str = ""

@@ -15,6 +15,7 @@ CHANNEL = {"job": JOB, "feed": "options-ais", "channel": "7"}
 INSTANCE = {"job": JOB, "instance": "owner"}
 A, B = 'line_silence_seconds,line="A"', 'line_silence_seconds,line="B"'
 DROPS = 'line_kernel_drops_total,line="B"'
+ASIDE = 'source_set_aside,source="backup"'
 RISING = "0x20 15+15x200"  # From the fifth minute on.
 STANDBY = "standby:"
 
@@ -34,6 +35,9 @@ HEALTHY = {
     "commit_failures_total": "5x240",
     "behind_seconds": "0.1x240",
     "clock_ahead_seconds": "0.4x240",
+    ASIDE: "0x240",
+    "channel_stopped": "0x240",
+    "channel_wrong_feed": "0x240",
     STANDBY + "build_info": "1x240",
     STANDBY + "channel_owned": "0x240",
 }
@@ -60,6 +64,10 @@ CASES = {
     "both lines down": Case({A: RISING, B: RISING}, "BothLinesDown"),
     "the only line down": Case({A: RISING, B: "_"}, "BothLinesDown"),
     "no session in the morning": Case({A: RISING, B: RISING, "channel_in_session": "0x240"}, "BothLinesDown"),
+    "a restart of the exchange": Case({ASIDE: "0x20 1 0x200", "channel_stopped": "0x20 1 0x200"}),
+    "a foreign server": Case({ASIDE: "0x20 1x20 0x200"}, "SourceSetAside", CHANNEL | {"source": "backup"}, 480, 660),
+    "sources that differ": Case({"channel_stopped": "0x20 1x200"}, "ChannelStopped"),
+    "a wrong feed": Case({"channel_wrong_feed": "0x20 1x200"}, "WrongFeed"),
     "a loss": Case({"gaps_lost_total": "2x20 3x200"}, "DataLost", over_by_s=1300),
     "a loss before the first scrape": Case(STARTS_WITH_A_LOSS, "DataLost", at_s=330, over_by_s=1300),
     "such a loss, scraped once": Case(STARTS_WITH_A_LOSS | {"gaps_lost_total": "_x20 1 stale"}, "DataLost"),

@@ -102,6 +102,12 @@ def test_a_channel_in_two_reports_is_served_once():
     assert values(render(CONFIG, status), "channel_sequence") == [9]
 
 
+def test_each_configured_source_has_a_series():
+    scrape = render(CONFIG, service(live_channel(1, servers=("primary",), set_aside={"B": "why"}, is_stopped=True)))
+    served = [values(scrape, "source_set_aside", source=source) for source in ("A", "B", "primary", "backup")]
+    assert (served, values(scrape, "channel_stopped")) == ([[0], [1], [0], []], [1])
+
+
 def test_a_failed_channel_blames_kafka_and_not_the_lines():
     scrape = render(CONFIG, service(live_channel(1, state="FAILED", last_commit_time_ns=None)))
     assert values(scrape, "line_silence_seconds") == []

@@ -66,6 +66,24 @@ def test_each_channels_trouble_shows_and_feed_text_stays_text(browser):
         assert asked - {"data:,"} == {f"http://{server.address}/", f"http://{server.address}/status.json"}
 
 
+def test_wrong_wiring_shows(browser):
+    def status():
+        set_aside = live_channel(1, set_aside={"B": MARKUP, "backup": "it differs"})
+        return service(set_aside, live_channel(2, is_stopped=True), live_channel(3, wrong_feed="it looks like ToM"))
+
+    with StatusServer(config_of({"options-ais": 3}), status) as server:
+        browser.open(server.address)
+        assert browser.text("#options-ais-1.DEGRADED .line.ASIDE") == "B set aside"
+        assert browser.text("#options-ais-1").endswith(f"aside: {MARKUP} the backup server is set aside: it differs")
+        assert browser.text("#options-ais-2.FAULT .state") == "STOPPED"
+        assert browser.text("#options-ais-2").endswith("nothing is published")
+        assert browser.text("#options-ais-3.FAULT").endswith("it looks like ToM")
+        assert browser.text("#summary.FAULT") == (
+            "options-ais 2: stopped · options-ais 3: wrong feed · "
+            "options-ais 1: line B is set aside, the backup server is set aside"
+        )
+
+
 def test_a_dead_bridge_is_not_shown_as_healthy(browser):
     config = config_of({"options-ais": 1}, http={"listen": f"127.0.0.1:{free_port()}"})
     with StatusServer(config, lambda: service(live_channel(1))) as server:

@@ -24,6 +24,31 @@ groups:
           summary: "{{ $labels.feed }} channel {{ $labels.channel }}: no line is heard"
           description: Not even heartbeats arrive, while the market is due to be open. Kafka's data is going stale.
 
+      # A source can be set aside for a second or two when the exchange restarts, so these two wait.
+      - alert: MiaxBridgeSourceSetAside
+        expr: max by (job, feed, channel, source) (miax_bridge_source_set_aside) == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.feed }} channel {{ $labels.channel }}: source {{ $labels.source }} is set aside"
+          description: Its messages differ from the other sources', so it is not used. It may be another channel's.
+
+      - alert: MiaxBridgeChannelStopped
+        expr: max by (job, feed, channel) (miax_bridge_channel_stopped) == 1
+        for: 15s
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.feed }} channel {{ $labels.channel }}: stopped, because its sources differ"
+          description: No line or server can be believed, so nothing is published. Kafka's data is going stale.
+
+      - alert: MiaxBridgeWrongFeed
+        expr: max by (job, feed, channel) (miax_bridge_channel_wrong_feed) == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.feed }} channel {{ $labels.channel }}: the traffic is another feed's"
+          description: Its messages are published undecoded, or under the wrong feed's name. The log names the likely feed.
+
       # A channel's counters appear when it gets an owner, so an early loss is there in their first sample, where
       # increase() sees nothing. The second clause catches that.
       - alert: MiaxBridgeDataLost
