@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from bridge.config import Config
-from bridge.doctor import host, kafka, lines, registry, servers
+from bridge.doctor import host, kafka, lines, registry, servers, wiring
 from bridge.doctor.finding import Finding
 
 
@@ -16,6 +16,8 @@ def examine(config: Config, listen_s: float) -> Iterator[Finding]:
     yield from host.reverse_path(receptions)
     yield from host.memberships()
     yield from host.clock(receptions)
-    yield from servers.logins(config)
+    samples = [line.sample for line in receptions]
+    yield from servers.logins(config, samples)
+    yield from wiring.check(samples)
     yield from kafka.check(config)
     yield registry.check(config)

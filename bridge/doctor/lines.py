@@ -5,18 +5,18 @@ import socket
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import groupby
 
 from bridge.config import Address, Config
 from bridge.doctor.finding import Finding, some
+from bridge.doctor.sample import ENOUGH_MESSAGES, Sample
 from bridge.errors import BridgeError, InputError
-from bridge.feeds import FEEDS
 from bridge.live import multicast
 from bridge.live.membership import Network
 from bridge.wire import mach
 
-_ENOUGH_DATAGRAMS = 2000  # A line is read no further, so as to take little CPU from a bridge on the same cores.
+_ENOUGH_DATAGRAMS = 2000  # A busy line is left early, so as to take little CPU from a bridge on the same cores.
 
 
 @dataclass
@@ -33,24 +33,38 @@ class Reception:
     granted_bytes: int = 0
     datagrams: int = 0
     damaged: int = 0
-    first: mach.Packet | None = None
-    last: mach.Packet | None = None
     clock_ahead_s: float | None = None  # The least by which a System Time came after the second that it names.
+    sample: Sample = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.sample = Sample(self.feed, self.channel, self.letter)
 
     def __str__(self) -> str:
         return f"{self.feed} {self.channel}{self.letter} ({self.group})"
 
-    def observe(self, datagram: bytes) -> None:
+    def observe(self, datagram: bytes, other: Sample) -> None:
+        """`other` is the sample of the channel's other line. This line keeps the messages that it has kept."""
         packets, whole = mach.unpack(datagram)
         self.datagrams += 1
         self.damaged += not (whole and packets)
-        system_time = FEEDS[self.feed].message_of("system-time").type
+        sample = self.sample
         for packet in packets if whole else ():
-            if packet.session:
-                self.first, self.last = self.first or packet, packet
-            if packet.type == mach.MESSAGE and len(packet.message) >= 5 and packet.message[0] == system_time:
-                ahead_s = time.time() - int.from_bytes(packet.message[1:5], "little")
-                self.clock_ahead_s = ahead_s if self.clock_ahead_s is None else min(ahead_s, self.clock_ahead_s)
+            if not packet.session:
+                continue
+            if packet.session != sample.session or packet.type == mach.START_OF_SESSION:
+                sample.begin(packet.session, packet.sequence)
+            sample.last = max(sample.last, packet.sequence)
+            if packet.type == mach.MESSAGE:
+                sample.add(packet.sequence, packet.message, other.hashes)
+                if (seconds := sample.seconds_in(packet.message)) is not None:
+                    ahead_s = time.time() - seconds
+                    self.clock_ahead_s = ahead_s if self.clock_ahead_s is None else min(ahead_s, self.clock_ahead_s)
+
+    def has_enough(self, other: Sample) -> bool:
+        """A comparison needs two System Times, and a line that lags must reach where the other began."""
+        sample = self.sample
+        has_overlap = sample.last > other.first + ENOUGH_MESSAGES
+        return self.datagrams >= _ENOUGH_DATAGRAMS and (not sample.session or (len(sample.times) > 1 and has_overlap))
 
 
 def configured(config: Config) -> Iterator[Reception]:
@@ -76,13 +90,15 @@ def listen(config: Config, seconds: float) -> list[Reception]:
             except (BridgeError, OSError) as error:
                 line.join_error = str(error)
             receptions.append(line)
+        samples = {(line.feed, line.channel, line.letter): line.sample for line in receptions}
         deadline_s = time.monotonic() + seconds
         while selector.get_map() and (left_s := deadline_s - time.monotonic()) > 0:
             for key, _ in selector.select(left_s):
                 sock, line = key.data
+                other = samples.get((line.feed, line.channel, "B" if line.letter == "A" else "A"), line.sample)
                 with suppress(BlockingIOError):
-                    line.observe(sock.recv(65535))
-                if line.datagrams >= _ENOUGH_DATAGRAMS:
+                    line.observe(sock.recv(65535), other)
+                if line.has_enough(other):
                     selector.unregister(sock)
                     sock.close()
     return receptions
@@ -113,17 +129,9 @@ def traffic(receptions: list[Reception], seconds: float) -> Iterator[Finding]:
 
 
 def _channel_finding(name: str, lines: list[Reception]) -> Finding:
-    """Two lines in different sessions, or far apart in one, must belong to different channels."""
     for line in lines:
         if line.damaged * 2 > line.datagrams:
             return Finding("FAIL", "packets", f"{line} carries something other than MACH: check the address")
-    spans = [(line.first, line.last) for line in lines if line.first and line.last]
-    if len(spans) == 2 and all(first.session == last.session for first, last in spans):
-        (a_first, a_last), (b_first, b_last) = spans
-        apart = max(a_first.sequence - b_last.sequence, b_first.sequence - a_last.sequence)
-        if a_last.session != b_last.session or apart > 1000:
-            positions = f"A is at {a_last.session}:{a_last.sequence}, and B at {b_last.session}:{b_last.sequence}"
-            return Finding("FAIL", "packets", f"{name}: {positions}: check that both addresses are this channel's")
     counts = ", ".join(f"{line.letter} {line.datagrams} datagram(s)" for line in lines)
-    position = f"at {spans[0][1].session}:{spans[0][1].sequence}" if spans else "no session yet"
-    return Finding("ok", "packets", f"{name}: {counts}; {position}")
+    position = next((f"at {line.sample.session}:{line.sample.last}" for line in lines if line.sample.session), "")
+    return Finding("ok", "packets", f"{name}: {counts}; {position or 'no session yet'}")

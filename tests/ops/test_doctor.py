@@ -2,7 +2,6 @@
 
 import socket
 import subprocess
-import time
 
 import pytest
 from confluent_kafka.admin import AdminClient, NewTopic
@@ -41,17 +40,12 @@ def test_a_sound_world_passes(kafka, prefix, tmp_path, capsys):
     ]
 
 
-def test_a_silent_line_and_a_crossed_pair_are_named():
-    mapping = config_mapping({"options-ais": [1, 2, 3]})
+def test_a_silent_line_is_named():
+    mapping = config_mapping({"options-ais": [3]})
     with Exchange(parse_config(mapping)) as exchange:
-        one, two, _ = mapping["feeds"]["options-ais"]["channels"]
-        one["b"], two["b"] = two["b"], one["b"]
-        exchange.channel("options-ais", 2).send(3000)
         exchange.channel("options-ais", 3).a.up = False
         exchange.play(50)
-        time.sleep(0.1)
-        found = texts(lines.traffic(lines.listen(parse_config(mapping), 1.5), 1.5), "FAIL")
-    assert found.count("check that both addresses are this channel's") == 2
+        found = texts(lines.traffic(lines.listen(parse_config(mapping), 0.7), 0.7), "FAIL")
     assert "from options-ais 3A (239.255." in found
     assert "3B" not in found
 
@@ -97,7 +91,7 @@ def test_a_wrong_login_is_tried_only_once():
     with Exchange(parse_config(mapping)) as exchange:
         exchange.send(1)
         mapping["feeds"]["options-ais"]["login"]["username"] = "WRONG"
-        found = list(servers.logins(parse_config(mapping)))
+        found = list(servers.logins(parse_config(mapping), []))
         assert len(exchange.faults) == 1
     assert "correct login.username" in texts(found, "FAIL")
     assert "5 more server(s) not tried" in texts(found, "warn")
@@ -112,7 +106,7 @@ def test_dead_mute_and_busy_servers(monkeypatch):
         exchange.channel("options-ais", 1).backup.goodbye = "A"
         addresses = [f"127.0.0.1:{port}" for port in (free_port(), mute.getsockname()[1])]
         mapping["feeds"]["options-ais"]["channels"][1]["retransmission"] = addresses
-        found = list(servers.logins(parse_config(mapping)))
+        found = list(servers.logins(parse_config(mapping), []))
     assert [finding.level for finding in found] == ["warn", "FAIL", "FAIL", "FAIL"]
     for finding, cause in zip(found, ("already logged in", "goodbye", "refused", "timed out"), strict=True):
         assert cause in finding.text
