@@ -27,8 +27,7 @@ from bridge.channel.driver import Driver, Job, Writer
 from bridge.channel.pacing import CommitPolicy
 from bridge.channel.pipeline import Pipeline
 from bridge.errors import BridgeError
-from bridge.sequencing.backoff import doubling_ns
-from bridge.sequencing.steps import MILLISECOND, NEVER, SECOND
+from bridge.sequencing.steps import MILLISECOND, NEVER, SECOND, doubling_ns
 
 BEHIND_AFTER_NS = 3 * SECOND
 _RECORDS_A_TURN = 2000  # Then the driver's other channels have their turn.

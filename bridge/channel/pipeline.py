@@ -4,6 +4,8 @@ from collections.abc import Callable
 from itertools import islice, starmap
 
 from bridge.channel.clock import Clock
+from bridge.channel.hours import is_in_hours, traffic_expected
+from bridge.channel.missed import missed_sessions
 from bridge.config import ChannelSettings, FeedSettings
 from bridge.feeds.calendar import eastern_date
 from bridge.records.state import ChannelState, OutgoingRecord
@@ -15,6 +17,7 @@ from bridge.sequencing.steps import (
     SILENCE_NS,
     Ended,
     Filled,
+    Listening,
     Missing,
     Refreshed,
     Resumption,
@@ -59,12 +62,18 @@ def live_sequencer(state: ChannelState, settings: FeedSettings, channel: Channel
             ended=checkpoint.ended,
             refresh_due=checkpoint.refresh_due,
         )
+
+    def is_traffic_due(heard_ns: int) -> bool:
+        in_hours = is_in_hours(checkpoint, state.latest["system-state"].values.values())
+        return traffic_expected(clock.wall_ns, str(checkpoint.trading_date), in_hours, heard_ns + clock.offset_ns)
+
     return Sequencer(
         lambda time_ns: eastern_date(time_ns + clock.offset_ns),
         settings.gap_wait_ms * MILLISECOND,
         settings.buffer_bytes,
         servers,
         resumption,
+        Listening(clock.now_ns, bool(channel.a) + bool(channel.b), is_traffic_due),
     )
 
 
@@ -163,7 +172,9 @@ class Pipeline:
             case sesm.RefreshAnswers():
                 translator.translate(step.entries)
             case Started():
-                translator.start_session(step.mach_session, step.time_ns + offset_ns)
+                start_ns, away_ns = step.time_ns + offset_ns, step.away_until_ns + offset_ns
+                missed = missed_sessions(checkpoint, step.mach_session, start_ns, away_ns) if step.away_until_ns else ()
+                translator.start_session(step.mach_session, start_ns, list(missed))
             case Ended():
                 translator.end_session(step.time_ns + offset_ns)
             case Missing():

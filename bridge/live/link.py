@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from bridge.config import Address
-from bridge.sequencing.recovery import Request
+from bridge.sequencing.request import Request
 from bridge.sequencing.sequencer import Sequencer
 
 _READ_BYTES = 1 << 17
@@ -54,7 +54,7 @@ class ServerLink:
             self.close()
             self._request = self.sequencer.request
             if self._request:
-                self._connect(self._request.server, now_ns)
+                self._connect(self._request.server.index, now_ns)
 
     def serve(self, now_ns: int) -> None:
         """The socket is ready."""

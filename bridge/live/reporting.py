@@ -7,13 +7,13 @@ from itertools import islice
 from typing import Any
 
 from bridge.channel.clock import Clock
+from bridge.channel.hours import is_in_hours
 from bridge.channel.life import BEHIND_AFTER_NS, ChannelLife, State
 from bridge.channel.pipeline import Pipeline
 from bridge.config import ChannelSettings
 from bridge.errors import BridgeError
 from bridge.kafka.ownership import NotConfirmedError
 from bridge.live.multicast import Receiver, granted_bytes
-from bridge.monitor.hours import is_in_hours
 from bridge.monitor.recognition import WINDOW, FeedRecogniser
 from bridge.monitor.status import ChannelStatus, LineStatus
 from bridge.records.framing import Decoder

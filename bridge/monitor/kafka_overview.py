@@ -8,12 +8,12 @@ from contextlib import ExitStack
 
 from confluent_kafka import KafkaException
 
+from bridge.channel.hours import is_in_hours
 from bridge.config import Config
 from bridge.errors import BridgeError
 from bridge.kafka.clients import describe
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.restore import last_checkpoints
-from bridge.monitor.hours import is_in_hours
 from bridge.monitor.overview import ChannelKey, ChannelView, Rates, apply_checkpoint, blank_views
 from bridge.records.names import channel_of
 from bridge.records.schemas import CHECKPOINTS, FEED_EVENTS, LATEST

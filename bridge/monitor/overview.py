@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from bridge.channel.hours import traffic_expected
 from bridge.config import ChannelSettings, Config
-from bridge.monitor.hours import traffic_expected
 from bridge.monitor.status import ChannelStatus, ServiceStatus, WorkerStatus
 from bridge.records.checkpoint import Checkpoint
 

@@ -59,7 +59,7 @@ class Encoder:
     def encode_run(self, run: bytes) -> None: ...
 
 def scan_batch(
-    batch: bytes, offset: int, session: int, floor: int, top: int, *highs_times_and_silence: int
+    batch: bytes, offset: int, digests: object, session: int, floor: int, top: int, *highs_times_and_silence: int
 ) -> tuple[int, bytes, int, int, int, tuple[tuple[int, int, int, int], ...]]: ...
 def unframe(
     data: bytes, offset: int, tag: bytes, spare: int, time_ns: int, source: int
@@ -77,3 +77,7 @@ class Shape:
 def slice_messages(
     messages: list[Any], ranks: dict[str, int], headers: set[bytes], raw_type: type, slice_type: type
 ) -> list[Any]: ...
+
+class Digests:
+    def remember(self, data: bytes) -> None: ...
+    def compare(self, data: bytes) -> int: ...

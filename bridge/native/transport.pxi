@@ -4,6 +4,7 @@ cdef enum:
     MACH_HEADER = 12
     MACH_MESSAGE = 3
     GAP_FILL = 2
+    ONE_SECOND = 1000000000
 
 
 cdef inline Py_ssize_t count_messages(const uint8_t* cursor, Py_ssize_t size, int session) noexcept:
@@ -23,17 +24,28 @@ cdef inline Py_ssize_t count_messages(const uint8_t* cursor, Py_ssize_t size, in
     return count
 
 
+cdef inline bint has_other_bytes(Digests digests, const uint8_t* cursor, int64_t first, int64_t last) noexcept:
+    """Whether any of a datagram's messages up to `last` differs from the one that is remembered."""
+    cdef Py_ssize_t length
+    while first <= last:
+        length = little(cursor + 8, 2)
+        if digests.verdict(first, cursor + MACH_HEADER, length - MACH_HEADER) == DIFFERENT:
+            return True
+        cursor, first = cursor + length, first + 1
+    return False
+
+
 cdef Buffer scanned = Buffer()
 
 
 def scan_batch(
-    bytes batch not None, Py_ssize_t offset, int session, int64_t floor, int64_t top,
+    bytes batch not None, Py_ssize_t offset, Digests digests not None, int session, int64_t floor, int64_t top,
     int64_t high_a, int64_t high_b, int64_t time_a, int64_t time_b, int64_t silence_ns,
 ):
     """Take datagrams while each is above `floor` and its line's high mark, and leaves no hole after `top`.
 
-    The second copy of a message is dropped here, unread. Returns the next offset; the new messages' entries and
-    the last one's offset; the new top; the last receive time; and each line's datagrams, wins, high mark and time.
+    A second copy is compared and dropped. Returns the next offset; the new messages' entries and the last one's
+    offset; the new top; the last receive time; and each line's datagrams, wins, high mark and time.
     """
     cdef const uint8_t* data = bytes_of(batch)
     cdef const uint8_t* cursor
@@ -48,10 +60,12 @@ def scan_batch(
         if line > 1 or length > size - offset - DATAGRAM_HEADER:
             break
         count = count_messages(cursor, length, session)
-        if count == 0 or times[line] <= 0 or time_ns <= 0 or time_ns - times[line] > silence_ns:
+        if count == 0 or times[line] <= 0 or time_ns <= 0 or not -ONE_SECOND <= time_ns - times[line] <= silence_ns:
             break
         sequence = little(cursor, 8)
         if sequence <= max(high[line], floor) or sequence - 1 > top:
+            break
+        if has_other_bytes(digests, cursor, sequence, min(top, sequence + count - 1)):
             break
         offset += DATAGRAM_HEADER + length
         high[line], times[line], now_ns = sequence + count - 1, time_ns, time_ns
@@ -61,6 +75,7 @@ def scan_batch(
             if sequence > top:
                 tail, top = scanned.size, sequence
                 scanned.add_entry(sequence, time_ns, line, cursor + MACH_HEADER, length - MACH_HEADER)
+                digests.keep(sequence, cursor + MACH_HEADER, length - MACH_HEADER)
                 wins[line] += 1
             cursor, sequence = cursor + length, sequence + 1
     seen = (datagrams[0], wins[0], high[0], times[0]), (datagrams[1], wins[1], high[1], times[1])

@@ -7,6 +7,7 @@ the checkpoint's, as the checkpoint's, or after it.
 from collections import deque
 from collections.abc import Callable
 from copy import copy
+from dataclasses import replace
 
 from bridge.errors import InputError
 from bridge.feeds.calendar import eastern_date
@@ -60,7 +61,7 @@ class CatchUp:
             if not self.checkpoint.ended:
                 cause = "no capture has the session's end"
                 self._out.append(Missing("GAP_LOST", self._sequence + 1, None, session.time_ns, cause))
-            self._out += (session, step)
+            self._out += (replace(session, away_until_ns=session.time_ns), step)
         elif isinstance(step, Run):
             self.skipped += step.last - step.first + 1
 

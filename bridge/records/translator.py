@@ -1,6 +1,7 @@
 """One channel's ordered stream to records: events, last values with their tombstones, and the checkpoint."""
 
 from collections.abc import Callable, Iterable
+from datetime import date
 from itertools import islice, repeat
 from typing import Any
 
@@ -49,11 +50,14 @@ class Translator:
         checkpoint.ended = False  # An end that the session goes on from was a stray.
         checkpoint.anchor_time_ns, checkpoint.anchor_message = receive_time_ns, message
 
-    def start_session(self, mach_session: int, time_ns: int) -> None:
+    def start_session(self, mach_session: int, time_ns: int, missed: Iterable[tuple[date, int]] = ()) -> None:
+        """`missed` has the date and number of each session that may have passed unheard since the last."""
         checkpoint = self.checkpoint
-        # A clock that steps back must not lower the position.
-        day = max(eastern_date(time_ns), checkpoint.trading_date)
-        session = max(mach_session, checkpoint.session + 1) if day == checkpoint.trading_date else mach_session
+        for day, number in missed:
+            checkpoint.trading_date, checkpoint.session = self._place_of(day, number)
+            checkpoint.sequence = 0
+            self.event("GAP_LOST", time_ns, "the bridge was away for all of this session, if there was one", 1)
+        day, session = self._place_of(eastern_date(time_ns), mach_session)
         fresh = Checkpoint(checkpoint.channel, day, session, mach_session=mach_session, session_time_ns=time_ns)
         fresh.origin_time_ns = checkpoint.origin_time_ns or time_ns
         vars(checkpoint).update(vars(fresh))
@@ -126,6 +130,11 @@ class Translator:
     def take_records(self) -> list[OutgoingRecord]:
         records, self.state.records = self.state.records, []
         return records
+
+    def _place_of(self, day: date, mach_session: int) -> tuple[date, int]:
+        """A session's date and number in its records. They only rise, even if the clock steps back."""
+        last_day, last_session, _ = self.checkpoint.position
+        return (day, mach_session) if day > last_day else (last_day, max(mach_session, last_session + 1))
 
     def _forget_last_values(self) -> None:
         for name, table in self.state.latest.items():

@@ -1,58 +1,102 @@
-"""One multicast line: its session, when it was heard, and its doubts, of which it keeps only a few."""
+"""One multicast line, and how far it is trusted. All that changes the trust is in this file.
+
+    UNCONFIRMED <-> TRUSTED        any state -> SET_ASIDE -> TRUSTED
+
+Only a TRUSTED line's first copies are used at once. A line is UNCONFIRMED when it is new, in a new session or back
+from a silence. One that is SET_ASIDE has been seen to differ, and nothing but a match of bytes brings it back.
+"""
 
 from dataclasses import dataclass, field
+from enum import Enum, auto
+from itertools import takewhile
 
-from bridge.sequencing.doubt import Doubt
-from bridge.sequencing.pieces import Piece
-from bridge.sequencing.session import Counts, Session
-from bridge.sequencing.steps import SILENCE_NS
+from bridge.sequencing.session import Session
+from bridge.sequencing.steps import REORDERING_NS
+from bridge.sequencing.stretch import Stretch
 
-_MAX_DOUBTED_NUMBERS = 4
+_MAX_STRETCHES = 32
+
+
+class Trust(Enum):
+    UNCONFIRMED = auto()
+    TRUSTED = auto()
+    SET_ASIDE = auto()
 
 
 @dataclass(eq=False)
 class Line:
     index: int
-    counts: Counts
-    session: Session | None = None
-    former: Session | None = None  # The one that it has just left.
-    entered_ns: int = 0  # When it entered its session, or brought that session's first message.
-    doubts: dict[int, Doubt] = field(default_factory=dict)  # By session number.
-    heard_ns: int = 0  # Its last packet of any kind.
-    steady_ns: int = 0  # Its last piece that went on from its high mark.
+    trust: Trust = Trust.UNCONFIRMED
+    fault: str = ""  # Why it is set aside.
+    session: Session | None = None  # The one that it was last seen in. A lagging line's may be closed.
+    mark: int = 0  # The highest sequence that it has brought there.
+    held: list[Stretch] = field(default_factory=list)  # Oldest first.
+    entered_ns: int = 0  # When it entered its session.
+    steady_ns: int = 0  # When it last went on in its session.
+    heard_ns: int = 0  # When it last brought a packet of any kind.
     datagrams: int = 0
     damaged: int = 0
+    strays: int = 0
 
     @property
-    def strays(self) -> int:
-        return self.counts.strays[self.index]
+    def name(self) -> str:
+        return "AB"[self.index]
 
-    def is_live(self, now_ns: int) -> bool:
-        return bool(self.heard_ns) and now_ns - self.heard_ns <= SILENCE_NS
+    @property
+    def restarts(self) -> list[Stretch]:
+        return [stretch for stretch in self.held if stretch.is_restart]
 
-    def step_back(self, by_ns: int) -> None:
-        self.heard_ns, self.steady_ns = max(0, self.heard_ns - by_ns), max(0, self.steady_ns - by_ns)
-        self.entered_ns -= by_ns
-        for doubt in self.doubts.values():
-            for piece in doubt.pieces:
-                piece.time_ns -= by_ns
+    @property
+    def jumps(self) -> list[Stretch]:
+        """The stretches that may be the current session's: those before its first restart."""
+        return [one for one in takewhile(lambda one: not one.is_restart, self.held) if not one.departs]
 
-    def drop_doubt(self, number: int) -> None:
-        self.counts.strays[self.index] += len(self.doubts.pop(number).pieces)
+    @property
+    def latest_ns(self) -> int:
+        """When it last brought a packet of some session."""
+        return max([self.steady_ns, *(stretch.latest_ns for stretch in self.held)])
 
-    def doubt_for(self, piece: Piece, limit_bytes: int) -> Doubt:
-        """The one that the piece belongs in."""
-        doubt = self.doubts.get(piece.number)
-        if doubt is None and len(self.doubts) == _MAX_DOUBTED_NUMBERS:
-            self.drop_doubt(next(iter(self.doubts)))
-        if doubt is None or (self._is_in(piece.number) and doubt.were_copies(self.steady_ns, piece)):
-            doubt = self.doubts[piece.number] = Doubt(limit_bytes)
-        return doubt
+    @property
+    def reach(self) -> int:
+        """The highest sequence that it has shown, believed or not."""
+        return max([self.mark, *(stretch.last for stretch in self.held)])
 
-    def pieces_of(self, number: int) -> list[Piece]:
-        """What it has kept aside of a new session."""
-        doubt = self.doubts.get(number)
-        return doubt.of_new_session(same_number=self._is_in(number)) if doubt else []
+    def is_trusted_in(self, session: Session | None) -> bool:
+        return self.trust is Trust.TRUSTED and self.session is session
 
-    def _is_in(self, number: int) -> bool:
-        return self.session is not None and self.session.number == number
+    def confirm(self) -> None:
+        self.trust, self.fault = Trust.TRUSTED, ""
+
+    def suspend(self) -> None:
+        if self.trust is Trust.TRUSTED:
+            self.trust = Trust.UNCONFIRMED
+
+    def set_aside(self, fault: str) -> None:
+        self.trust, self.fault = Trust.SET_ASIDE, fault
+
+    def go_on(self, session: Session, sequence: int, time_ns: int) -> None:
+        if self.session is not session:
+            self.session, self.mark, self.entered_ns, self.steady_ns = session, 0, time_ns, time_ns
+        if sequence >= self.mark:
+            self.mark, self.steady_ns = sequence, max(self.steady_ns, time_ns)
+
+    def leave(self, opening: list[Stretch]) -> list[Stretch]:
+        """A session begins. Returns what the line holds from its own stretch in `opening` on, or else all of it."""
+        self.drop(self.held[: next((index for index, one in enumerate(self.held) if one in opening), 0)])
+        rest, self.held = self.held, []
+        self.suspend()
+        return rest
+
+    def hold(self, stretch: Stretch) -> None:
+        """If the network can have swapped two sessions, the one with the lower number comes first."""
+        last = self.held[-1] if self.held else None
+        is_swapped = last and last.number == stretch.number + 1 and stretch.since_ns - last.since_ns < REORDERING_NS
+        is_next = self.session is None or self.session.number < stretch.number
+        self.held.insert(len(self.held) - bool(is_swapped and is_next), stretch)
+        if len(self.held) > _MAX_STRETCHES:
+            self.drop([min(self.held[:-2], key=lambda one: one.is_restart)])
+
+    def drop(self, stretches: list[Stretch]) -> None:
+        """Pieces that might have been the network's late copies do not count as strays."""
+        self.strays += sum(len(one.pieces) for one in stretches if one.departs or one.last > self.mark)
+        self.held = [one for one in self.held if one not in stretches]

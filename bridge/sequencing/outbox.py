@@ -51,9 +51,15 @@ class Alarm:
     def __init__(self) -> None:
         self.now_ns = 0
         self.deadline_ns = NEVER
+        self.is_final = False  # A capture has ended, and every wait with it.
+        self.shift_ns = 0  # How far a capture's clock has stepped back. Times here have it added, so they only rise.
+
+    @property
+    def stamp_ns(self) -> int:
+        return self.now_ns - self.shift_ns
 
     def due(self, time_ns: int) -> bool:
         """Whether the time has come. If not, the caller is woken for it."""
         if self.now_ns < time_ns < self.deadline_ns:
             self.deadline_ns = time_ns
-        return self.now_ns >= time_ns
+        return self.now_ns >= time_ns or self.is_final

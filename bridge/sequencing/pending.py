@@ -5,14 +5,15 @@ What does not fit the buffer becomes a hole, and is fetched again.
 """
 
 from bisect import bisect_left
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from operator import attrgetter
 
+from bridge.sequencing.digests import last_distinctive
 from bridge.sequencing.outbox import weight
-from bridge.wire.batch import Entry, Run, entries
+from bridge.wire.batch import Entry, Run, pack_entry
 
-HEAD = 256  # A session's first messages are remembered: a restart sends other bytes under their sequences.
 _MAX_ITEMS = 1 << 16
 _LAST = attrgetter("last")
 
@@ -23,9 +24,7 @@ class Hole:
     last: int
     opened_ns: int
     overflowed: bool = False  # Its messages came, and did not fit the buffer.
-    counted: bool = False
     excused_ns: int = 0  # How much of the time since it opened does not count against recovery.
-    failed_at: frozenset[int] = frozenset()  # The servers that have failed it since the last progress.
 
 
 class Pending:
@@ -34,13 +33,19 @@ class Pending:
         self.items: list[Run | Hole] = []
         self.size_bytes = 0
         self.floor = 0  # No hole has reached above this.
-        self._head: dict[int, bytes] = {}
-        self._last_out: Run | Entry | None = anchor
+        self._last_out = deque([Run.of(anchor.sequence, [pack_entry(*anchor)])] if anchor else [], maxlen=2)
 
     @property
     def anchor(self) -> Entry | None:
-        """The last message given out."""
-        return self._last_out.last_entry if isinstance(self._last_out, Run) else self._last_out
+        """The last message given out, or the one before it if that says more of its session."""
+        if not self._last_out:
+            return None
+        return next(filter(None, map(last_distinctive, reversed(self._last_out))), self._last_out[-1].last_entry)
+
+    @property
+    def sample(self) -> Entry | None:
+        """A distinctive message that is still to go out."""
+        return next(filter(None, (last_distinctive(item) for item in self.items if isinstance(item, Run))), None)
 
     @property
     def front_hole(self) -> Hole | None:
@@ -57,19 +62,7 @@ class Pending:
                 return item
         return None
 
-    def compare(self, run: Run | None, *, with_anchor: bool = True) -> bool | None:
-        """Whether the run has this session's bytes; None if none of its sequences is remembered."""
-        if run is None:
-            return None
-        known = self._head if run.first <= HEAD else {}
-        if with_anchor and (anchor := self.anchor) and run.first <= anchor.sequence <= run.last:
-            known = {**known, anchor.sequence: anchor.message}
-        if not known:
-            return None
-        verdicts = [known[entry.sequence] == entry.message for entry in entries(run.data) if entry.sequence in known]
-        return all(verdicts) if verdicts else None
-
-    def claim(self, sequence: int, time_ns: int, *, overflowed: bool = False) -> None:
+    def extend(self, sequence: int, time_ns: int, *, overflowed: bool = False) -> None:
         """Every message up to `sequence` exists."""
         if sequence <= self.top:
             return
@@ -85,7 +78,7 @@ class Pending:
         """Keep what is new in a run that starts no later than just past `top`. Returns how many messages that is."""
         added = self._fill_holes(run) if room and run.first <= self.floor and run.last >= self.next else 0
         if run.last > self.top and not room:
-            self.claim(run.last, time_ns, overflowed=True)
+            self.extend(run.last, time_ns, overflowed=True)
         elif run.last > self.top:
             added += run.last - self.top
             self.items.append(self._kept(run, self.top + 1, run.last))
@@ -102,7 +95,8 @@ class Pending:
             self.size_bytes -= weight(item)
         if runs:
             del self.items[: len(runs)]
-            self.next, self._last_out = runs[-1].last + 1, runs[-1]
+            self.next = runs[-1].last + 1
+            self._last_out += runs
         return runs
 
     def pop_hole(self) -> Hole:
@@ -132,7 +126,5 @@ class Pending:
     def _kept(self, run: Run, first: int, last: int) -> Run:
         if run.first < first or run.last > last:
             run = run.cut(first, last)
-        if run.first <= HEAD:
-            self._head.update((entry.sequence, entry.message) for entry in entries(run.cut(1, HEAD).data))
         self.size_bytes += weight(run)
         return run

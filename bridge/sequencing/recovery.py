@@ -1,243 +1,217 @@
 """What to ask of a channel's retransmission servers, one connection at a time, and when to give up.
 
-- A session's proof comes first, then its holes, then a refresh that is owed.
+- A session's proof comes first, then its holes, then a refresh that is owed, then a witness for what is in doubt.
 - A hole is asked for when every live line has passed it, or after the wait. Holes near each other share a request.
-- A leap that no second piece bears out is asked about too: the server can be its witness.
+  A fill for a line's jump reaches one message into what the line holds, and so confirms it.
+- While no line is heard and traffic is due, a server is asked every two seconds how far the session has come.
 - Recovery gives up when it has made no progress for its set time, and every server has failed. Time spent waiting
-  for Kafka or for a refresh does not count.
+  for Kafka, for a refresh or for a turn at the login does not count.
 - Live messages wait for a refresh while it works, since it brings their symbols and says if they are a test's.
 """
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from datetime import date
+from itertools import takewhile
 
-from bridge.sequencing.backoff import Backoff, doubling_ns
-from bridge.sequencing.line import Line
-from bridge.sequencing.outbox import Alarm, Outbox
+from bridge.sequencing.context import Context
+from bridge.sequencing.digests import is_distinctive
 from bridge.sequencing.pending import Hole
-from bridge.sequencing.pieces import NEAR
-from bridge.sequencing.request import OtherSessionError, RefusedError
-from bridge.sequencing.request import Request as Request
-from bridge.sequencing.session import Counts, Session
-from bridge.sequencing.steps import MILLISECOND, NEVER, SECOND, SILENCE_NS, Refreshed, Servers
+from bridge.sequencing.request import LOGIN_TIMEOUT_NS, Fill, Probe, Refresh, Request, RequestState
+from bridge.sequencing.router import Router
+from bridge.sequencing.servers import Rota, Server, Standing
+from bridge.sequencing.session import Session, SessionState
+from bridge.sequencing.steps import MILLISECOND, NEVER, SECOND, SILENCE_NS, Refreshed, Servers, doubling_ns
+from bridge.sequencing.stretch import NEAR, Fit, Stretch
 from bridge.wire import sesm
-from bridge.wire.batch import Run
 
-_LOGIN_TIMEOUT_NS = 3 * SECOND
-_PROBE_LIFE_NS = SECOND  # From its close, for the fill that relies on it to start.
-_MAX_REFRESH_BACKOFF_NS = 30 * SECOND
+_MATCH_LIFE_NS = SECOND  # From a connection's close, for a request that has nothing to compare to start.
+_POLL_NS = 2 * SECOND
+_RECHECK_NS = 30 * SECOND  # Of a server that is set aside.
+_REFRESH_BACKOFF_NS = 50 * MILLISECOND, 30 * SECOND
 _BACKLOG_POLL_NS = 20 * MILLISECOND
 _MERGE_DISTANCE = 1000  # Fetching this many messages again costs less than another connection.
-
-
-@dataclass(frozen=True)
-class Superseded:
-    """A server has shown that the exchange is in another session."""
-
-    time_ns: int
-    number: int
-    highest_sequence: int
-    request: Request
-    cause: str
+_TIMEOUTS_A_TURN = 20  # Other channels may have the login for this many recovery timeouts, and at least a minute.
 
 
 @dataclass
-class Refresh:
+class OwedRefresh:
     kinds: list[str]  # Those still to fetch.
     patience: int  # Live messages wait until it has failed this often in a row.
     failures: int = 0
     not_before_ns: int = 0
 
 
-@dataclass(frozen=True)
-class Parts:
-    """What the sequencer's parts share."""
-
-    lines: Sequence[Line]
-    outbox: Outbox
-    alarm: Alarm
-    counts: Counts
-    has_room: Callable[[], bool]
-    date_of: Callable[[int], date]
-    wait_ns: int
-
-
 class Recovery:
-    def __init__(self, servers: Servers, parts: Parts, *, compiled: bool) -> None:
+    def __init__(self, context: Context, router: Router, servers: Servers) -> None:
         self.servers = servers
         self.request: Request | None = None
-        self.refresh: Refresh | None = None
-        self.superseded: Superseded | None = None
+        self.refresh: OwedRefresh | None = None
         self.progress_ns = self.requests_failed = 0
+        self.no_session_ns = 0  # When a server last said that it has no session.
         self.error = ""
-        self._parts, self._alarm, self._compiled = parts, parts.alarm, compiled
-        self._backoff = Backoff(len(servers.names))
-        self._stall_timeout_ns = min(servers.stall_timeout_ns, servers.recovery_timeout_ns)
-        self._held_since_ns: int | None = None  # While live messages, and so holes, wait for a refresh.
-        self._reachable = True  # The last login was accepted.
-        self._probe: Request | None = None  # The last request, if it was a probe that succeeded.
+        self._context, self._alarm, self._router, self.rota = context, context.alarm, router, Rota(context.servers)
+        self._held_since_ns = 0  # While live messages, and so holes, wait for a refresh.
+        self._answered_ns = 0  # When a server last answered a login.
+        self._is_reachable = True  # The last login was accepted, or will be in its turn.
+        self._waiting_since_ns = 0  # While another channel has the login.
 
-    # For the releaser.
+    # For the judge and the releaser.
 
     @property
     def holds_live_messages(self) -> bool:
         return self.refresh is not None and self.refresh.failures < self.refresh.patience
 
+    @property
+    def has_testimony(self) -> bool:
+        return self._context.servers[0].testimony is not None or self._context.servers[-1].testimony is not None
+
     def skips_history(self, session: Session) -> bool:
         return self.servers.refresh_on_late_join and session.lacks_history
 
     def stalled_since_ns(self, hole: Hole) -> int:
-        return max(hole.opened_ns + hole.excused_ns, self.progress_ns) if self._held_since_ns is None else NEVER
+        return NEVER if self._held_since_ns else max(hole.opened_ns + hole.excused_ns, self.progress_ns)
 
-    def gives_up(self, hole: Hole) -> bool:
-        limit_ns = max(hole.opened_ns + hole.excused_ns, self.progress_ns) + self.servers.recovery_timeout_ns
-        barred = {server for server, until_ns in enumerate(self._backoff.barred_until_ns) if until_ns > limit_ns}
-        if len(barred | hole.failed_at) < len(self.servers.names):
-            return False
-        is_hopeless = self._backoff.available_ns > limit_ns + SILENCE_NS
-        return is_hopeless or self._alarm.due(limit_ns)
+    def have_all_failed(self, sequence: int, since_ns: int) -> bool:
+        since_ns = max(since_ns, self.progress_ns)
+        limit_ns = since_ns + self.servers.recovery_timeout_ns
+        return all(
+            server.barred_until_ns > limit_ns or (server.failed_ns >= since_ns and sequence <= server.failed_up_to)
+            for server in self._context.servers
+        )
+
+    def gives_up(self, sequence: int, since_ns: int, excused_ns: int = 0) -> bool:
+        limit_ns = max(since_ns + excused_ns, self.progress_ns) + self.servers.recovery_timeout_ns
+        is_hopeless = self.rota.available_ns > limit_ns + SILENCE_NS
+        return self.have_all_failed(sequence, since_ns) and (is_hopeless or self._alarm.due(limit_ns))
+
+    def has_had_time(self, since_ns: int, *, is_patient: bool) -> bool:
+        """To confirm a stretch. A server that answers and does not confirm it speaks against it, so it has longer."""
+        if self._answered_ns > since_ns and is_patient:
+            return self._alarm.due(max(since_ns, self.progress_ns) + self.servers.recovery_timeout_ns)
+        return self.have_all_failed(0, since_ns) or self._alarm.due(max(since_ns, self.progress_ns) + SECOND)
 
     def owe_refresh(self, *, at_join: bool = False) -> None:
         """It starts again from system state, which says whether a test is on."""
-        if self.request and (self.request.kind or not self.request.succeeded):
+        if self.request and (isinstance(self.request, Refresh) or self.request.state is not RequestState.SUCCEEDED):
             self.request = None
         kinds = list(self.servers.refresh_kinds)
         if self.refresh and self.refresh.failures:
             self.refresh.kinds = kinds
         else:
-            self.refresh = Refresh(kinds, len(self.servers.names) if at_join else int(self._reachable))
-
-    def overrule(self, superseded: Superseded) -> None:
-        """The lines have gone on in our session, so it is the server that is in the wrong one."""
-        self.superseded, self.request = None, superseded.request
-        self.close(superseded.cause, self._alarm.now_ns)
+            self.refresh = OwedRefresh(kinds, len(self.servers.names) if at_join else int(self._is_reachable))
 
     def forget_session(self) -> None:
-        self.request = self.superseded = self.refresh = self._probe = self._held_since_ns = None
-
-    def step_back(self, by_ns: int) -> None:
-        self.progress_ns -= by_ns
-        self._backoff.step_back(by_ns)
-        if self._held_since_ns is not None:
-            self._held_since_ns -= by_ns
-        if self.request:
-            self.request.deadline_ns -= by_ns
-        if self.refresh:
-            self.refresh.not_before_ns -= by_ns
-        self.superseded = self._probe = None
+        self.request, self.refresh, self._held_since_ns, self.progress_ns = None, None, 0, self._alarm.now_ns
+        self.rota.reset(self.rota.choose(self._alarm.now_ns))
+        for server in self._context.servers:
+            server.forget_session()
 
     # On each tick.
 
     def excuse(self, now_ns: int) -> None:
         """The time until now was the bridge's own delay."""
-        self.progress_ns = now_ns
+        self.progress_ns = max(self.progress_ns, now_ns)
         if self.request:
-            self.request.deadline_ns = max(self.request.deadline_ns, now_ns + _LOGIN_TIMEOUT_NS)
+            self.request.deadline_ns = max(self.request.deadline_ns, now_ns + LOGIN_TIMEOUT_NS)
 
-    def watch(self, session: Session) -> None:
-        """Before the releaser moves: end what has timed out."""
-        request, now_ns = self.request, self._alarm.now_ns
-        if self._parts.outbox.is_backed_up:
-            self.progress_ns = now_ns
-        if request and self._parts.outbox.is_backed_up:
-            request.deadline_ns = max(request.deadline_ns, now_ns + self._stall_timeout_ns)
+    def watch(self) -> None:
+        """Before anything is judged or given out: end what has timed out."""
+        request, session, now_ns = self.request, self._context.session, self._alarm.now_ns
+        if self._context.outbox.is_backed_up:
+            self.excuse(now_ns)
         if request and now_ns >= request.deadline_ns:
-            self.close("it stalled" if request.login else "no answer", now_ns, stalled=True)
-        if (refresh := self.refresh) and not self.request:
+            request.speaks_for = NEVER
+            self.close("it stalled" if request.login.status else "no answer", now_ns)
+        if session and (refresh := self.refresh) and not self.request:
             if refresh.failures and session.end is not None:
                 self.refresh = None  # A session that is over is served no more.
-            elif self._backoff.available_ns > now_ns + SILENCE_NS:
+            elif self.rota.available_ns > now_ns + SILENCE_NS and not self._waiting_since_ns:
                 refresh.patience = 0
-        if self._held_since_ns is not None and not (self.holds_live_messages and session.proven):
-            self._excuse_holes(session, now_ns - self._held_since_ns)
+        if session and self._held_since_ns and not self.holds_live_messages:
+            # Extend each hole's deadline by the time that the refresh blocked it. A reset would add a full timeout.
+            held_ns, self._held_since_ns = now_ns - self._held_since_ns, 0
+            for hole in session.pending.holes():
+                hole.excused_ns = min(self.stalled_since_ns(hole) + held_ns, now_ns) - hole.opened_ns
 
-    def _excuse_holes(self, session: Session, held_ns: int) -> None:
-        """Only by the time held: a fresh start after each loss's refresh would cost each lost hole a whole timeout."""
-        self._held_since_ns = None
-        for hole in session.pending.holes():
-            hole.excused_ns = min(self.stalled_since_ns(hole) + held_ns, self._alarm.now_ns) - hole.opened_ns
-            if not self.refresh:  # A server is working, so it is worth one more try.
-                hole.failed_at = frozenset()
-
-    def ask(self, session: Session) -> None:
-        """After the releaser has moved: start what is due."""
-        pending, alarm = session.pending, self._alarm
-        if not (self.request or self.refresh or pending.items or session.leaps or session.proof):
-            return
-        if self._held_since_ns is None and self.holds_live_messages and session.proven:
-            self._held_since_ns = alarm.now_ns
-        if self._parts.outbox.is_backed_up:
+    def ask(self) -> None:
+        """After all that can be has been given out: start what is due."""
+        alarm = self._alarm
+        if self.refresh and self.holds_live_messages:
+            self._held_since_ns = self._held_since_ns or alarm.now_ns
+        if self._context.outbox.is_backed_up:
             alarm.due(alarm.now_ns + _BACKLOG_POLL_NS)
-        elif not (self.request or self.superseded or session.successor):
-            self._choose(session)
+        elif not self.request and alarm.due(
+            self.rota.available_ns
+        ):  # Before the search, which may walk all that is held.
+            self.request = self._next_request(self._context.session, self.rota.choose(alarm.now_ns))
         if self.request:
             alarm.due(self.request.deadline_ns)
 
-    def _choose(self, session: Session) -> None:
-        if not self._alarm.due(self._backoff.available_ns):
-            return  # Before looking for what is wanted, which may walk all that is held.
-        if not session.proven:
-            if session.proof:
-                self._start_fill(session, NEVER)
-        elif not self.holds_live_messages and (last := self._wanted_up_to(session)):
-            self._start_fill(session, last)
-        elif self.refresh and self._alarm.due(self.refresh.not_before_ns):
-            self._start(session).kind = self.refresh.kinds[0]
+    def _next_request(self, session: Session | None, server: Server) -> Request | None:
+        context, due, parts = self._context, self._alarm.due, (self._context, self._router, server)
+        if session and session.state is not SessionState.UNPROVEN:
+            is_matched = (
+                server.standing is Standing.MATCHED and self._alarm.now_ns <= server.matched_ns + _MATCH_LIFE_NS
+            )
+            if not self.holds_live_messages and (gap := self._wanted(session)):
+                anchor = session.pending.anchor
+                if anchor and (anchor.sequence < gap.first - 1 or not is_distinctive(anchor.message)):
+                    anchor = None
+                is_doubted = server.standing in (Standing.BEHIND, Standing.DIFFERENT)
+                return Fill(*parts, gap, anchor) if is_matched or (anchor and not is_doubted) else Probe(*parts)
+            if self.refresh and due(self.refresh.not_before_ns):
+                return Refresh(*parts, self.refresh.kinds[0]) if is_matched else Probe(*parts)
+        if self._wants_a_witness(session):
+            return Probe(*parts)
+        for one in context.servers:  # One that has differed is looked into, even while the other serves.
+            is_news = one.failed_ns < one.differs_since_ns
+            if (one.fault or one.standing is Standing.DIFFERENT) and (is_news or due(one.failed_ns + _RECHECK_NS)):
+                return Probe(context, self._router, one)
+        return None
 
-    def _wanted_up_to(self, session: Session) -> int:
-        """The end of the first hole, or of those near it; 0 if none is due."""
-        if self.skips_history(session):
-            return 0
-        alarm, wait_ns, pending = self._alarm, self._parts.wait_ns, session.pending
-        live = [line.index for line in self._parts.lines if line.is_live(alarm.now_ns)]
-        passed = min((session.high[index] for index in live), default=NEVER)
-        last = 0
-        for item in pending.items:
-            if last and item.first > last + _MERGE_DISTANCE:
+    def _wanted(self, session: Session) -> Hole | None:
+        """The first gap, with those near it, if it is due."""
+        context, pending = self._context, session.pending
+        if self.skips_history(session) or not (pending.items or context.lines[0].held or context.lines[1].held):
+            return None
+        passed = min((line.reach for line in context.lines if context.is_live(line)), default=NEVER)
+
+        def is_due(gap: Hole) -> bool:
+            return gap.first <= gap.last <= passed or self._alarm.due(gap.opened_ns + context.wait_ns)
+
+        wanted: Hole | None = None
+        for hole in takewhile(is_due, pending.holes()):
+            if wanted and hole.first > wanted.last + _MERGE_DISTANCE:
                 break
-            if isinstance(item, Hole):
-                if passed < item.last and not alarm.due(item.opened_ns + wait_ns):
-                    break
-                self._parts.counts.count_gap(item)
-                last = item.last
-        for leap in () if pending.items else session.leaps:
-            is_fresh = alarm.now_ns - leap.time_ns < self.servers.recovery_timeout_ns
-            all_passed = live == [leap.line] or session.is_on_both_lines(leap)
-            is_believable = is_fresh and not leap.denials and leap.first <= pending.top + NEAR
-            if is_believable and (all_passed or alarm.due(leap.time_ns + wait_ns)):
-                return leap.first - 1
-        return last
+            context.count_gap(hole.first, hole.last)
+            wanted = Hole(pending.next, hole.last, (wanted or hole).opened_ns)
+        jumps = [one for line in context.lines if not line.fault for one in line.jumps if one.last > pending.top]
+        for stretch in () if pending.items else sorted(jumps, key=lambda one: one.first):
+            front = next(stretch.reaching(pending.next))
+            gap = Hole(pending.next, front.first - 1, front.time_ns)
+            if self._is_fresh(stretch) and (stretch.is_firm or gap.last < gap.first + NEAR) and is_due(gap):
+                context.count_gap(gap.first, gap.last)
+                return Hole(gap.first, stretch.confirming(pending.top, _MERGE_DISTANCE), gap.opened_ns)
+        return wanted
 
-    def _start_fill(self, session: Session, last: int) -> None:
-        probe, pending, anchor = self._probe, session.pending, session.pending.anchor
-        request = self._start(session)
-        request.needed, request.first, request.last = pending.next, pending.next, last
-        held = next((item.first_entry for item in pending.items if isinstance(item, Run)), None)
-        if anchor and anchor.sequence == pending.next - 1:
-            request.reference, request.first = anchor, anchor.sequence
-        elif probe and probe.login and probe.server == request.server and probe.deadline_ns >= self._alarm.now_ns:
-            request.least_highest = probe.login.highest_sequence
-        elif reference := anchor or held:
-            request.reference, request.is_probe = reference, True
-            request.first = request.last = reference.sequence
+    def _is_fresh(self, stretch: Stretch) -> bool:
+        return self._alarm.now_ns - stretch.latest_ns < self.servers.recovery_timeout_ns
 
-    def _start(self, session: Session) -> Request:
-        now_ns, parts = self._alarm.now_ns, self._parts
-        self._probe, self.request = (
-            None,
-            Request(
-                session,
-                self._backoff.choose(now_ns),
-                sesm.Parser(self.servers.dialect, compiled=self._compiled),
-                parts.outbox,
-                parts.has_room,
-                parts.date_of,
-                self._stall_timeout_ns,
-                deadline_ns=now_ns + min(_LOGIN_TIMEOUT_NS, self._stall_timeout_ns),
-            ),
-        )
-        return self.request
+    def _wants_a_witness(self, session: Session | None) -> bool:
+        """Whether a server should show which session it has, and how far that has come."""
+        context, due, lines = self._context, self._alarm.due, self._context.lines
+        served_ns = session.served_ns if session else 0
+        is_unproven = session is not None and session.state is SessionState.UNPROVEN
+        if session and is_unproven and not session.has_ended:
+            return True
+        for _, stretch in context.stretches() if lines[0].held or lines[1].held else ():
+            is_open = is_unproven or (stretch.is_firm and stretch.fit >= Fit.BEHIND and not stretch.backed_ns)
+            if is_open and self._is_fresh(stretch) and due(stretch.since_ns + context.wait_ns):
+                is_asked_again = not any(map(context.goes_on, lines)) and due(served_ns + _POLL_NS)
+                if served_ns <= stretch.since_ns or is_asked_again:
+                    return True
+        if any(map(context.is_live, lines)):
+            return False
+        return due(max(served_ns + _POLL_NS, context.listening.since_ns + SILENCE_NS)) and context.is_traffic_due()
 
     # The connection.
 
@@ -245,68 +219,59 @@ class Recovery:
         """Returns what to send."""
         request, reply = self.request, b""
         assert request is not None
+        was_logged_in = request.state is not RequestState.LOGGING_IN
         try:
             for event in request.parser.feed(data, now_ns):
                 reply += request.handle(event, now_ns)
         except sesm.ServerError as error:
-            reply = sesm.logout() if request.login and not request.received else b""
-            self._stopped(request, error, now_ns)
+            reply = sesm.logout() if request.login.status == sesm.ACCEPTED and not was_logged_in else b""
+            self.close(str(error), now_ns)
         self.progress_ns = max(self.progress_ns, request.progress_ns)
-        if request.kind and request.succeeded and self.refresh and self.refresh.kinds[0] == request.kind:
-            self._refreshed(self.refresh, now_ns)
+        if request.login.status in (sesm.ACCEPTED, sesm.NO_SESSION):
+            self._answered_ns = now_ns
+        refresh, is_done = self.refresh, request.state is RequestState.SUCCEEDED
+        if refresh and is_done and isinstance(request, Refresh) and refresh.kinds[0] == request.kind:
+            del refresh.kinds[0]
+            refresh.failures = refresh.not_before_ns = 0
+            if not refresh.kinds:
+                self.refresh = None
+                self._context.outbox.put(Refreshed(now_ns))
         return reply
 
-    def close(self, cause: str, now_ns: int, *, stalled: bool = False) -> None:
+    def close(self, cause: str, now_ns: int) -> None:
         """The connection is over. `cause` matters only if it brought nothing."""
-        request, self.request = self.request, None
+        request, self.request, session = self.request, None, self._context.session
         assert request is not None
-        self._reachable = request.login is not None
-        if request.succeeded and request.is_probe:
-            self._probe, request.deadline_ns = request, now_ns + _PROBE_LIFE_NS
-        elif request.succeeded:
-            self._backoff.succeeded()
-            self.error = ""
-            for hole in request.session.pending.holes() if request.progress_ns else ():
-                hole.failed_at = frozenset()
-        else:
-            self.requests_failed += 1
-            self.error = f"{self.servers.names[request.server]}: {cause}"
-            self._backoff.failed(now_ns)
-            self._note_failure(request, now_ns, stalled)
+        server, status = request.server, request.login.status
+        self._is_reachable = status in (sesm.ACCEPTED, sesm.IN_USE)
+        if status:
+            self._waiting_since_ns = (self._waiting_since_ns or now_ns) if status == sesm.IN_USE else 0
+            server.note_login(request.login, now_ns)
+        if request.state is RequestState.SUCCEEDED and server.standing is Standing.MATCHED:
+            server.match(now_ns, server.highest)
+            # A probe only leads up to the request that is wanted, so it does not end a run of failures.
+            if not (isinstance(request, Probe) and session and (self.refresh or self._wanted(session))):
+                self.rota.reset(server)
+                server.failed_ns, self.error = 0, ""
+            return
+        self.rota.back_off(now_ns)
+        longest_turn_ns = max(_TIMEOUTS_A_TURN * self.servers.recovery_timeout_ns, 60 * SECOND)
+        if status == sesm.IN_USE and now_ns - self._waiting_since_ns < longest_turn_ns:
+            self.progress_ns = server.barred_until_ns
+        elif request.state is not RequestState.SUCCEEDED:
+            self._fail(request, cause, now_ns)
 
-    def _stopped(self, request: Request, error: sesm.ServerError, now_ns: int) -> None:
-        if isinstance(error, RefusedError):
-            self._backoff.refused(now_ns, misconfigured=error.is_misconfigured)
-        if isinstance(error, OtherSessionError) and (login := request.login):
-            lines_disagree = any(now_ns - line.steady_ns <= SILENCE_NS for line in self._parts.lines)
-            if login.session == request.session.number or not lines_disagree:
-                self.superseded = Superseded(now_ns, login.session, login.highest_sequence, request, str(error))
-                self.request = None
-                return
-        self.close(str(error), now_ns)
-
-    def _note_failure(self, request: Request, now_ns: int, stalled: bool) -> None:
-        session, login = request.session, request.login
-        if session.proof:
-            session.proof.failed_at |= {request.server}
-        if request.kind and (refresh := self.refresh):
+    def _fail(self, request: Request, cause: str, now_ns: int) -> None:
+        context, session, server = self._context, self._context.session, request.server
+        self.requests_failed += 1
+        self.error = f"{self.servers.names[server.index]}: {cause}"
+        if request.speaks_for:
+            server.failed_ns, server.failed_up_to = now_ns, request.speaks_for
+        if has_no_session := request.login.status == sesm.NO_SESSION:
+            self.no_session_ns = now_ns
+        is_gone = has_no_session or server.standing is Standing.DIFFERENT
+        if session and is_gone and not (session.pending.items or any(map(context.is_live, context.lines))):
+            session.doubt()
+        if (refresh := self.refresh) and not isinstance(request, Fill) and now_ns >= refresh.not_before_ns:
             refresh.failures += 1
-            refresh.not_before_ns = now_ns + doubling_ns(refresh.failures, 50 * MILLISECOND, _MAX_REFRESH_BACKOFF_NS)
-        for index, hole in enumerate(session.pending.holes()):
-            if login is None or login.highest_sequence < hole.first:
-                has_failed = True
-            elif request.kind:
-                has_failed = False
-            elif request.reference and request.received:  # It lacks the reference, and the next hole has another.
-                has_failed = index == 0
-            else:
-                has_failed = index == 0 or stalled or hole.first <= request.last
-            if has_failed:
-                hole.failed_at |= {request.server}
-
-    def _refreshed(self, refresh: Refresh, now_ns: int) -> None:
-        del refresh.kinds[0]
-        refresh.failures = refresh.not_before_ns = 0
-        if not refresh.kinds:
-            self.refresh = None
-            self._parts.outbox.put(Refreshed(now_ns))
+            refresh.not_before_ns = now_ns + doubling_ns(refresh.failures, *_REFRESH_BACKOFF_NS)

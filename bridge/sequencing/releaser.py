@@ -1,82 +1,76 @@
-"""What goes out, in order: the oldest open session's messages, and a step for all that is missing between them.
+"""What goes out, in order: the session's messages, and a step for all that is missing between them.
 
 - A hole is lost after the full wait if there is no server, and otherwise when recovery gives up. A refresh follows.
-- Nothing of a session goes out while it lacks proof. With no server, or none that answers, date and number must do.
-- A session stays open until every live line has left it, or for the wait. Its holes are then lost: only the current
-  session can be retransmitted.
+- When the next session begins, the holes are lost at once: only the current session can be retransmitted.
+- If the session's end can have passed unheard, the rest of it is declared lost: when the next session begins, or
+  when lines and servers have shown for ten seconds that it is over.
 """
 
-from bridge.sequencing.lines import Lines, Rules
-from bridge.sequencing.pending import Hole
-from bridge.sequencing.recovery import Parts, Recovery, Superseded
-from bridge.sequencing.session import Session
+from bridge.sequencing.context import Context
+from bridge.sequencing.pending import Hole, Pending
+from bridge.sequencing.recovery import Recovery
+from bridge.sequencing.session import Session, SessionState
 from bridge.sequencing.steps import SECOND, SILENCE_NS, Ended, Filled, Missing, Started
-from bridge.wire import mach
 from bridge.wire.batch import GAP_FILL
 
-_MAX_OPEN_SESSIONS = 32
+_OVER_AFTER_NS = 10 * SECOND
 
 
 class Releaser:
-    def __init__(self, following: Lines, recovery: Recovery | None, rules: Rules, parts: Parts) -> None:
-        self._following, self._sessions, self._lines = following, following.sessions, following.lines
-        self._recovery, self._rules = recovery, rules
-        self._put, self._alarm, self._counts = parts.outbox.put, parts.alarm, parts.counts
+    def __init__(self, context: Context, recovery: Recovery | None) -> None:
+        self._context, self._recovery, self._put, self._alarm = context, recovery, context.outbox.put, context.alarm
         self._filled: tuple[int, int] | None = None  # The start of the filled range going out, and of its wait.
         self._hole: Hole | None = None  # The one that the stream last stopped at.
 
-    def move(self) -> None:
-        while True:
-            session, recovery = self._sessions[0], self._recovery
-            if recovery and recovery.superseded and not session.successor:
-                if self._lines_deny(session, recovery.superseded):
-                    recovery.overrule(recovery.superseded)
-                    continue
-                self._await_lines(session, recovery.superseded)
-            elif session.proven or self._do_without_proof(session):
-                self._advance(session)
-            if not (session.successor and self._all_have_left(session, session.successor)):
-                return
-            self.close("the session ended first")
-
-    def close(self, cause: str) -> None:
-        """Close the oldest session."""
-        session = self._sessions.pop(0)
-        if not session.proven:
-            session.pending.clear()  # It may be of a session between the two.
-            session.leaps, session.end = [], None
-        session.believe_leaps()
-        while self._release(session):
-            self._lose(session, cause, closing=True)
-        successor = session.successor
-        if successor and not session.ended and (not session.proven or successor.joined_late):
-            cause = "the bridge was away at the session's end"
-            self._put(Missing("GAP_LOST", session.pending.next, None, self._alarm.now_ns, cause))
-        session.closed = True
-        if self._recovery:
-            self._recovery.forget_session()
-
-    def _advance(self, session: Session) -> None:
-        if session.leaps:  # Nothing follows an end, or a sender's last packet, so silence has to bear it out.
-            may_be_last = any(one.type == mach.END_OF_SESSION or session.is_on_both_lines(one) for one in session.leaps)
-            if may_be_last and self._alarm.due(session.heard_ns + SILENCE_NS):
-                session.believe_leaps()
+    def move(self, session: Session) -> None:
         recovery = self._recovery
         while not (recovery and recovery.refresh and recovery.holds_live_messages) and (hole := self._release(session)):
             if not (cause := self._cause_of_loss(session, hole)):
                 return
-            self._lose(session, cause, closing=False)
+            self._lose(session, cause, recovery)
+        if session.state is not SessionState.HEARD and self._is_over(session):
+            self.lose_the_rest()
+
+    def begin(self, number: int, time_ns: int, *, has_start: bool) -> Session:
+        """Close the session, and start the next."""
+        context, old, shift_ns = self._context, self._context.session, self._alarm.shift_ns
+        session = Session(number, time_ns, Pending(), compiled=context.compiled)
+        was_away = old is None or old.state is not SessionState.HEARD or time_ns - old.heard_ns > SILENCE_NS
+        session.is_joined_late = was_away and not has_start
+        if old:
+            self.close(old, "the session ended first")
+            if session.is_joined_late or old.state is not SessionState.HEARD:
+                self.lose_the_rest()
+        if self._recovery:
+            self._recovery.forget_session()
+        self._put(Started(number, time_ns - shift_ns, context.away_until_ns if context.listening.since_ns else 0))
+        context.session, context.gaps_counted_up_to = session, 0
+        return session
+
+    def begin_unseen(self, number: int, *, drops_held: bool) -> Session:
+        """A server has shown a new session. No line can say where it began, so all of it is fetched."""
+        context = self._context
+        if old := context.session:
+            old.doubt()
+            if drops_held:
+                old.pending.clear()
+        context.away_until_ns = self._alarm.now_ns
+        for line in context.lines:
+            line.leave([])
+        return self.begin(number, self._alarm.now_ns, has_start=False)
+
+    def close(self, session: Session, cause: str) -> None:
+        while self._release(session):
+            self._lose(session, cause, None, closing=True)
+        session.closed_ns = self._alarm.now_ns
+        self._context.closed.appendleft(session)
 
     def _release(self, session: Session) -> Hole | None:
         """Give out all that is before the first hole, and return that."""
         pending = session.pending
-        if not session.announced:
-            session.announced = True
-            self._put(Started(session.number, session.start_ns))
         for run in pending.pop_runs():
             if run.source == GAP_FILL and not self._filled:
                 self._filled = run.first, self._hole.opened_ns if self._hole else self._alarm.now_ns
-                self._counts.gaps_opened += not self._hole  # It was behind a leap.
             elif self._filled and run.source != GAP_FILL:
                 self._end_filled(run.first - 1)
             self._put(run)
@@ -84,18 +78,10 @@ class Releaser:
         if hole is None:
             if self._filled:
                 self._end_filled(pending.top)
-            if session.end is not None:
-                self._note_end(session, session.end)
-        elif self._filled:
-            hole.counted = True  # It is the rest of the one being filled.
+            if session.end == pending.top and not session.has_ended:
+                session.announced_end = session.end
+                self._put(Ended(self._alarm.stamp_ns))
         return hole
-
-    def _note_end(self, session: Session, end: int) -> None:
-        if session.pending.top > end:  # It was a stray.
-            session.end, session.ended = None, False
-        elif end != session.announced_end:
-            session.ended, session.announced_end = True, end
-            self._put(Ended(self._alarm.now_ns))
 
     def _end_filled(self, last: int) -> None:
         if self._filled:
@@ -105,67 +91,43 @@ class Releaser:
     def _cause_of_loss(self, session: Session, hole: Hole) -> str:
         """Empty while it may yet be filled."""
         recovery = self._recovery
-        if not self._alarm.due(hole.opened_ns + self._rules.wait_ns):
+        if not self._alarm.due(hole.opened_ns + self._context.wait_ns):
             return ""
         if recovery is None:
             cause = "the buffer was full" if hole.overflowed else "neither line had it"
             return f"{cause}, and there is no retransmission server"
         if recovery.skips_history(session):
             return "late_join is refresh"
-        return f"recovery made no progress ({recovery.error})" if recovery.gives_up(hole) else ""
+        is_lost = recovery.gives_up(hole.first, hole.opened_ns, hole.excused_ns)
+        return f"recovery made no progress ({recovery.error})" if is_lost else ""
 
-    def _lose(self, session: Session, cause: str, *, closing: bool) -> None:
-        """The first hole, and those next to it that are lost too."""
-        pending, recovery = session.pending, None if closing else self._recovery
-        first, is_history = pending.next, session.lacks_history
+    def _lose(self, session: Session, cause: str, recovery: Recovery | None, *, closing: bool = False) -> None:
+        """The first hole, and those next to it that are lost too. With `recovery`, a refresh follows."""
+        pending, first, is_history = session.pending, session.pending.next, session.lacks_history
         at_join = bool(recovery and recovery.skips_history(session))
         self._end_filled(first - 1)
-        self._counts.count_gap(pending.pop_hole())
+        pending.pop_hole()
         while (hole := pending.front_hole) and (closing or at_join or self._cause_of_loss(session, hole)):
             pending.pop_hole()
-        now_ns, last = self._alarm.now_ns, pending.next - 1
+        now_ns, last = self._alarm.stamp_ns, pending.next - 1
+        self._context.count_gap(first, last)
         self._put(Missing("HISTORY_SKIPPED" if is_history else "GAP_LOST", first, last, now_ns, cause, bool(recovery)))
         if recovery:
             recovery.owe_refresh(at_join=at_join)
 
-    def _do_without_proof(self, session: Session) -> bool:
-        """Returns whether the session is taken to be the one on the lines."""
-        recovery, date_of = self._recovery, self._rules.date_of
-        if recovery and not (session.proof and recovery.gives_up(session.proof)):
+    def _is_over(self, session: Session) -> bool:
+        """Silence alone does not show it while traffic is due, since this machine may be cut off."""
+        context, recovery = self._context, self._recovery
+        lines = [line for line in context.lines if not line.fault]
+        since_ns = max(session.heard_ns, context.listening.since_ns, *(line.latest_ns for line in lines))
+        if session.has_ended or session.pending.items or not self._alarm.due(since_ns + _OVER_AFTER_NS):
             return False
-        session.proof = None  # If the lines are silent too, ask again when they speak.
-        if recovery:
-            recovery.request = None
-        if not session.heard_since:
+        if recovery and not recovery.have_all_failed(0, since_ns):
             return False
-        if date_of(session.heard_ns) <= date_of(session.sure_ns):
-            session.proven = True
-        elif not session.successor:
-            self._replace(session, session.number, 0)
-        return session.proven
+        is_shown = any(map(context.is_live, lines)) or (recovery is not None and recovery.no_session_ns > since_ns)
+        return is_shown or not context.is_traffic_due()
 
-    def _lines_deny(self, session: Session, superseded: Superseded) -> bool:
-        """Under the same number, a line that goes on could be in either session."""
-        goes_on = any(line.session is session and line.steady_ns > superseded.time_ns for line in self._lines)
-        return goes_on and superseded.number != session.number
-
-    def _await_lines(self, session: Session, superseded: Superseded) -> None:
-        """A server is in another session. If the lines are about to say so too, let them: they know where it began."""
-        patience_ns = SILENCE_NS if any(line.doubts for line in self._lines) else SECOND
-        if self._alarm.due(superseded.time_ns + self._rules.wait_ns + patience_ns):
-            self._replace(session, superseded.number, superseded.highest_sequence)
-
-    def _replace(self, old: Session, number: int, highest_sequence: int) -> None:
-        session = self._following.replace(old, number, self._alarm.now_ns)
-        session.claim(max(highest_sequence, *session.high), self._alarm.now_ns)
-
-    def _all_have_left(self, session: Session, successor: Session) -> bool:
-        alarm = self._alarm
-        staying = [line for line in self._lines if line.is_live(alarm.now_ns) and self._is_in_or_before(line.session)]
-        if not staying or len(self._sessions) > _MAX_OPEN_SESSIONS:
-            return True
-        silent_ns = max(line.heard_ns for line in staying) + SILENCE_NS + 1
-        return alarm.due(min(successor.start_ns + self._rules.wait_ns, silent_ns))
-
-    def _is_in_or_before(self, session: Session | None) -> bool:
-        return session is not None and (session.closed or session is self._sessions[0])
+    def lose_the_rest(self, cause: str = "the bridge was away at the session's end") -> None:
+        if (session := self._context.session) and not session.has_ended:
+            session.announced_end = session.pending.top
+            self._put(Missing("GAP_LOST", session.pending.next, None, self._alarm.stamp_ns, cause))

@@ -3,40 +3,33 @@
 The caller gives it datagrams, a server's bytes and the time; takes its steps; keeps a connection open for as long
 as `request` is the same object; and calls `tick` by `deadline_ns`.
 
-A datagram becomes `pieces`; `lines` says which `session` each belongs to; that holds it in `pending`; `releaser` gives
-out what is in order; and `recovery` asks for the rest. Datagrams that only go on in order skip the first three.
+A datagram becomes `pieces`. The `router` puts each into the `session`, or holds it in a `stretch` until the `judge`
+believes it. The `releaser` gives out what is in order, and `recovery` asks for the rest. Datagrams with which trusted
+lines only go on in order take a short cut through compiled code.
 """
 
 from collections.abc import Callable
 from datetime import date
 
 from bridge import native
-from bridge.sequencing.lines import Lines, Rules
-from bridge.sequencing.outbox import Alarm, Outbox
-from bridge.sequencing.pending import HEAD, Pending
+from bridge.sequencing.context import Context
+from bridge.sequencing.judge import Judge
+from bridge.sequencing.line import Line
+from bridge.sequencing.outbox import Outbox
+from bridge.sequencing.pending import Pending
 from bridge.sequencing.pieces import pieces
-from bridge.sequencing.recovery import Parts, Recovery
+from bridge.sequencing.recovery import Recovery
 from bridge.sequencing.releaser import Releaser
 from bridge.sequencing.request import Request
-from bridge.sequencing.session import Counts, Session
-from bridge.sequencing.steps import NEVER, SECOND, SILENCE_NS, Resumption, Servers, Started
+from bridge.sequencing.router import Router
+from bridge.sequencing.servers import Server
+from bridge.sequencing.session import Session, SessionState
+from bridge.sequencing.steps import NEVER, SECOND, SILENCE_NS, Listening, Resumption, Servers, Started
+from bridge.sequencing.testimony import weigh_testimony
 from bridge.wire import mach
 from bridge.wire.batch import Run, datagram_at
 
-
-class _Buffer:
-    """The memory of all the steps and messages that wait."""
-
-    def __init__(self, outbox: Outbox, limit_bytes: int) -> None:
-        self._outbox, self.limit_bytes = outbox, limit_bytes
-        self.sessions: list[Session] = []
-
-    @property
-    def size_bytes(self) -> int:
-        return self._outbox.size_bytes + sum(session.pending.size_bytes for session in self.sessions)
-
-    def has_room(self) -> bool:
-        return self.size_bytes < self.limit_bytes
+_CAPTURE = Listening(since_ns=0, lines=2, is_traffic_due=lambda heard_ns: False)
 
 
 class Sequencer:
@@ -47,37 +40,33 @@ class Sequencer:
         buffer_bytes: int,
         servers: Servers | None = None,
         resumption: Resumption | None = None,
+        listening: Listening = _CAPTURE,
         *,
         compiled: bool = native.ENABLED,
     ) -> None:
-        self._compiled = compiled
-        self._outbox, self._alarm, self._counts = Outbox(buffer_bytes), Alarm(), Counts()
-        rules = Rules(date_of, gap_wait_ns, buffer_bytes, has_servers=servers is not None)
-        # The parts must not hold the sequencer itself, or a dropped one would keep its buffers until a collection.
-        self._buffer = buffer = _Buffer(self._outbox, buffer_bytes)
-        self._following = Lines(rules, self._counts, buffer.has_room)
-        buffer.sessions = self._following.sessions
-        self.lines, self._sessions = self._following.lines, self._following.sessions
-        parts = Parts(self.lines, self._outbox, self._alarm, self._counts, buffer.has_room, date_of, gap_wait_ns)
-        self.recovery = Recovery(servers, parts, compiled=compiled) if servers else None
-        self._releaser = Releaser(self._following, self.recovery, rules, parts)
-        self.take = self._outbox.take
-        self.wins = self._counts.wins
-        self.deadline_ns = NEVER
+        self._outbox = Outbox(buffer_bytes)
+        states = [Server(index) for index in range(len(servers.names) if servers else 0)]
+        self._context = context = Context(
+            date_of, gap_wait_ns, buffer_bytes, listening, servers, states, compiled, self._outbox
+        )
+        self._alarm, self.lines, self.wins, self.take = context.alarm, context.lines, context.wins, self._outbox.take
+        self._router = Router(context)
+        self.recovery = Recovery(context, self._router, servers) if servers else None
+        self._releaser = Releaser(context, self.recovery)
+        self._judge = Judge(context, self._router, self._releaser, self.recovery)
+        self.deadline_ns = 0 if listening.since_ns else NEVER
         self._past_ns = 0  # While a batch is taken: a tick before this only replays what waited.
-        self._resuming = False  # Its proof is sought from the first tick on.
         if resumption:
             self._resume(resumption)
 
-    def _resume(self, at: Resumption) -> None:
-        session = self._following.begin(at.mach_session, at.heard_time_ns, Pending(at.sequence, at.anchor))
-        session.announced, session.ended = True, at.ended
-        session.end = session.announced_end = at.sequence if at.ended else None
-        session.need_proof()
-        self._resuming, self.deadline_ns = not at.ended, 0
-        for line in self.lines:
-            line.session = session
-        if at.refresh_due and not at.ended and self.recovery:
+    def _resume(self, checkpoint: Resumption) -> None:
+        context, pending = self._context, Pending(checkpoint.sequence, checkpoint.anchor)
+        context.session = Session(checkpoint.mach_session, checkpoint.heard_time_ns, pending, compiled=context.compiled)
+        context.session.doubt()
+        context.session.matched_ns = checkpoint.heard_time_ns
+        context.session.announced_end = checkpoint.sequence if checkpoint.ended else None
+        context.away_until_ns = context.listening.since_ns
+        if checkpoint.refresh_due and not checkpoint.ended and self.recovery:
             self.recovery.owe_refresh()
 
     # What the caller gives.
@@ -86,7 +75,7 @@ class Sequencer:
         """Datagrams may have waited in the kernel since long before `now_ns`. No server is judged by their times."""
         offset, time_ns, self._past_ns = 0, now_ns, now_ns - SECOND
         while offset < len(batch):
-            if self._compiled and (scanned := self._scan(batch, offset)):
+            if self._context.compiled and (scanned := self._scan(batch, offset)):
                 offset, time_ns = scanned
             else:
                 time_ns, index, payload, offset = datagram_at(batch, offset)
@@ -101,46 +90,55 @@ class Sequencer:
     def server_data(self, data: bytes, now_ns: int) -> bytes:
         """Returns what to send to the server."""
         assert self.recovery is not None
+        self._alarm.now_ns = now_ns
         reply = self.recovery.receive(data, now_ns)
         self.tick(now_ns)
         return reply
 
     def server_closed(self, cause: str, now_ns: int) -> None:
         assert self.recovery is not None
+        self._alarm.now_ns = now_ns
         self.recovery.close(cause, now_ns)
         self.tick(now_ns)
 
     def tick(self, now_ns: int) -> None:
-        """Give out what can go, start what is due, and set `deadline_ns`."""
-        alarm, recovery, sessions = self._alarm, self.recovery, self._sessions
-        alarm.now_ns, alarm.deadline_ns = now_ns, NEVER
-        if sessions:
-            if self._resuming:
-                self._resuming = False
-                sessions[0].seek_proof(now_ns)
-            if recovery and now_ns < self._past_ns:
-                recovery.excuse(self._past_ns + SECOND)
-                recovery = None
-            if recovery and (recovery.request or recovery.refresh or self._outbox.size_bytes):
-                recovery.watch(sessions[0])
-            self._releaser.move()
-            if recovery:
-                recovery.ask(sessions[0])
-        self.deadline_ns = alarm.deadline_ns
+        """Decide what is due, give out what can go, and set `deadline_ns`."""
+        context, alarm, recovery, (a, b) = self._context, self._alarm, self.recovery, self.lines
+        alarm.now_ns, alarm.deadline_ns = now_ns + alarm.shift_ns, NEVER
+        if recovery and now_ns < self._past_ns:
+            recovery.excuse(self._past_ns + SECOND)
+            recovery = None
+        if recovery and (recovery.request or recovery.refresh or self._outbox.size_bytes):
+            recovery.watch()
+        if a.held or b.held:
+            self._judge.decide()
+        if recovery and recovery.has_testimony and (believed := weigh_testimony(context, self._releaser)):
+            recovery.rota.reset(believed)
+        if context.session:
+            self._releaser.move(context.session)
+        if recovery:
+            recovery.ask()
+        self.deadline_ns = alarm.deadline_ns - (alarm.shift_ns if alarm.deadline_ns < NEVER else 0)
 
     def refresh_again(self) -> None:
         """Steps are translated late while Kafka is slow, so the session that wants it may be over by now."""
         is_over = any(isinstance(step, Started) for step in self._outbox.steps)
-        if self.recovery and self._sessions and not (is_over or self._sessions[0].ended):
+        if self.recovery and (session := self._context.session) and not (is_over or session.has_ended):
             self.recovery.owe_refresh()
             self.deadline_ns = 0
 
     def finish(self) -> None:
         """The end of a capture ends every wait."""
-        self._alarm.now_ns, self.deadline_ns = max(line.heard_ns for line in self.lines), NEVER
-        self._following.settle()
-        while self._sessions:
-            self._releaser.close("the capture ended")
+        alarm, context = self._alarm, self._context
+        alarm.now_ns, alarm.is_final, self.deadline_ns = max(line.heard_ns for line in self.lines), True, NEVER
+        self._judge.decide()
+        if context.session is None:  # There is nothing for a lone datagram to stray from.
+            for line in self.lines:
+                for stretch in line.held[-1:]:
+                    stretch.is_firm = True
+            self._judge.decide()
+        if context.session:
+            self._releaser.close(context.session, "the capture ended")
 
     # What the caller takes, beside `take`.
 
@@ -154,83 +152,111 @@ class Sequencer:
         return not self._outbox.is_backed_up
 
     @property
+    def set_aside(self) -> dict[str, str]:
+        """Why each source that is set aside is, by its name."""
+        sources: list[Line | Server] = [*self.lines, *self._context.servers]
+        return {source.name: source.fault for source in sources if source.fault}
+
+    @property
+    def is_stopped(self) -> bool:
+        """Whether sources differ and none can be believed, so that nothing goes out."""
+        context, now_ns = self._context, self._alarm.now_ns
+        heard = [line for line in self.lines if line.held and now_ns - line.heard_ns <= SILENCE_NS]
+        is_flowing = context.session is not None and now_ns - context.session.heard_ns <= 2 * SILENCE_NS
+        return bool(heard) and not is_flowing and all(line.fault for line in heard)
+
+    @property
     def buffered_bytes(self) -> int:
-        return self._buffer.size_bytes
+        return self._context.buffered_bytes
 
     @property
     def gaps_opened(self) -> int:
-        return self._counts.gaps_opened
+        return self._context.gaps_opened
 
     @property
     def open_gaps(self) -> int:
-        return sum(1 for session in self._sessions for _ in session.pending.holes())
+        """A line that waits to be believed counts as one."""
+        session = self._context.session
+        return len(list(session.pending.holes()) if session else []) + bool(self._held_since_ns())
 
     @property
     def is_recovering(self) -> bool:
         """Until all that was recovered has been taken. Live messages that only wait their turn do not count."""
-        if self.recovery and (self.recovery.refresh or self._resuming or self._outbox.has_recovered_steps):
+        recovery, session = self.recovery, self._context.session
+        if recovery and (recovery.refresh or self._outbox.has_recovered_steps):
             return True
-        return any(session.pending.items or session.proof for session in self._sessions)
+        if recovery and session and session.state is SessionState.UNPROVEN and not session.has_ended:
+            return not recovery.have_all_failed(0, self._context.listening.since_ns) or bool(self._held_since_ns())
+        return bool(session and session.pending.items) or bool(self._held_since_ns())
 
     def stalled_ns(self, now_ns: int) -> int:
-        hole = self._sessions[0].pending.front_hole if self._sessions else None
-        if hole is None:
-            return 0
-        return max(0, now_ns - (self.recovery.stalled_since_ns(hole) if self.recovery else hole.opened_ns))
+        session, recovery = self._context.session, self.recovery
+        if hole := session.pending.front_hole if session else None:
+            return max(0, now_ns - (recovery.stalled_since_ns(hole) if recovery else hole.opened_ns))
+        return max(0, now_ns - (self._held_since_ns() or now_ns))
 
     def high_marks(self) -> list[int] | None:
         """Each line's highest sequence, if both are in one session."""
-        session = self.lines[0].session
-        return session.high if session and session is self.lines[1].session else None
+        a, b = self.lines
+        return [a.mark, b.mark] if a.session and a.session is b.session else None
+
+    def _held_since_ns(self) -> int:
+        """Since when a line that is not set aside has held what may be new to the channel, or 0."""
+        top = self._context.session.pending.top if self._context.session else 0
+        held = (one for line, one in self._context.stretches() if not line.fault and one.is_firm)
+        return min((one.since_ns for one in held if one.departs or one.last > top), default=0)
 
     # Datagrams.
 
-    def _receive_datagram(self, time_ns: int, index: int, payload: bytes) -> None:
-        line = self.lines[index]
+    def _receive_datagram(self, stamp_ns: int, index: int, payload: bytes) -> None:
+        alarm, line = self._alarm, self.lines[index]
         packets, whole = mach.unpack(payload)
         line.datagrams += 1
         line.damaged += not whole
-        if time_ns < line.heard_ns - SECOND:
-            self._step_back(line.heard_ns - time_ns)
+        if stamp_ns + alarm.shift_ns < line.heard_ns - SECOND:
+            alarm.shift_ns = line.heard_ns - stamp_ns
+        alarm.now_ns = time_ns = stamp_ns + alarm.shift_ns
         if packets:
+            if time_ns - max(self.lines[0].heard_ns, self.lines[1].heard_ns) > SILENCE_NS:
+                self._context.away_until_ns = time_ns
             line.heard_ns = time_ns
-        for piece in pieces(index, time_ns, packets):
-            self._following.follow(piece)
+        for piece in pieces(index, time_ns, stamp_ns, packets):
+            self._router.route(piece)
 
     def _scan(self, batch: bytes, offset: int) -> tuple[int, int] | None:
-        """Take, in compiled code, the datagrams that only go on from their lines' high marks, above every hole."""
-        if len(self._sessions) != 1 or (session := self._sessions[0]).leaps or not session.proven:
+        """Take, in compiled code, the datagrams that only go on from their lines' marks, above every hole."""
+        session, (a, b), shift_ns = self._context.session, self.lines, self._alarm.shift_ns
+        if session is None or (a.held and not a.fault) or (b.held and not b.fault):
             return None
-        (a, b), (high_a, high_b), pending = self.lines, session.high, session.pending
         # A line is left to the slow path by a last time of 0.
-        time_a = a.steady_ns if a.session is session and high_a >= HEAD and not (a.doubts or a.former) else 0
-        time_b = b.steady_ns if b.session is session and high_b >= HEAD and not (b.doubts or b.former) else 0
+        time_a = a.steady_ns - shift_ns if a.is_trusted_in(session) else 0
+        time_b = b.steady_ns - shift_ns if b.is_trusted_in(session) else 0
+        pending = session.pending
         floor = pending.floor if pending.items else 0
-        end, entries, tail, top, now_ns, seen = native.compiled.scan_batch(
-            batch, offset, session.number, floor, pending.top, high_a, high_b, time_a, time_b, SILENCE_NS
+        end, entries, tail, top, stamp_ns, seen = native.compiled.scan_batch(
+            batch,
+            offset,
+            session.digests,
+            session.number,
+            floor,
+            pending.top,
+            a.mark,
+            b.mark,
+            time_a,
+            time_b,
+            SILENCE_NS,
         )
         if end == offset:
             return None
-        for line, (datagrams, wins, high, time_ns) in zip(self.lines, seen, strict=True):
+        for line, (datagrams, wins, mark, time_ns) in zip(self.lines, seen, strict=True):
             if datagrams:
-                if time_ns < line.heard_ns - SECOND:
-                    self._step_back(line.heard_ns - time_ns)
                 line.datagrams += datagrams
-                line.heard_ns = line.steady_ns = time_ns
-                session.high[line.index] = high
+                line.mark, line.heard_ns, line.steady_ns = mark, time_ns + shift_ns, time_ns + shift_ns
                 self.wins[line.index] += wins
-        if now_ns > session.heard_ns:
-            session.heard_ns = now_ns
+        session.hear(now_ns := stamp_ns + shift_ns)
         if entries:
-            room = self._outbox.size_bytes + pending.size_bytes < self._buffer.limit_bytes
-            pending.add(Run(pending.top + 1, top, entries, tail), now_ns, room=room)
-        return end, now_ns
-
-    def _step_back(self, by_ns: int) -> None:
-        """The clock was set back. Every wait that is running moves with it, or it would last that much longer."""
-        for line in self.lines:
-            line.step_back(by_ns)
-        for session in self._sessions:
-            session.step_back(by_ns)
-        if self.recovery:
-            self.recovery.step_back(by_ns)
+            run, session.grew_ns = Run(pending.top + 1, top, entries, tail), now_ns
+            pending.add(run, now_ns, room=self._outbox.size_bytes + pending.size_bytes < self._context.buffer_bytes)
+            if a.held or b.held:
+                self._router.compare_held(run)
+        return end, stamp_ns

@@ -1,5 +1,6 @@
 """What the sequencer gives out, in the order in which it must be published, and what it is given to start."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -11,12 +12,21 @@ SECOND = 10**9
 NEVER = 2**63 - 1
 
 SILENCE_NS = 3 * SECOND  # MACH sends a heartbeat each second; a line that is silent this long may be down.
+FIRST_HEARTBEAT_NS = 1200 * MILLISECOND  # A line that works is heard within this time.
+REORDERING_NS = SECOND // 10  # How late a network may deliver a datagram, or its copy.
+LONGEST_LAG_NS = 70 * SECOND  # A line may be a minute behind the other.
+
+
+def doubling_ns(count: int, first_ns: int, limit_ns: int) -> int:
+    """The wait after `count` failures in a row."""
+    return min(first_ns << min(count - 1, 16), limit_ns)
 
 
 @dataclass(frozen=True)
 class Started:
     mach_session: int
     time_ns: int
+    away_until_ns: int = 0  # If not 0, sessions may have come and gone unheard between the last one and this time.
 
 
 @dataclass(frozen=True)
@@ -61,6 +71,15 @@ class Servers:
     recovery_timeout_ns: int = 30 * SECOND
     stall_timeout_ns: int = 8 * SECOND
     refresh_on_late_join: bool = False
+
+
+@dataclass(frozen=True)
+class Listening:
+    """What a live channel knows, and a capture does not."""
+
+    since_ns: int
+    lines: int  # How many are configured.
+    is_traffic_due: Callable[[int], bool]  # It is told when the session was last heard.
 
 
 @dataclass(frozen=True)

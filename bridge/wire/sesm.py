@@ -30,7 +30,7 @@ DIALECTS = {
     "ESesM": Dialect(b"1.0", b"l", b"r", b"a", b"s", b"u", b"r", b"\x01"),
 }
 
-ACCEPTED = " "
+ACCEPTED, NO_SESSION, IN_USE = " ", "S", "L"
 _REFUSALS = {
     "X": "bad username or computer id: correct login.username and login.computer_id",
     "A": "wrong application protocol: correct login.application_protocol",

@@ -56,7 +56,7 @@ class Bench(Driver):
         packets += [mach.Packet(mach.MESSAGE, 1, n + 1, quote(n)) for n in range(self.sequence, self.sequence + count)]
         self.sequence += count
         datagrams = [b"".join(map(mach.pack, packets[first : first + 500])) for first in range(0, len(packets), 500)]
-        batch = b"".join(pack_datagram(self.clock.now_ns, 0, datagram) for datagram in datagrams)
+        batch = b"".join(pack_datagram(self.clock.now_ns, line, datagram) for datagram in datagrams for line in (0, 1))
         self.life.pipeline.sequencer.receive(batch, self.clock.now_ns)
         self.life.advance()
 

@@ -2,8 +2,8 @@ from datetime import date, datetime, timedelta
 
 import pytest
 
+from bridge.channel.hours import is_in_hours, is_trading_day, traffic_expected
 from bridge.feeds.calendar import EASTERN
-from bridge.monitor.hours import is_in_hours, is_trading_day, traffic_expected
 from bridge.records.checkpoint import Checkpoint
 
 

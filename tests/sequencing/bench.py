@@ -8,10 +8,9 @@ import struct
 from collections.abc import Iterable
 from datetime import UTC, datetime
 
-from bridge import native
 from bridge.feeds.calendar import eastern_date
 from bridge.sequencing.sequencer import Sequencer
-from bridge.sequencing.steps import MILLISECOND, SECOND, Filled, Missing, Resumption, Servers, Started
+from bridge.sequencing.steps import MILLISECOND, SECOND, Filled, Listening, Missing, Resumption, Servers, Started
 from bridge.wire import mach, sesm
 from bridge.wire.batch import GAP_FILL, Entry, Run, entries, pack_datagram
 
@@ -51,10 +50,13 @@ def checkpoint(sequence: int, *, age_ms: int = 5000, ended: bool = False, refres
 
 
 class Bench:
-    def __init__(self, servers=0, resume=None, *, buffer_bytes=1 << 20, compiled=native.ENABLED, **settings) -> None:
+    """Unless it resumes, it has listened for a while. With `is_due`, silence on the lines is a fault."""
+
+    def __init__(self, servers=0, resume=None, *, lines=2, is_due=False, buffer_bytes=1 << 20, **settings) -> None:
+        listening = Listening(MORNING_NS - (0 if resume else 2 * SECOND), lines, lambda heard_ns: is_due)
         names = ("primary", "backup")[:servers]
         recovery = Servers(names, sesm.DIALECTS["SesM"], b"", ("S", "P"), **settings) if servers else None
-        self.sequencer = Sequencer(eastern_date, 50 * MILLISECOND, buffer_bytes, recovery, resume, compiled=compiled)
+        self.sequencer = Sequencer(eastern_date, 50 * MILLISECOND, buffer_bytes, recovery, resume, listening)
         self.now_ns = MORNING_NS
         self.taking = True  # False while Kafka is stalled.
         self._out: list = []
@@ -129,15 +131,17 @@ class Bench:
             self.wait((end_ns - self.now_ns) / MILLISECOND, for_request=True)
             if not self.request:
                 return tried
-            tried.append(self.request.server)
+            tried.append(self.request.server.index)
             self.hang_up()
 
     def finish(self) -> None:
         self.sequencer.finish()
         self._take()
 
-    def out(self) -> list[str]:
+    def out(self, after_ms: float = 0) -> list[str]:
         """The steps since the last call. `x1-5` is the messages 1 to 5, with the bytes of tag x."""
+        if after_ms:
+            self.wait(after_ms)
         self._take()
         out, self._out = self._out, []
         return [item if isinstance(item, str) else f"{item[0]}{item[1]}-{item[2]}" for item in out]
@@ -180,7 +184,7 @@ def _describe(step) -> str:
 
 def running(servers: int = 0, top: int = 10, lines: str = "ab", **settings) -> Bench:
     """A bench that has given out a session's messages up to `top`, and whose lines were heard 200 ms ago."""
-    bench = Bench(servers, **settings)
+    bench = Bench(servers, lines=len(lines), **settings)
     for line in lines:
         getattr(bench, line)(start(), *(data(first, min(first + 9, top)) for first in range(1, top + 1, 10)))
     bench.wait(200)

@@ -27,7 +27,7 @@ def translate_all(pipeline: Pipeline) -> None:
 @pytest.mark.parametrize("follows", [[data(4)], [data(6), data(7)]], ids=["a message", "a loss"])
 def test_a_session_that_goes_on_after_a_stray_end_has_not_ended(follows):
     bench, pipeline = started()
-    bench.a(start(), data(1, 3), end(3))
+    bench.both(start(), data(1, 3), end(3))
     translate_all(pipeline)
     assert pipeline.checkpoint.ended
     bench.a(*follows)
@@ -44,8 +44,8 @@ def state_of(bench: Bench, pipeline: Pipeline) -> str:
 @pytest.mark.parametrize("by_refresh", [True, False], ids=["refresh", "fill"])
 def test_a_channel_is_recovering_until_what_it_recovered_is_translated(by_refresh):
     bench, pipeline = started(1, refresh_on_late_join=by_refresh)
-    bench.a(data(500), data(501))
-    for _ in range(2):
+    bench.both(data(500), data(501))
+    for _ in range(2 + by_refresh):
         bench.serve(501)
     assert (bench.request, bench.sequencer.open_gaps, state_of(bench, pipeline)) == (None, 0, "RECOVERING")
     translate_all(pipeline)

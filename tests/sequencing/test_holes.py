@@ -64,7 +64,7 @@ def test_reordering_on_one_line_loses_nothing():
 def test_an_overtaken_start_is_no_restart():
     bench = Bench()
     bench.a(data(3), data(2), start(), data(1), data(4))
-    assert bench.out() == ["start 1", "x1-4"]
+    assert bench.out(60) == ["start 1", "x1-4"]
 
 
 def test_the_end_of_a_capture_ends_every_wait():
@@ -184,7 +184,6 @@ def test_a_lagging_line_that_was_silent_takes_over_from_the_other():
     bench.b(data(11))
     bench.a(data(13), data(15), data(16))
     bench.b(data(12), data(13))
-    assert bench.sequencer.high_marks() == [16, 13]
     bench.b(data(14, 17))
     assert bench.out() == ["x11-17"]
 
@@ -192,7 +191,7 @@ def test_a_lagging_line_that_was_silent_takes_over_from_the_other():
 def test_a_doubled_start_before_an_overtaken_first_message_is_no_restart():
     bench = Bench()
     bench.a(start(), data(2), data(3), start(), data(1), data(2), data(3), data(4))
-    assert bench.out() == ["start 1", "x1-4"]
+    assert bench.out(60) == ["start 1", "x1-4"]
 
 
 @pytest.mark.parametrize("first", [200, 300, 2_000_000])

@@ -4,7 +4,7 @@ from unittest.mock import patch
 
 import pytest
 
-from bridge.sequencing.steps import NEVER, SECOND
+from bridge.sequencing.steps import SECOND
 from bridge.wire.batch import pack_datagram
 from tests.sequencing.bench import Bench, beat, checkpoint, data, end, packet, running
 
@@ -27,7 +27,7 @@ def test_a_hole_is_asked_for_as_soon_as_every_live_line_has_passed_it():
     assert bench.request is not None
     assert bench.serve(16) == (10, 14)
     assert bench.out() == FILLED
-    assert (bench.sequencer.gaps_opened, bench.sequencer.deadline_ns) == (1, NEVER)
+    assert bench.sequencer.gaps_opened == 1
 
 
 def test_or_after_the_wait():
@@ -47,7 +47,7 @@ def test_a_dead_line_is_not_waited_for():
 def test_near_holes_share_a_request_and_far_ones_do_not():
     bench = running(1)
     bench.a(data(12), data(14), data(15, 1500), data(1502), data(1503))
-    assert [bench.serve(1503), bench.serve(1503)] == [(10, 13), (1500, 1501)]
+    assert [bench.serve(1503), bench.serve(1503)] == [(10, 14), (1500, 1502)]
     assert bench.out()[-2:] == ["filled 1501-1501", "x1502-1503"]
 
 
@@ -79,7 +79,7 @@ FAILURES = {
     "cut": lambda bench: (bench.log_in(16), bench.say(b"\x20\x00S\x0a"), bench.hang_up()),
     "behind": lambda bench: bench.serve(5),
     "in another session": lambda bench: bench.serve(16, session=9),
-    "busy": lambda bench: bench.log_in(0, status="L"),
+    "no session": lambda bench: bench.log_in(0, status="S"),
     "goodbye for a login": lambda bench: bench.say(packet(b"G", b"Abusy")),
     "no answer": lambda bench: bench.wait(3000),
     "stalled": lambda bench: (bench.log_in(16), bench.wait(7000), bench.say(packet(b"0")), bench.wait(1000)),
@@ -95,7 +95,7 @@ def test_a_failed_fill_backs_off_and_turns_to_the_backup(failure):
     assert (bench.out(), bench.request) == ([], None)
     assert bench.sequencer.recovery.error.startswith("primary: ")
     bench.wait(50)
-    assert bench.request.server == 1
+    assert bench.request.server.index == 1
     bench.serve(16)
     assert (bench.out(), bench.sequencer.recovery.error) == (FILLED, "")
 
@@ -125,7 +125,7 @@ def test_with_no_progress_the_range_is_lost_and_a_refresh_follows():
     assert len(tried) < 25
     bench.refuse_connections(1)
     assert bench.out() == ["lost 11-14", "x15-16"]
-    assert [bench.serve(16), bench.serve(16)] == ["S", "P"]
+    assert [bench.serve(16) for _ in range(3)] == [(16, 16), "S", "P"]
     assert (bench.out(), bench.sequencer.is_recovering) == (REFRESH, False)
 
 
@@ -165,7 +165,7 @@ def test_and_is_lost_if_not_after_which_the_server_is_left_alone():
     bench.a(end(14))
     bench.refuse_connections(40_000)
     assert bench.out() == ["lost 11-14", "end"]
-    assert (bench.sequencer.deadline_ns, bench.sequencer.is_recovering) == (NEVER, False)
+    assert (bench.refuse_connections(60_000), bench.sequencer.is_recovering) == ([], False)
 
 
 def test_a_senders_last_packet_is_asked_about_until_a_server_answers():
@@ -182,26 +182,26 @@ def test_a_stray_that_no_server_bears_out_is_no_loss():
     while bench.request:
         bench.serve(10)
         bench.wait(5000, for_request=True)
-    assert (bench.out(), bench.sequencer.deadline_ns) == ([], NEVER)
+    assert (bench.refuse_connections(60_000), bench.out()) == ([], [])
 
 
 def test_a_late_join_fetches_the_session_from_its_start():
     bench = Bench(1)
-    bench.a(data(500), data(501))
+    bench.both(data(500), data(501))
     assert [bench.serve(501), bench.serve(501)] == [(500, 500), (1, 499)]
     assert bench.out() == ["start 1", "x1-499", "filled 1-499", "x500-501"]
 
 
 def test_or_refreshes_system_state_first_and_then_goes_on():
     bench = Bench(1, refresh_on_late_join=True)
-    bench.a(data(500), data(501))
-    assert [bench.serve(501), bench.serve(501)] == ["S", "P"]
+    bench.both(data(500), data(501))
+    assert [bench.serve(501) for _ in range(3)] == [(500, 500), "S", "P"]
     assert bench.out() == ["start 1", "skipped 1-499", *REFRESH, "x500-501"]
 
 
 def test_live_messages_do_not_wait_for_a_refresh_that_fails():
     bench = Bench(2, refresh_on_late_join=True)
-    bench.a(data(500), data(501))
+    bench.both(data(500), data(501))
     assert bench.refuse_connections(150) == [0, 1]
     assert bench.out() == ["start 1", "skipped 1-499", "x500-501"]
 
@@ -253,7 +253,7 @@ def test_no_server_is_judged_by_datagrams_that_waited_in_the_kernel():
 
 def test_a_probe_counts_though_its_server_never_closes():
     bench = Bench(1)
-    bench.a(data(500), data(501))
+    bench.both(data(500), data(501))
     assert bench.log_in(501) == (500, 500)
     bench.send([500])
     bench.wait(600)
@@ -265,11 +265,11 @@ def test_what_is_held_is_not_walked_for_each_datagram_during_a_back_off():
     bench = with_hole()
     bench.log_in(0, status="X")
     recovery = bench.sequencer.recovery
-    with patch.object(recovery, "_wanted_up_to", wraps=recovery._wanted_up_to) as walk:
+    with patch.object(recovery, "_wanted", wraps=recovery._wanted) as walk:
         bench.both(*map(data, range(17, 50)))
         assert walk.call_count == 0
         assert bench.serve(49) == (10, 14)
-        assert walk.call_count == 1
+        assert walk.called
 
 
 def test_holes_that_no_server_can_fill_share_one_timeout():
@@ -283,7 +283,8 @@ def test_holes_that_no_server_can_fill_share_one_timeout():
 
 def test_a_hole_that_waited_for_a_slow_refresh_still_has_its_whole_timeout():
     bench = Bench(1, refresh_on_late_join=True, recovery_timeout_ns=5 * SECOND)
-    bench.a(data(500), data(501), data(504), data(505))
+    bench.both(data(500), data(501), data(504), data(505))
+    bench.serve(505)
     for kind in (b"S", b"P"):
         bench.log_in(505)
         bench.wait(4000)
@@ -302,7 +303,7 @@ def test_a_hole_behind_a_lost_one_is_tried_again_if_the_refresh_finds_the_server
         bench.serve(10)
     bench.wait(30_201 - bench.elapsed_ms)
     assert bench.out() == ["lost 11-14"]
-    assert [bench.serve(2001) for _ in range(3)] == ["S", "P", (16, 1999)]
+    assert [bench.serve(2001) for _ in range(4)] == [(10, 10), "S", "P", (16, 1999)]
 
 
 def test_short_fills_behind_a_senders_last_packet_are_one_gap():

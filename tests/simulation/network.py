@@ -9,14 +9,15 @@ Those are the limits in docs/sequencing.md, and all concern a restart under the 
 - A line that has just come up brings nothing while the other is on the far side of the restart.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
-from bridge.sequencing.pending import HEAD
 from bridge.simulator.channel import Channel
 from bridge.wire import mach
 from tests.simulation.oracle import Values
 from tests.simulation.plan import SECOND, Plan
+
+HEAD = 256
 
 
 @dataclass
@@ -33,8 +34,13 @@ class _Seen:
 
 
 class Network:
-    def __init__(self, exchange: Channel, plan: Plan, marks: Counter[str]) -> None:
+    def __init__(self, exchange: Channel, neighbour: Channel, plan: Plan, marks: Counter[str]) -> None:
         self.helps = True  # False while a server is there to tell sessions apart.
+        self.foreign_line: int | None = None  # It carries the neighbour's traffic in place of its own.
+        self.has_been_silent = False  # For over three seconds, on all lines or while the bridge was down.
+        # For each session and line, the datagrams that this run of the bridge was given, by their last packet.
+        self.brought: dict[tuple[int, int], set[tuple[int, int]]] = defaultdict(set)
+        self._neighbour, self._arrived_ns = neighbour, 0
         self._exchange, self._plan, self._marks = exchange, plan, marks
         self._seen = {line: _Seen() for line in plan.lines}
         self._anchor = self._anchor_ns = 0  # The checkpoint's message, and when its session was last heard.
@@ -54,6 +60,8 @@ class Network:
         """The bridge starts again, in this session."""
         self._anchor = checkpoint.get("anchor_sequence", 0)
         self._anchor_ns = max(checkpoint.get("anchor_time_ns", 0), checkpoint.get("session_time_ns", 0))
+        self.has_been_silent |= bool(checkpoint)
+        self.brought.clear()
         self._seen = {line: _Seen(session) for line in self._seen}
 
     def shown_by_a_server(self) -> None:
@@ -62,17 +70,37 @@ class Network:
             if not seen.time_ns:
                 seen.session = len(self._exchange.sessions) - 1
 
+    @property
+    def next_due_ns(self) -> int:
+        due_ns = self._exchange.next_due_ns
+        return due_ns if self.foreign_line is None else min(due_ns, self._neighbour.next_due_ns)
+
+    def cross(self, line: int | None, now_ns: int) -> None:
+        self._neighbour.poll(now_ns)
+        self.foreign_line = line
+
     def poll(self, now_ns: int) -> list[tuple[int, int, bytes]]:
+        arrived = self._poll_exchange(now_ns)
+        if self.foreign_line is not None:
+            arrived += [one for one in self._neighbour.poll(now_ns) if one[1] == self.foreign_line]
+            arrived.sort(key=lambda arrival: arrival[0])
+        self.has_been_silent |= 0 < self._arrived_ns < now_ns - 3 * SECOND
+        self._arrived_ns = now_ns if arrived else self._arrived_ns
+        return arrived
+
+    def _poll_exchange(self, now_ns: int) -> list[tuple[int, int, bytes]]:
         arrived = []
         for time_ns, line, datagram in self._exchange.poll(now_ns):
             index, _ = self._origin.pop(id(datagram))
             _, _, kind, number = mach.HEADER.unpack_from(datagram)
-            if kind == mach.HEARTBEAT and not self._plan.heartbeats:
+            if line == self.foreign_line or (kind == mach.HEARTBEAT and not self._plan.heartbeats):
                 continue
             if number == 0:
                 arrived.append((time_ns, line, datagram))
-            else:
-                arrived += [(time_ns, line, one) for one in self._pass(line, index, datagram, time_ns)]
+                continue
+            for one in self._pass(line, index, datagram, time_ns):
+                arrived.append((time_ns, line, one))
+                self.brought[index, line].add((one[10], mach.unpack(one)[0][-1].sequence))
         return arrived
 
     def _pass(self, line: int, index: int, datagram: bytes, now_ns: int) -> list[bytes]:
@@ -89,8 +117,6 @@ class Network:
         seen.held_session = index
         if is_new and other and now_ns - other.time_ns < SECOND and self._twins(index, other.session):
             return []
-        if is_new and other and seen.session < other.session and (now_ns - other.time_ns < SECOND or not seen.time_ns):
-            seen.session = other.session  # It joins the current session.
         seen.time_ns, packets, help_ = now_ns, mach.unpack(datagram)[0], []
         if self.helps and self._twins(seen.session, index):
             verdict = self._shows_restart(seen, index, packets)

@@ -13,8 +13,8 @@ from bridge.config import Address, ChannelSettings, FeedSettings, KafkaSettings,
 from bridge.records.state import ChannelState
 from bridge.sequencing.sequencer import Sequencer
 from bridge.sequencing.steps import NEVER, Step
-from bridge.simulator.channel import Channel
 from bridge.simulator.connection import Connection
+from bridge.simulator.server import Server
 from bridge.wire.batch import pack_datagram
 from tests.simulation.log import Log
 from tests.simulation.oracle import require
@@ -32,7 +32,7 @@ class Node(Driver):
     def __init__(
         self,
         plan: Plan,
-        exchange: Channel,
+        servers: list[Server],
         log: Log,
         rng: random.Random,
         marks: Counter[str],
@@ -43,7 +43,7 @@ class Node(Driver):
         self.sequencer: Sequencer | None = None
         self.is_listening = False
         self.due_ns = booted_ns = world_ns()
-        self._plan, self._exchange, self._rng, self._marks = plan, exchange, rng, marks
+        self._plan, self._servers, self._rng, self._marks = plan, servers, rng, marks
         self._begins_to_listen = begins_to_listen
         self._clock = Clock(lambda: world_ns() - booted_ns, world_ns)
         self._writer = SimulatedWriter(plan, log, rng, marks, world_ns)
@@ -114,7 +114,9 @@ class Node(Driver):
             recovery_timeout_ms=plan.recovery_timeout_ms,
             stall_timeout_ms=plan.stall_timeout_ms,
         )
-        channel = ChannelSettings.model_construct(channel=1, retransmission=servers)
+        channel = ChannelSettings.model_construct(
+            channel=1, retransmission=servers, a=0 in plan.lines, b=1 in plan.lines
+        )
         for name in ("clearing", "test_sequence", "refresh_due", "ended"):
             self._marks[f"resumed with {name}"] += bool(getattr(state.checkpoint, name))
         self.sequencer = live_sequencer(state, settings, channel, self._clock)
@@ -127,7 +129,7 @@ class Node(Driver):
 
     def failed(self, error: Exception, timed_out: bool) -> None:
         """`life` survives any error, so one that the simulation did not plant must be raised again."""
-        if "did not end" in str(error):
+        if "a commit did not end" in str(error):
             require(self._writer.hangs, "a commit was given up before its time")
             self._marks["commit that never ended"] += 1
         elif not isinstance(error, SimulatedError):
@@ -136,7 +138,7 @@ class Node(Driver):
         require(self.life.state is State.WAITING, "a failed channel is", self.life.state)
 
     def _serve(self, now_ns: int) -> None:
-        sequencer, server = self.sequencer, self._exchange.servers[self._request.server]
+        sequencer, server = self.sequencer, self._servers[self._request.server.index]
         self._link_ns = now_ns + MS // 2
         if self._connection is None:
             if not server.up:

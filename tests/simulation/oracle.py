@@ -2,6 +2,8 @@
 
 from collections import Counter
 from collections.abc import Callable
+from datetime import date
+from math import inf
 from typing import Any
 
 from bridge.feeds import codec
@@ -32,6 +34,8 @@ class Oracle:
         self.latest: dict[tuple[str, str], Values] = {}
         self.has_holes = False  # In this session.
         self.sequence = 0
+        self.reached: dict[int, float] = {}  # How far each session, by index, is published or declared.
+        self.missed: list[tuple[date, int]] = []  # The sessions that are declared lost whole.
         self._exchange, self._judge_loss, self._marks = exchange, judge_loss, marks
         self._place: tuple[Any, ...] = ()
         self._is_over = self._in_test = self._had_refresh = False
@@ -48,6 +52,8 @@ class Oracle:
                 self._checkpoint(record)
             elif name == "feed-events":
                 self._feed_event(record)
+            elif name == "refreshes":
+                require(record["source"] == "REFRESH", "a live message is among the refreshes:", record)
             elif name == "prime-auctions":
                 require(record["sequence"] == self.sequence, "an auction is not beside its event:", record)
             else:
@@ -76,10 +82,10 @@ class Oracle:
 
     def _message(self, topic: str, key: str, record: Values) -> None:
         require((record["trading_date"], record["session"]) == self._place, "a record is in no open session:", record)
-        require(record["sequence"] == self.sequence + 1 and not self._is_over, f"after {self.sequence} came", record)
+        require(record["sequence"] == self.sequence + 1, f"after {self.sequence} came", record)
         require(record["source"] != "REFRESH", "a refresh reached the events:", record)
         self._narrow(lambda session: bool(self._sent(session, record)), "its session did not send", record)
-        self.sequence += 1
+        self.sequence, self._is_over = self.sequence + 1, False
         if topic == "system-time":
             self._seconds = record["event_time_ns"] // 10**9
         seconds = record["event_time_ns"] and record["event_time_ns"] // 10**9
@@ -106,6 +112,11 @@ class Oracle:
         if kind == "SESSION_STARTED":
             self._start(place, event)
             return
+        if kind == "GAP_LOST" and place > self._place and (event["first_sequence"], last) == (1, None):
+            self._judge_loss(event)
+            self._place = place
+            self.missed.append(place)
+            return
         require(place == self._place, "an event is in no open session:", event)
         if kind in ("GAP_LOST", "HISTORY_SKIPPED"):
             require(event["first_sequence"] == self.sequence + 1, f"after {self.sequence} came", event)
@@ -119,8 +130,13 @@ class Oracle:
         elif kind == "GAP_FILLED":
             require(0 < event["first_sequence"] <= last == self.sequence, "a filled range is out of place:", event)
 
+    def _note_reach(self) -> None:
+        for index in self.candidates:
+            self.reached[index] = max(self.reached.get(index, 0), inf if self._is_over else self.sequence)
+
     def _start(self, place: tuple[Any, ...], event: Values) -> None:
         require(place > self._place, "the position fell:", event)
+        self._note_reach()
         number, after = int(event["detail"].split()[-1]), min(self.candidates, default=-1)
         sessions = self._exchange.sessions
         self.candidates = [index for index in range(after + 1, len(sessions)) if sessions[index].number == number]
@@ -144,6 +160,7 @@ class Oracle:
 
     def _checkpoint(self, at: Values) -> None:
         self.checkpoint = at
+        self._note_reach()
         if self._place:
             position = (at["trading_date"], at["session"], at["sequence"])
             require(position == (*self._place, self.sequence), f"the records are at {self.sequence}, but not", at)

@@ -15,6 +15,8 @@ HARMLESS = ("duplicates", "strays", "delay", "tests", "sessions", "nights", "rus
 # These start the channel again from its checkpoint.
 RESTARTING = ("stalled log", "throttling", "failing commits", "crashes", "absences")
 HARMFUL = ("loss", "reordering", "lag", "dead lines", "bad servers", "late join", *RESTARTING)
+# These are drawn less often: a long lag takes long to simulate, and a foreign source hides other troubles.
+RARE = ("long lag", "foreign line", "foreign server")
 
 
 @dataclass(frozen=True)
@@ -44,13 +46,14 @@ class Plan:
 
     @property
     def is_harmless(self) -> bool:
-        return self.troubles <= set(HARMLESS) and self.buffer_bytes > 1 << 20
+        return self.troubles <= {*HARMLESS, "long lag"} and self.buffer_bytes > 1 << 20
 
 
 def plan_of(seed: int, compiled: bool) -> Plan:
     rng = random.Random(f"{seed}/plan")
     share = rng.choice((0.0, 0.25, 0.25, 0.5, 0.5, 0.8))
     troubles = [name for name in HARMLESS if rng.random() < 0.6] + [name for name in HARMFUL if rng.random() < share]
+    troubles += [name for name in RARE if rng.random() < 0.12]
     return Plan(
         seed=seed,
         feed=rng.choice(list(FEEDS.values())),

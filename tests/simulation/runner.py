@@ -25,6 +25,7 @@ MARKS = (
     *("resumed with clearing", "resumed with test_sequence", "resumed with refresh_due", "resumed with ended"),
     *("commit that is refused", "commit that lands unanswered", "commit that never ended", "transaction shrunk"),
     *("kept up with a distant Kafka", "behind, and said so", "level while throttled"),
+    *("line set aside", "server set aside", "level beside a foreign line", "loss: all of this"),
 )
 _TWINS = Sequencer, Translator
 

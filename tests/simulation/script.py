@@ -1,8 +1,12 @@
 """A seed's story: traffic, with episodes of trouble, and calms in which the bridge must catch up."""
 
 from collections.abc import Callable
+from datetime import timedelta
+from math import inf
 
+from bridge.channel.hours import is_trading_day
 from bridge.channel.life import BEHIND_AFTER_NS
+from bridge.feeds.calendar import eastern_date
 from bridge.sequencing.steps import NEVER
 from bridge.simulator.line import Conditions
 from bridge.wire import mach
@@ -26,6 +30,7 @@ class Script:
     def __init__(self, world: World) -> None:
         self.world, self.rng, self.plan, self.exchange = world, world.rng, world.plan, world.exchange
         self._strays = self._stray_ns = 0
+        self._neighbours_lead = self.rng.choice(((0,), (0, 1, 2), (0, 1, 2), (0, -1)))
         self._barred_ns = [0] * self.plan.servers  # The bridge leaves a server that refused it alone for long.
 
     def play(self) -> None:
@@ -43,10 +48,17 @@ class Script:
             "failing commits": [self.fail_commit, self.fail_commit],
             "rushes": [self.rush],
             "crashes": [self.crash_soon, self.crash_soon],
-            "absences": [self.change_unseen],
+            "absences": [self.change_unseen, self.change_unseen, self.miss_a_session],
+            "foreign server": [self.cross_server],
+            "foreign line": [self.cross_line, self.cross_line],
         }
         deck = [self.calm, self.pause, *(one for name, some in episodes.items() if name in troubles for one in some)]
         self._set_lines()
+        # From the start, it takes two sources that are right to tell which one is not.
+        if "foreign line" in troubles and self.plan.has_sure_servers and len(self.plan.lines) == 2:
+            self._maybe(0.5, self._cross)
+        elif "foreign server" in troubles and self.plan.has_sure_servers and self.plan.servers == 2:
+            world.cross_server(self.rng.randrange(2))
         if "late join" in troubles:
             self.traffic()
             self._maybe(0.5 * ("tests" in troubles), self.switch_test)
@@ -55,6 +67,8 @@ class Script:
         if "strays" in troubles:
             self._maybe(0.3, self.stray)
         self.traffic(self.plan.opening)
+        if world.network.foreign_line is not None:
+            self._live_with_a_foreign_line()
         for _ in range(self.rng.randint(2, 9)):
             episode = self.rng.choice(deck)
             world.note(episode.__name__)
@@ -62,6 +76,7 @@ class Script:
             self._maybe(0.8, self.traffic)
         self.calm()
         self._check_last_values()
+        self._check_all_that_was_heard()
         require(not self.exchange.faults, "the servers saw faults:", self.exchange.faults)
 
     def _maybe(self, chance: float, action: Callable[[], None]) -> None:
@@ -79,12 +94,27 @@ class Script:
             )
         if "lag" in troubles:
             rng.choice(list(self.exchange.lines.values())).conditions.delay_ms = rng.choice((70, 400))
+        if "long lag" in troubles and len(self.plan.lines) == 2:
+            self.exchange.lines[rng.randrange(2)].conditions.delay_ms = rng.choice((1500, 3500, 3500, 9000, 60_000))
+
+    def send(self, count: int) -> None:
+        """The neighbour is a little faster or slower, and has the same System Times."""
+        world = self.world
+        self.exchange.send(count, world.now_ns)
+        if self.plan.troubles & {"foreign line", "foreign server"}:
+            world.neighbour.send(max(1, count + self.rng.choice(self._neighbours_lead)), world.now_ns + 7)
+        # Where the lines only beat, a server of just their length cannot be told from their own.
+        if world.foreign_server is not None and self._neighbours_lead_now() == 0:
+            world.neighbour.send(1, world.now_ns + 7)
+
+    def _neighbours_lead_now(self) -> int:
+        return len(self.world.neighbour.sessions[-1].messages) - len(self.exchange.sessions[-1].messages)
 
     def traffic(self, opening: int = 0) -> None:
         world = self.world
         for count in (opening, *(self.rng.choice((1, 1, 3, 8, 20)) for _ in range(self.rng.randint(1, 4)))):
             if count:
-                self.exchange.send(count, world.now_ns)
+                self.send(count)
                 world.run(self.rng.choice((MS // 10, MS, 5 * MS, 60 * MS)))
 
     def pause(self) -> None:
@@ -94,24 +124,28 @@ class Script:
         """All trouble ends, and the bridge must come level with the exchange."""
         world, exchange = self.world, self.exchange
         world.note("calm")
-        world.crash_in_turns, world.log.next_fault = NEVER, ""
-        for index in range(self.plan.servers):
-            self._heal(index)
-        for line in exchange.lines.values():
-            line.conditions.up, line.conditions.loss = True, 0
-        if not world.node:
-            world.start()
+        self._restore()
         for _ in range(3):  # A crash may yet take the last packets.
             if not (self.plan.heartbeats and exchange.session):  # Only more data can show what was lost.
                 for pause_ns in (500 * MS, 1100 * MS, MS, MS):
                     world.run(pause_ns)
-                    exchange.send(1, world.now_ns)
+                    self.send(1)
             world.run(_LONGEST_REFUSAL_NS + 100 * SECOND, self._is_level)
             if self._is_level() or self.plan.heartbeats:
                 break
         require(self._is_level(), "the bridge never caught up:", world.oracle.checkpoint, exchange.sessions)
         world.network.helps = True
         self._set_loss()
+
+    def _restore(self) -> None:
+        world = self.world
+        world.crash_in_turns, world.log.next_fault = NEVER, ""
+        for index in range(self.plan.servers):
+            self._heal(index)
+        for line in self.exchange.lines.values():
+            line.conditions.up, line.conditions.loss = True, 0
+        if not world.node:
+            world.start()
 
     def _set_loss(self) -> None:
         for line in self.exchange.lines.values():
@@ -121,7 +155,17 @@ class Script:
         oracle, sessions = self.world.oracle, self.exchange.sessions
         is_there = len(sessions) - 1 in oracle.candidates and oracle.sequence == len(sessions[-1].messages)
         is_idle = is_there and self.world.node is not None and self.world.node.is_idle
-        return is_idle and not any(line.in_flight for line in self.exchange.lines.values())
+        in_flight = (datagram for line in self.exchange.lines.values() for _, _, datagram in line.in_flight)
+        return is_idle and all("long lag" in self.plan.troubles and one[10] == mach.HEARTBEAT for one in in_flight)
+
+    def _check_all_that_was_heard(self) -> None:
+        """A message that a line brought is published or declared, unless it came alone and so could be a stray."""
+        oracle = self.world.oracle
+        for (index, line), packets in self.world.network.brought.items():
+            sequences = sorted(sequence for kind, sequence in packets if kind == mach.MESSAGE)
+            if len(sequences) > 1 and index >= min(oracle.reached) and oracle.reached.get(index, 0) < sequences[-2]:
+                is_declared = index not in oracle.reached and (oracle.missed or oracle.reached.get(index - 1) == inf)
+                require(is_declared, f"line {line} brought {sequences[-2]} of session {index}, and", oracle.reached)
 
     def _check_last_values(self) -> None:
         """Against the exchange's own sum. After a loss, only as far as a refresh can mend it."""
@@ -129,7 +173,7 @@ class Script:
         held = {key: record["sequence"] for key, record in oracle.latest.items()}
         expected = self.exchange.expected_latest()
         if oracle.has_holes:
-            if not self.plan.servers or self.plan.troubles & {"tests", "bad servers"}:
+            if not self.plan.servers or self.plan.troubles & {"tests", "bad servers", "foreign server"}:
                 return
             mended = set(feed.refresh_kinds.values())
             held, expected = ({key: at for key, at in one.items() if key[0] in mended} for one in (held, expected))
@@ -166,15 +210,19 @@ class Script:
         world.marks["stray on both lines"] += len(set(lines)) == 2
         if choice >= 4:  # The next packet would be a second one, if it were lost or of another session.
             self._stray_ns = world.now_ns
-            self.exchange.send(1, world.now_ns)
+            self.send(1)
             self.calm()
 
     def _is_settled(self) -> bool:
-        return bool(self.world.node and self.exchange.session) and self._is_level()
+        return (
+            bool(self.world.node and self.exchange.session)
+            and "long lag" not in self.plan.troubles
+            and self._is_level()
+        )
 
     def lose_on_both(self) -> None:
         self.exchange.drop_next(self.rng.choice((1, 2, 15)))
-        self.exchange.send(self.rng.choice((15, 16, 25)), self.world.now_ns)
+        self.send(self.rng.choice((15, 16, 25)))
 
     def switch_line(self) -> None:
         conditions = self.exchange.lines[self.rng.choice(self.plan.lines)].conditions
@@ -190,7 +238,75 @@ class Script:
         for line in self.exchange.lines.values():
             line.conditions.up = up
 
+    def cross_line(self) -> None:
+        """At midday, one of two lines begins to carry another channel."""
+        if len(self.plan.lines) == 2 and self.plan.heartbeats and self.exchange.session:
+            self.send(3)
+            self.calm()
+            self.world.run(1100 * MS)
+            self.send(3)  # Now both lines are level and trusted.
+            self._wait_for_lines()
+            # A line that changes channel at just the next sequence cannot be told from one that goes on.
+            self.world.neighbour.send(self.rng.choice((1, 5, 30, 400)), self.world.now_ns)
+            if not -5 < self._neighbours_lead_now() < (5 if self.plan.has_sure_servers else 260):
+                self._cross()
+                self._live_with_a_foreign_line()
+
+    def _wait_for_lines(self) -> None:
+        self.world.run(max(int(line.conditions.delay_ms + 5) for line in self.exchange.lines.values()) * MS)
+
+    def _cross(self) -> None:
+        """With no sure server, only the other line can speak against it, so that is the faster and loses nothing."""
+        lines = self.exchange.lines
+        line = self.rng.randrange(2)
+        if not self.plan.has_sure_servers:
+            line = max(lines, key=lambda index: lines[index].conditions.delay_ms)
+            lines[1 - line].conditions.loss = 0
+        self.world.note(f"line {'AB'[line]} carries another channel")
+        self.world.network.cross(line, self.world.now_ns)
+
+    def _live_with_a_foreign_line(self) -> None:
+        world = self.world
+        for _ in range(3):
+            self.traffic()
+            self._maybe(0.3 * self.plan.has_sure_servers, self.lose_on_both)
+            self._maybe(0.2 * self.plan.has_sure_servers * ("crashes" in self.plan.troubles), self.crash_soon)
+            world.run(self.rng.choice((MS, 700 * MS)))
+        self.calm()
+        world.marks["level beside a foreign line"] += 1
+        world.note("the line is put right")
+        world.network.cross(None, world.now_ns)
+        for _ in range(2):
+            self.send(3)
+            self.calm()
+
     # The servers.
+
+    def cross_server(self) -> None:
+        """A hole opens while one server is another channel's, and the other is down for ten seconds."""
+        world, plan = self.world, self.plan
+        if not plan.servers or world.foreign_server is not None:
+            return
+        self.send(3)
+        self.calm()
+        if self._has_anchor():
+            index = self.rng.randrange(plan.servers)
+            world.crash()  # A change of wiring takes a restart.
+            world.cross_server(index)
+            if plan.servers == 2:
+                self._turn_knobs(1 - index, {"up": False})
+                world.faulty_until_ns[1 - index] = NEVER
+            world.start()
+            world.run(self.rng.choice((0, 2 * SECOND)))
+            self.lose_on_both()
+            for _ in range(5):
+                self.send(3)
+                world.run(2 * SECOND)
+            if plan.servers == 2:
+                self.calm()
+            world.crash()
+            world.cross_server(None)
+            self.calm()
 
     def spoil_server(self, index: int | None = None) -> None:
         if self.plan.servers:
@@ -251,15 +367,19 @@ class Script:
             line.conditions.loss = 0
         sent_ns: dict[int, int] = {}  # By sequence.
         for _ in range(70):
-            self.exchange.send(2, world.now_ns)
+            self.send(2)
             sent_ns[len(self.exchange.sessions[-1].messages)] = world.now_ns
             world.run(100 * MS)
         waited_ns = world.now_ns - min((ns for n, ns in sent_ns.items() if n > oracle.sequence), default=world.now_ns)
         commit_ns = 7 * plan.round_trip_ns + 100 * MS
-        if plan.transaction_records > 5 and plan.buffer_bytes > 1 << 20 and "bad servers" not in plan.troubles:
+        if (
+            plan.transaction_records > 5
+            and plan.buffer_bytes > 1 << 20
+            and not plan.troubles & {"bad servers", "long lag"}
+        ):
             require(waited_ns < 3 * commit_ns + SECOND, f"the bridge is {waited_ns / SECOND} s behind")
             world.marks["kept up with a distant Kafka"] += plan.round_trip_ns > MS
-        elif waited_ns > BEHIND_AFTER_NS + 2 * commit_ns:
+        elif "long lag" not in plan.troubles and waited_ns > BEHIND_AFTER_NS + 2 * commit_ns:
             require(oracle.checkpoint["state"] == "RECOVERING", "the bridge is behind, and says", oracle.checkpoint)
             world.marks["behind, and said so"] += 1
         self.calm()
@@ -280,6 +400,7 @@ class Script:
         number = self.exchange.sessions[-1].number if same_number else None
         self.world.note(f"a new session, number {number or 'next'}, start packet: {start}")
         self.exchange.new_session(self.world.now_ns, number, end=self.rng.random() < 0.5, start=start)
+        self.world.neighbour.new_session(self.world.now_ns, self.exchange.sessions[-1].number)
 
     def change_session(self) -> None:
         same_number = self.rng.random() < 0.5
@@ -288,8 +409,13 @@ class Script:
         if same_number and not self._has_anchor():
             return
         self.world.marks["restart under the same number"] += same_number
-        self._new_session(same_number, start=self.rng.random() < 0.7)
-        self.exchange.send(self.rng.choice((3, 3, 10)), self.world.now_ns)
+        has_start = self.rng.random() < 0.7
+        if same_number and not has_start and self.plan.is_harmless:
+            self.world.run(SECOND)  # Within the second, its first message would be a copy of the old session's.
+        self._new_session(same_number, start=has_start)
+        self.send(self.rng.choice((3, 3, 10)))
+        if not has_start and self.plan.is_harmless:
+            self.world.run(200 * MS)  # Any sooner, the next session's start could be this one's, overtaken.
         if "crashes" in self.plan.troubles:
             self._maybe(0.3, self.crash_soon)
 
@@ -303,20 +429,26 @@ class Script:
     def change_unseen(self) -> None:
         """The session changes while the bridge or its lines are down."""
         world, rng = self.world, self.rng
-        self.exchange.send(12, world.now_ns)
+        self.send(12)
         self.calm()
         old, same_number = len(self.exchange.session.messages), rng.random() < 0.7 and self._has_anchor()
         by_crash = rng.random() < 0.6
         world.crash() if by_crash else self._set_up(False)
+        self._wait_for_lines()
         world.run(4 * SECOND)
         for _ in range(rng.choice((1, 1, 2))):
             self._new_session(same_number, start=True)
             # With no server, only a sequence that has fallen shows the change.
             can_compare = self.plan.has_sure_servers and old < 150
-            self.exchange.send(rng.choice((3, old + 1 - by_crash, old + 9)) if can_compare else 3, world.now_ns)
+            self.send(rng.choice((3, old + 1 - by_crash, old + 9)) if can_compare else 3)
         world.run(SECOND)
         world.network.helps = False
         world.marks[f"change while the {'bridge was' if by_crash else 'lines were'} down"] += 1
+        # If the session is just as long as the last, only a message shows that a lone server is not another channel's.
+        if len(self.exchange.session.messages) == old and (self.plan.servers == 1 or world.foreign_server is not None):
+            self._restore()
+            world.run(2 * SECOND)
+            self.send(2)
         self.calm()
 
     def night(self) -> None:
@@ -326,6 +458,7 @@ class Script:
         away = "absences" in self.plan.troubles and rng.random() < 0.6
         self._end()
         exchange.end_session(world.now_ns, end=rng.random() < 0.7)
+        self._wait_for_lines()
         world.run(2 * SECOND)
         if away:
             world.crash()
@@ -333,11 +466,35 @@ class Script:
             world.start()
         world.run(SECOND)
         self._set_up(False)
+        self._wait_for_lines()
         world.run(SECOND)
-        world.now_ns += 24 * 3600 * SECOND
+        days, missed = rng.choice((1, 1, 2)) if away else 1, len(world.oracle.missed)
+        world.now_ns += days * 24 * 3600 * SECOND
         self._set_up(True)
         world.marks["night"] += 1
         world.network.helps = False  # The date tells the sessions apart, or a server does.
         exchange.new_session(world.now_ns, 1, start=self.plan.is_harmless or rng.random() < 0.7)
+        world.neighbour.new_session(world.now_ns, 1)
         self.traffic(rng.choice((3, 40)))
         self.calm()
+        day = eastern_date(world.now_ns) - timedelta(days=1)
+        expected = [(day, 1)] * (days == 2 and is_trading_day(day))
+        require(world.oracle.missed[missed:] == expected, "the days missed are not", world.oracle.missed[missed:])
+
+    def miss_a_session(self) -> None:
+        """A session ends cleanly, and the whole of the next passes while the bridge is down."""
+        world, exchange = self.world, self.exchange
+        self.send(3)
+        self.calm()
+        self._end()
+        exchange.end_session(world.now_ns)
+        self._wait_for_lines()
+        world.run(2 * SECOND)
+        world.crash()
+        missed = len(world.oracle.missed)
+        for _ in range(2):
+            self._new_session(same_number=False, start=True)
+            self.send(5)
+            self._wait_for_lines()
+        self.calm()
+        require(len(world.oracle.missed) == missed + 1, "the missed session has no record:", world.oracle.missed)

@@ -5,6 +5,8 @@ from collections import Counter
 from collections.abc import Callable
 from datetime import UTC, datetime
 
+from bridge.sequencing.request import Probe
+from bridge.sequencing.sequencer import Sequencer
 from bridge.sequencing.steps import NEVER
 from bridge.simulator.channel import Channel, Scenario
 from bridge.wire import mach
@@ -18,7 +20,7 @@ MORNING_NS = int(datetime(2027, 1, 15, 14, tzinfo=UTC).timestamp()) * SECOND
 MIDNIGHT_NS = MORNING_NS + 15 * 3600 * SECOND  # In New York.
 _MAX_TURNS = 200_000
 _FAILURES = ("stalled", "refused with", "connection refused", "has only", "closed", "goodbye", "is in session")
-_LOSSES = ("no progress", "buffer was full", "neither line", "ended first", "was away", "is refresh")
+_LOSSES = ("no progress", "buffer was full", "neither line", "ended first", "was away", "is refresh", "all of this")
 
 
 class World:
@@ -31,27 +33,41 @@ class World:
         self.start_ns = MIDNIGHT_NS - 2 * SECOND if may_span_midnight and self.rng.random() < 0.2 else MORNING_NS
         self.now_ns = self.start_ns = self.start_ns + self.rng.randrange(SECOND)
         self.exchange = Channel(plan.feed, 1, Scenario(plan.seed, instruments=3), self.now_ns, plan.lines, LOGIN)
-        self.network = Network(self.exchange, plan, self.marks)
+        # Another channel of the feed, to which a line or a server can be wired by mistake.
+        self.neighbour = Channel(plan.feed, 2, Scenario(plan.seed, instruments=3), self.now_ns, plan.lines, LOGIN)
+        self.servers = list(self.exchange.servers)
+        self.network = Network(self.exchange, self.neighbour, plan, self.marks)
         self.oracle = Oracle(self.exchange, self._judge_loss, self.marks)
         self.log = Log(self.oracle.commit)
         self.node: Node | None = None
         self.heard: list[tuple[int, int, bytes]] = []
         self.faulty_until_ns = [0] * plan.servers
+        self.foreign_server: int | None = None
         self.crash_in_turns = self.restart_ns = NEVER
         self._spare_crashes = 2 * ("crashes" in plan.troubles)  # For the moments that chance seldom hits.
         self.ended_ns: dict[int, int] = {}  # By session.
         self._node_rng = random.Random(f"{plan.seed}/node")
-        self._turns = 0
+        self._turns, self._state = 0, ""
 
     def note(self, text: object) -> None:
         if self.trace:
             self.trace(f"{(self.now_ns - self.start_ns) / MS:12.3f} ms  {text}")
 
+    def cross_server(self, index: int | None) -> None:
+        """That server's port is the neighbour's, and the other's is put right."""
+        self.note(f"the foreign server is {index}")
+        if self.foreign_server is not None:  # The bridge leaves a server that it has set aside alone for a time.
+            until_ns = self.faulty_until_ns[self.foreign_server]
+            self.faulty_until_ns[self.foreign_server] = max(until_ns, self.now_ns + 5 * SECOND)
+        self.foreign_server, self.servers[:] = index, self.exchange.servers
+        if index is not None:
+            self.servers[index] = self.neighbour.servers[index]
+
     def start(self) -> None:
         self.note("the bridge starts")
         self.restart_ns = NEVER
         self.node = node = Node(
-            self.plan, self.exchange, self.log, self._node_rng, self.marks, lambda: self.now_ns, self._begin_listening
+            self.plan, self.servers, self.log, self._node_rng, self.marks, lambda: self.now_ns, self._begin_listening
         )
         for _ in ("fence", "listen"):  # With no delay, so that a start misses nothing that is sent at once.
             node.turn(self.now_ns)
@@ -77,13 +93,13 @@ class World:
     def run(self, duration_ns: int, until: Callable[[], object] = lambda: False) -> None:
         end_ns = self.now_ns + duration_ns
         while not until():
-            next_ns = min(self.exchange.next_due_ns, self.node.due_ns if self.node else self.restart_ns)
+            next_ns = min(self.network.next_due_ns, self.node.due_ns if self.node else self.restart_ns)
             self.now_ns = max(self.now_ns, min(next_ns, end_ns))
             if next_ns > end_ns:
                 return
             if self.now_ns >= self.restart_ns:
                 self.start()
-            if self.now_ns >= self.exchange.next_due_ns:
+            if self.now_ns >= self.network.next_due_ns:
                 for arrival in self.network.poll(self.now_ns):
                     self.hear(*arrival)
             if self.node and self.now_ns >= self.node.due_ns:
@@ -99,15 +115,20 @@ class World:
         if node.life.state is not state:
             self.note(f"  {node.life.state.name}")
         if recovery and (new := recovery.request) and new is not request:
-            self.marks["probe"] += new.is_probe
-            self.marks["request to the backup"] += new.server
-            self.note(f"  asks server {new.server} for {new.kind or (new.first, new.last)}")
+            self.marks["probe"] += isinstance(new, Probe)
+            self.marks["request to the backup"] += new.server.index
+            self.note(f"  asks server {new.server.index}: {type(new).__name__} {new.first}..{new.last}")
         if recovery and recovery.requests_failed > failed:
             self.marks.update(f"failure: {cause}" for cause in _FAILURES if cause in recovery.error)
             self.note(f"  {recovery.error}")
-        if recovery and recovery.superseded:
+        if node.sequencer and self.trace and (state := _state_of(node.sequencer)) != self._state:
+            self._state = state
+            self.note(f"        {state}")
+        if recovery and any(server.testimony for server in recovery._context.servers):
             self.marks["session change shown by a server"] += 1
             self.network.shown_by_a_server()
+        for name in node.sequencer.set_aside if node.sequencer else ():
+            self.marks[f"{'line' if name in 'AB' else 'server'} set aside"] += 1
         for step in node.steps if self.trace else ():
             self.note(f"  -> {(step.first, step.last) if hasattr(step, 'tail') else str(step)[:150]}")
         node.steps.clear()
@@ -122,6 +143,8 @@ class World:
     def _judge_loss(self, event: Values) -> None:
         plan, cause, time_ns = self.plan, event["detail"], event["time_ns"]
         self.marks.update(f"loss: {name}" for name in _LOSSES if name in cause)
+        if event["last_sequence"] is None and self.network.has_been_silent:
+            return  # A possible loss, which the silence explains.
         require(not plan.is_harmless, "a loss, though the lines brought everything:", event)
         if "is refresh" in cause:
             require(plan.late_join == "refresh" and event["kind"] == "HISTORY_SKIPPED", "not a late join:", event)
@@ -130,7 +153,17 @@ class World:
             window_ns = (2 * min(plan.stall_timeout_ms, plan.recovery_timeout_ms) + 9000) * MS
             window_ns += plan.recovery_timeout_ms * MS
             working = [index for index, until_ns in enumerate(self.faulty_until_ns) if until_ns < time_ns - window_ns]
-            require(not working, f"servers {working} had what was declared lost:", event)
+            require(not set(working) - {self.foreign_server}, f"servers {working} had what was declared lost:", event)
+
+
+def _state_of(sequencer: Sequencer) -> str:
+    session = sequencer._context.session
+    lines = (
+        f"{line.name} {line.trust.name} at {line.mark if line.session is session else None} "
+        + " ".join(f"[{one.number}: {one.first}..{one.last} {one.fit.name}{'!' * one.is_firm}]" for one in line.held)
+        for line in sequencer.lines
+    )
+    return f"{session and session.state.name}; {'; '.join(lines)} {sequencer.set_aside or ''}"
 
 
 def _describe(datagram: bytes) -> str:

@@ -7,8 +7,6 @@ from collections.abc import Iterable
 from datetime import date, datetime, time
 from functools import cache
 
-import holidays
-
 from bridge.feeds.calendar import EASTERN
 from bridge.records.checkpoint import Checkpoint
 
@@ -42,4 +40,6 @@ def is_trading_day(day: date) -> bool:
 @cache
 def _holidays(year: int) -> set[date]:
     """MIAX closes when the New York Stock Exchange does."""
+    import holidays  # It is slow to import, and most commands never need it.
+
     return set(holidays.financial_holidays("NYSE", years=year))

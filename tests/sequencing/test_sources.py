@@ -1,0 +1,168 @@
+"""Whom to believe: lines that lag, lines and servers of another channel, dead lines, and a login that is in use."""
+
+import pytest
+
+from bridge import native
+from bridge.feeds import FEEDS
+from bridge.sequencing.digests import Digests, Verdict, is_distinctive
+from bridge.sequencing.steps import SECOND
+from bridge.wire.batch import pack_entry
+from tests.sequencing.bench import Bench, beat, checkpoint, data, end, running, start
+
+
+def both_go_on(bench: Bench, a_from: int, b_from: int, count: int = 10, b_tag: str = "z") -> None:
+    """A message on each line every 100 ms, with line B's first."""
+    for step in range(count):
+        bench.b(data(b_from + step, tag=b_tag))
+        bench.a(data(a_from + step))
+        bench.wait(100)
+
+
+@pytest.mark.parametrize("lag_s", [4, 60])
+@pytest.mark.parametrize("a_second", [1, 400])
+def test_a_line_that_lags_from_the_start_is_in_the_same_session(lag_s, a_second):
+    bench = Bench(buffer_bytes=1 << 24)
+    for second in range(lag_s + 3):
+        for line, at in ((bench.a, second), (bench.b, second - lag_s)):
+            if at >= 0:
+                line(*[start()] * (at == 0), data(at * a_second + 1, (at + 1) * a_second))
+        bench.wait(1000)
+    assert (bench.out(), bench.sequencer.set_aside) == (["start 1", f"x1-{(lag_s + 3) * a_second}"], {})
+
+
+def test_a_new_session_waits_for_the_lagging_line_to_finish_the_old_one():
+    bench = running()
+    bench.a(start(2), data(1, 3, session=2, tag="y"))
+    for sequence in range(11, 21):
+        bench.wait(1000)
+        bench.a(beat(3, 2))
+        bench.b(data(sequence))
+    bench.b(end(20), start(2), data(1, session=2, tag="y"))
+    assert (bench.out(), bench.sequencer.set_aside) == (["x11-20", "end", "start 2", "y1-3"], {})
+
+
+@pytest.mark.parametrize("foreign_at", [3, 14, 500], ids=["behind", "just ahead", "far ahead"])
+def test_a_line_that_changes_channel_is_set_aside_until_it_matches_again(foreign_at):
+    bench = running()
+    for step in range(600):
+        bench.b(data(foreign_at + step, tag="z"))
+        bench.a(data(11 + step))
+        bench.wait(10)
+    assert (bench.out(), list(bench.sequencer.set_aside)) == (["x11-610"], ["B"])
+    both_go_on(bench, 611, 611, count=2, b_tag="x")
+    bench.b(data(613))
+    assert (bench.out(), bench.sequencer.set_aside) == (["x611-613"], {})
+
+
+def test_with_two_lines_that_differ_from_the_start_and_no_server_nothing_goes_out():
+    bench = Bench()
+    bench.both(start())
+    both_go_on(bench, 1, 1)
+    assert (bench.out(), set(bench.sequencer.set_aside), bench.sequencer.is_stopped) == ([], {"A", "B"}, True)
+
+
+@pytest.mark.parametrize(("a_from", "b_from"), [(1, 1), (500, 500), (500, 900), (500, 100)])
+def test_a_server_tells_which_of_two_new_lines_is_the_channels(a_from, b_from):
+    bench = Bench(1)
+    for step in range(20):
+        bench.b(data(b_from + step, tag="z"))
+        bench.a(data(a_from + step))
+        bench.wait(100, for_request=True)
+        if bench.request:
+            bench.serve(a_from + step)
+        bench.wait(50, for_request=True)
+    messages = [step for step in bench.out() if step[0] in "xz"]
+    assert {step[0] for step in messages} == {"x"}
+    assert (messages[0][:3], messages[-1][-len(str(a_from + 19)) :]) == ("x1-", str(a_from + 19))
+    assert not bench.sequencer.is_stopped
+
+
+@pytest.mark.parametrize("highest", [5, 16, 900])
+def test_another_channels_server_is_set_aside_and_the_hole_waits_for_the_other(highest):
+    bench = running(2)
+    bench.both(data(15), data(16))
+    while bench.elapsed_ms < 10_000:
+        bench.both(beat(16))
+        bench.wait(500, for_request=True)
+        if bench.request:
+            bench.serve(highest, tag="z") if bench.request.server.index else bench.hang_up()
+    assert (bench.out(), list(bench.sequencer.set_aside)) == ([], ["backup"])
+    while bench.sequencer.open_gaps:
+        bench.wait(5000, for_request=True)
+        bench.serve(highest, tag="z") if bench.request.server.index else bench.serve(16)
+    assert bench.out() == ["x11-14", "filled 11-14", "x15-16"]
+
+
+def test_with_both_lines_dead_the_server_is_asked_at_a_polite_pace():
+    bench = running(1, is_due=True)
+    asked = [bench.serve(highest) for highest in (10, 10, 14, 14, 14)]
+    assert asked == [(10, 10), (10, 10), (10, 10), (10, 14), (14, 14)]
+    assert (bench.elapsed_ms // 1000, bench.out()) == (9, ["x11-14", "filled 11-14"])
+
+
+def test_an_end_that_passed_while_the_lines_were_dead_is_declared():
+    bench = running(1, is_due=True)
+    bench.serve(10)
+    while bench.elapsed_ms < 20_000:
+        bench.log_in(0, status="S")
+    assert bench.out() == ["lost 11-"]
+    bench.both(start(2), data(1, 2, session=2, tag="y"))
+    assert bench.out() == ["start 2", "y1-2"]
+
+
+def test_no_server_is_asked_while_no_traffic_is_due():
+    assert running(1).refuse_connections(600_000) == []
+
+
+@pytest.mark.parametrize("servers", [0, 1])
+def test_after_a_resume_lines_between_sessions_show_that_the_session_is_over(servers):
+    bench = Bench(servers, checkpoint(10), is_due=True)
+    for _ in range(15):
+        bench.both(beat(0, session=0))
+        bench.refuse_connections(1000)
+    assert (bench.out(), bench.sequencer.is_recovering) == (["lost 11-"], False)
+
+
+def test_but_silence_and_servers_that_cannot_be_reached_do_not():
+    bench = Bench(2, checkpoint(10), is_due=True)
+    bench.refuse_connections(600_000)
+    assert bench.out() == []
+
+
+def test_waiting_for_a_turn_at_the_login_is_no_failure():
+    bench = Bench(1, recovery_timeout_ns=2 * SECOND)
+    bench.both(data(500), data(501))
+    while bench.elapsed_ms < 50_000:
+        bench.log_in(0, status="L")
+    assert [bench.serve(501), bench.serve(501)] == [(500, 500), (1, 499)]
+    assert bench.out() == ["start 1", "x1-499", "filled 1-499", "x500-501"]
+    assert bench.sequencer.recovery.requests_failed == 0
+
+
+def test_but_a_login_that_is_never_free_is_given_up():
+    bench = running(1, recovery_timeout_ns=2 * SECOND)
+    bench.both(data(15), data(16))
+    while bench.sequencer.open_gaps:
+        bench.log_in(0, status="L")
+        assert bench.elapsed_ms < 70_000
+    assert bench.out()[0] == "lost 11-14"
+
+
+def test_system_time_is_the_one_message_that_never_matches_on_any_feed():
+    for feed in FEEDS.values():
+        assert [one.name for one in feed.messages if not is_distinctive(bytes([one.type]))] == ["system_time"]
+
+
+@pytest.mark.parametrize("kind", [Digests, native.compiled.Digests])
+def test_what_a_session_remembers(kind):
+    digests = kind()
+    digests.remember(b"".join(pack_entry(n, 0, 0, b"1" if n == 7 else b"x%d" % n) for n in range(1, 40_001)))
+    digests.remember(pack_entry(300, 0, 0, b"x300"))  # A fill of old history does not push out what is newer.
+
+    def verdicts(sequence: int) -> list[int]:
+        return [digests.compare(pack_entry(sequence, 0, 0, message)) for message in (b"x%d" % sequence, b"y")]
+
+    for remembered in (1, 255, 256, 512, 23_700, 300 + 2 * 16_384, 40_000):
+        assert verdicts(remembered) == [Verdict.SAME, Verdict.DIFFERENT]
+    assert verdicts(300) == verdicts(40_001) == [Verdict.UNKNOWN] * 2
+    assert (digests.compare(pack_entry(7, 0, 0, b"1")), verdicts(7)[1]) == (Verdict.UNKNOWN, Verdict.DIFFERENT)
