@@ -14,6 +14,7 @@ from bridge.config import ChannelSettings
 from bridge.errors import BridgeError
 from bridge.kafka.ownership import NotConfirmedError
 from bridge.live.multicast import Receiver, granted_bytes
+from bridge.monitor.overview import STOPPED_CAUSE, source_title
 from bridge.monitor.recognition import WINDOW, FeedRecogniser
 from bridge.monitor.status import ChannelStatus, LineStatus
 from bridge.records.framing import Decoder
@@ -62,6 +63,7 @@ class Reporter:
 
     def detach(self) -> None:
         self._read_pipeline()
+        self._status.set_aside, self._status.is_stopped = {}, False  # The next attempt judges the sources afresh.
         del self._pipeline, self._receiver
 
     def started(self) -> None:
@@ -158,6 +160,7 @@ class Reporter:
         self._sealed.sealed_ns, self._sealed.position = self._clock.now_ns, (day.isoformat(), session, sequence)
         if self._life.is_running:
             self._status.state = self._pipeline.checkpoint.state
+            self._note_sources()  # A source may be set aside and believed again between two reports.
 
     def committed(self) -> None:
         status, facts, now_ns = self._status, self._sealed, self._clock.now_ns
@@ -182,6 +185,7 @@ class Reporter:
         if life.is_running:
             self._read_pipeline()
             self._note_behind(life.behind_ns > BEHIND_AFTER_NS)
+            self._note_sources()
             self._note_feed()
         status.owned_since_ns = self._owned_ns + offset_ns
         status.last_commit_time_ns = self._committed_ns + offset_ns if self._committed_ns else None
@@ -198,6 +202,19 @@ class Reporter:
         elif self._was_behind and not is_behind:
             self.log.info("caught up")
         self._was_behind = is_behind
+
+    def _note_sources(self) -> None:
+        status, sequencer = self._status, self._pipeline.sequencer
+        set_aside, is_stopped = sequencer.set_aside, sequencer.is_stopped
+        for source in sorted(set_aside.keys() - status.set_aside.keys()):
+            self.log.error("%s is set aside: %s", source_title(source), set_aside[source])
+        for source in sorted(status.set_aside.keys() - set_aside.keys()):
+            self.log.info("%s is believed again", source_title(source))
+        if is_stopped and not status.is_stopped:
+            self.log.error("stopped: %s; `miax-bridge doctor` compares them", STOPPED_CAUSE)
+        elif status.is_stopped and not is_stopped:
+            self.log.info("no longer stopped")
+        status.set_aside, status.is_stopped = set_aside, is_stopped
 
     def _note_feed(self) -> None:
         status, recogniser = self._status, self._recogniser
