@@ -4,14 +4,16 @@ Any failure is final for a `Publisher`. The caller closes it, and starts the cha
 """
 
 import time
+import weakref
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import starmap
 from operator import length_hint
 from typing import Any
 
-from confluent_kafka import KafkaError, KafkaException, Producer, ThrottleEvent
+from confluent_kafka import KafkaError, KafkaException, Message, Producer, ThrottleEvent
 
 from bridge.config import KafkaSettings
 from bridge.errors import BridgeError
@@ -39,6 +41,11 @@ class PublishError(BridgeError):
     pass
 
 
+def _note_failure(failures: list[str], error: KafkaError, message: Message) -> None:
+    if not failures:
+        failures.append(f"{message.topic()} partition {message.partition()}: {error.str()}")
+
+
 class Publisher:
     """`send` and `seal` never block. The other calls do, and run on another thread.
 
@@ -61,15 +68,24 @@ class Publisher:
         self._name = f"{names.feed.name} channel {channel}"
         self._timeout_s = kafka.transaction_timeout_ms / 1000
         self._bulk, self._interrupted = bulk, False
+        self._failures: list[str] = []  # Why a record was not delivered, once one has failed.
         if transactional:
             safety = {
                 "transactional_id": names.transactional_id(channel),
                 "transaction_timeout_ms": kafka.transaction_timeout_ms,
             }
-        else:  # Any record that fails is then fatal to the producer, with no callback for each.
+        else:  # No record then follows one that a broker has refused.
             safety = {"enable_gapless_guarantee": True, "message_timeout_ms": 0}
-        tuning = (BULK_TUNING if bulk else TUNING) | {"throttle_cb": throttled}
-        self._properties = clients.properties(kafka, tuning, enable_idempotence=True, **safety)
+        # librdkafka fails a record by itself if its topic or partition is out of sight, and only a report shows that.
+        reports = {"on_delivery": partial(_note_failure, self._failures), "throttle_cb": throttled}
+        self._properties = clients.properties(
+            kafka,
+            (BULK_TUNING if bulk else TUNING) | reports,
+            enable_idempotence=True,
+            delivery_report_only_error=True,  # A call into Python for every record would be costly.
+            allow_auto_create_topics=False,  # A broker would make a deleted topic again with the wrong settings.
+            **safety,
+        )
 
     def fence(self) -> None:
         """Shut out every earlier producer of this channel, and end the transaction that one left open."""
@@ -115,6 +131,7 @@ class Publisher:
                 self.paused = True  # The queue never runs empty by itself.
             while self.paused and self._producer.flush(min(0.25, self._left_s(deadline))):
                 pass
+            self._require_no_failure()  # A record that has failed leaves the queue too, so `flush` does not tell.
             if self.transactional:
                 self._produce_all([checkpoint], deadline)
                 self._producer.commit_transaction(self._left_s(deadline))
@@ -141,23 +158,34 @@ class Publisher:
             del self._producer
 
     def _deliver(self, record: OutgoingRecord, deadline: float) -> None:
-        """Wait for this one record's acknowledgement, while others go on being sent."""
-        outcome: list[KafkaError | None] = []
-        self._produce_all([(*record, lambda error, _: outcome.append(error))], deadline)
+        """Wait for this one record's acknowledgement, while others go on being sent.
+
+        A callback is not called on success. But the producer lets go of it as soon as the record's fate is known.
+        """
+        callback = partial(_note_failure, self._failures)
+        is_pending = weakref.ref(callback)
+        self._produce_all([(*record, callback)], deadline)
+        del callback
         self.paused = False
-        while not outcome:
+        while is_pending():
             self._producer.poll(min(0.02, self._left_s(deadline)))
-        if outcome[0]:
-            raise KafkaException(outcome[0])
+        self._require_no_failure()
+
+    def _require_no_failure(self) -> None:
+        if self._failures:
+            raise PublishError(f"{self._name} cannot write to {self._failures[0]}")
 
     def _produce(self, records: list[Any]) -> list[Any]:
         """Each record is the arguments of `produce`. Returns those that did not fit."""
+        self._require_no_failure()
         remaining = iter(records)
         try:
             deque(starmap(self._producer.produce, remaining), maxlen=0)  # The loop runs in C.
         except BufferError:
             self._producer.poll(0)  # Delivered records leave the queue only when polled.
             return records[-length_hint(remaining) - 1 :]
+        except KafkaException as error:
+            raise self._error(f"publish to {records[-length_hint(remaining) - 1][0]}", error) from None
         return []
 
     def _produce_all(self, records: list[Any], deadline: float) -> None:
