@@ -12,6 +12,8 @@ from bridge.doctor.finding import Finding, some
 from bridge.errors import BridgeError
 from bridge.kafka import clients
 from bridge.kafka.cluster import Cluster
+from bridge.kafka.layout import MovedError, require_same_partition
+from bridge.kafka.restore import last_checkpoints
 from bridge.kafka.topics import Wanted, problems, wanted_schemas_topic, wanted_topics
 
 _TOPIC_RIGHTS = {
@@ -116,11 +118,27 @@ class _Checks:
         yield from (Finding("FAIL", "topics", problem) for problem in found)
         if not found:
             yield Finding("ok", "topics", f"{len(self._present)} have the right partitions and cleanup policy")
+            yield from self._moved_channels()
         if slow := self._seldom_compacted([topic for topic in self._present if topic.compacted]):
             change = "set segment.ms=600000 and max.compaction.lag.ms=3600000"
             yield Finding("warn", "topics", f"{some(slow, 2)}: seldom compacted, so restarts get slow: {change}")
         if lone := [topic.name for topic in self._present if self._has_one_replica(topic.name)]:
             yield Finding("warn", "topics", f"{some(lone, 2)}: one replica, so one disk holds the data: use three")
+
+    def _moved_channels(self) -> Iterator[Finding]:
+        cluster = self._cluster
+        for feed, settings in self._config.feeds.items():
+            names, channels = cluster.names(feed), [one.channel for one in settings.channels]
+            if any(topic in self._missing for topic in wanted_topics(names)):
+                continue
+            try:
+                with cluster.log_reader(feed) as log:
+                    for checkpoint in last_checkpoints(log, cluster.decoder, names, channels).values():
+                        require_same_partition(log, cluster.decoder, names, checkpoint)
+            except MovedError as error:
+                yield Finding("FAIL", "topics", str(error))
+            except BridgeError as error:
+                yield Finding("warn", "topics", f"cannot tell which partitions {feed}'s channels have used: {error}")
 
     def _has_one_replica(self, topic: str) -> bool:
         partitions = self._cluster.metadata.topics[topic].partitions

@@ -13,9 +13,13 @@ from confluent_kafka import ThrottleEvent
 from bridge.config import Config
 from bridge.kafka.cluster import Cluster, Headers
 from bridge.kafka.publisher import Publisher
-from bridge.kafka.restore import load_last_values, starting_checkpoint
-from bridge.records.schemas import full_name
+from bridge.kafka.rebuilding import Rebuilder
+from bridge.kafka.restore import checkpoint_headers, load_last_values, starting_checkpoint
+from bridge.kafka.topics import ensure_topics, wanted_topics
+from bridge.kafka.watching import TopicsView, look_at_topics, shared_watch
+from bridge.records.schemas import LATEST, full_name
 from bridge.records.state import ChannelState, OutgoingRecord
+from bridge.records.translator import Translator
 
 log = logging.getLogger(__name__)
 
@@ -23,6 +27,7 @@ T = TypeVar("T")
 
 _CLOSE_TIMEOUT_S = 5
 _THROTTLE_LOG_INTERVAL_S = 60
+_REBUILT_A_COMMIT = 2000  # Few enough for a slow Kafka, so that a rebuild always makes progress.
 
 
 def owner_name() -> str:
@@ -34,6 +39,7 @@ class ChannelWriter:
 
     `confirm` runs before each fencing, and raises if the channel is not ours. `wake` is called when a job ends.
     With `records_ahead`, it favours throughput, and takes that many records while a commit is in flight.
+    Without, it is a live channel's, and fails when its topics are changed under it.
     """
 
     def __init__(
@@ -53,8 +59,12 @@ class ChannelWriter:
         self.closed.set_result(None)
         self._cluster, self._headers, self._names, self._channel = cluster, headers, cluster.names(feed), channel
         self._auction_ms = config.feeds[feed].auction_ms
+        self._has_servers = any(one.retransmission for one in config.feeds[feed].channels if one.channel == channel)
+        self._watch = None if records_ahead else shared_watch(cluster, self._names)
+        self._topics = TopicsView(self._names)  # As they were when the channel last knew them to be sound.
         self._confirm, self._wake, self._records_ahead = confirm, wake, records_ahead
         self._thread: ThreadPoolExecutor | None = None
+        self._reloaded: Future[ChannelState] | None = None
         self._throttled_until_s = self._quiet_until_s = 0.0
 
     @property
@@ -83,20 +93,27 @@ class ChannelWriter:
         return self._start(self._fence, self._publisher, self.closed)
 
     def reload(self) -> Future[ChannelState]:
-        return self._start(self._reload, self._publisher)
+        self._reloaded = self._start(self._reload, self._publisher)
+        return self._reloaded
 
     def send(self, records: list[OutgoingRecord]) -> None:
         self._publisher.send(records)
 
     def commit(self, last_values: list[OutgoingRecord], checkpoint: OutgoingRecord) -> Future[None]:
-        return self._start(self._publisher.commit, self._publisher.seal(last_values), checkpoint)
+        if self._watch and (topics := self._watch.newest_view()).taken_s > self._topics.taken_s:
+            topics.require_same_partition(self._channel)
+            topics.require_nothing_lost(self._channel, self._topics)
+            self._topics = topics
+        assert self._reloaded is not None
+        headers = checkpoint_headers(self._reloaded.result())
+        return self._start(self._publisher.commit, self._publisher.seal(last_values), checkpoint, headers)
 
     def close(self) -> None:
         if self._thread:
             self._publisher.interrupt()
             self.closed = self._start(self._publisher.close)
             self._thread.shutdown(wait=False)
-            self._thread = None
+            self._thread = self._reloaded = None
 
     def _note_throttling(self, event: ThrottleEvent) -> None:
         """librdkafka calls it for each response in which a broker asks for a pause."""
@@ -120,10 +137,44 @@ class ChannelWriter:
 
     def _reload(self, publisher: Publisher) -> ChannelState:
         cluster, names, headers = self._cluster, self._names, self._headers
+        topics = self._look_at_topics()
         with cluster.log_reader(names.feed.name) as log:
             checkpoint = starting_checkpoint(cluster, log, names, self._channel)
+            topics.require_same_partition(self._channel)
             state = ChannelState(
                 names, lambda topic, schema: headers[topic, full_name(schema)], checkpoint, self._auction_ms
             )
-            load_last_values(log, cluster.decoder, state, publisher.check_not_interrupted)
+            deleted = load_last_values(log, cluster.decoder, state, publisher.check_not_interrupted)
+            rebuilder = Rebuilder(log, cluster.decoder, state, publisher.check_not_interrupted)
+            # Only without transactions can a tombstone be ahead of the checkpoint.
+            if damaged := rebuilder.damaged_tables({} if self.is_transactional else deleted):
+                self._ensure_topics([names.topic(name + LATEST) for name in damaged])
+                for name in damaged:
+                    rebuilder.rebuild(name, has_servers=self._has_servers)
+                self._commit_rebuilt(publisher, state)
+        publisher.check_not_interrupted()
+        self._topics = topics
         return state
+
+    def _look_at_topics(self) -> TopicsView:
+        """A `.latest` topic that was deleted since the process started is made again first."""
+        topics = look_at_topics(self._cluster, self._names, [self._channel])
+        if unfit := [topic for topic in topics.ids if topics.partitions[topic] <= self._names.partition(self._channel)]:
+            self._ensure_topics(unfit)
+            return look_at_topics(self._cluster, self._names, [self._channel])
+        return topics
+
+    def _ensure_topics(self, topics: list[str]) -> None:
+        wanted = [topic for topic in wanted_topics(self._names) if topic.name in topics]
+        ensure_topics(self._cluster.admin, wanted, self._cluster.topics)
+
+    def _commit_rebuilt(self, publisher: Publisher, state: ChannelState) -> None:
+        """The checkpoint goes first, with the full counts, so the next owner finishes a rebuild that is cut short."""
+        translator = Translator(state, lambda run: (), compiled=False)  # It is given no message to translate.
+        translator.write_last_values()
+        records, checkpoint = translator.take_records(), translator.checkpoint_record()
+        headers = checkpoint_headers(state)
+        publisher.commit([], checkpoint, headers)
+        size = min(_REBUILT_A_COMMIT, self._cluster.kafka.max_transaction_records)
+        for start in range(0, len(records), size):
+            publisher.commit(records[start : start + size], checkpoint, headers)

@@ -46,6 +46,11 @@ def _note_failure(failures: list[str], error: KafkaError, message: Message) -> N
         failures.append(f"{message.topic()} partition {message.partition()}: {error.str()}")
 
 
+def _arguments(record: OutgoingRecord, headers: dict[str, bytes], callback: object = None) -> tuple[object, ...]:
+    """For `produce`, which takes `on_delivery` and `timestamp` between the callback and the headers."""
+    return *record, callback, None, 0, headers
+
+
 class Publisher:
     """`send` and `seal` never block. The other calls do, and run on another thread.
 
@@ -117,7 +122,7 @@ class Publisher:
         self.paused = self.transactional or bool(records)
         return records
 
-    def commit(self, records: list[OutgoingRecord], checkpoint: OutgoingRecord) -> None:
+    def commit(self, records: list[OutgoingRecord], checkpoint: OutgoingRecord, headers: dict[str, bytes]) -> None:
         """The checkpoint is written only once all else is acknowledged.
 
         librdkafka lacks KIP-890, so a delayed request can end the next transaction early (KAFKA-17754). In this
@@ -133,12 +138,12 @@ class Publisher:
                 pass
             self._require_no_failure()  # A record that has failed leaves the queue too, so `flush` does not tell.
             if self.transactional:
-                self._produce_all([checkpoint], deadline)
+                self._produce_all([_arguments(checkpoint, headers)], deadline)
                 self._producer.commit_transaction(self._left_s(deadline))
                 self._producer.begin_transaction()
                 self.paused = False
             else:
-                self._deliver(checkpoint, deadline)
+                self._deliver(checkpoint, headers, deadline)
 
     def interrupt(self) -> None:
         """From any thread: have a commit give up, where it still can."""
@@ -157,14 +162,14 @@ class Publisher:
                 self._producer.poll(0)
             del self._producer
 
-    def _deliver(self, record: OutgoingRecord, deadline: float) -> None:
+    def _deliver(self, record: OutgoingRecord, headers: dict[str, bytes], deadline: float) -> None:
         """Wait for this one record's acknowledgement, while others go on being sent.
 
         A callback is not called on success. But the producer lets go of it as soon as the record's fate is known.
         """
         callback = partial(_note_failure, self._failures)
         is_pending = weakref.ref(callback)
-        self._produce_all([(*record, callback)], deadline)
+        self._produce_all([_arguments(record, headers, callback)], deadline)
         del callback
         self.paused = False
         while is_pending():

@@ -1,19 +1,23 @@
 """Reading back what a channel has committed: its checkpoint, last values and test definitions."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import suppress
 
+import orjson
 from confluent_kafka import Message
 
 from bridge.errors import BridgeError
 from bridge.kafka.cluster import Cluster
+from bridge.kafka.layout import MovedError, find_partition, require_same_partition
 from bridge.kafka.reading import LogReader, Partition
 from bridge.records.checkpoint import Checkpoint
 from bridge.records.framing import Codec, Decoder, header_of
 from bridge.records.names import Names
-from bridge.records.schemas import CHECKPOINTS, FEED_EVENTS, LATEST, TEST_SESSION, full_name, topics_of
+from bridge.records.schemas import CHECKPOINTS, LATEST, TEST_SESSION, full_name, topics_of
 from bridge.records.state import ChannelState
 
 _TAIL = 256  # A partition's last so many offsets nearly always hold its last checkpoint.
+_PARTITION, _COUNTS = "partition", "last-value-counts"
 
 
 def read_channels(
@@ -28,25 +32,41 @@ def read_channels(
 def last_checkpoints(log: LogReader, decoder: Decoder, names: Names, channels: list[int]) -> dict[int, Checkpoint]:
     """The last committed checkpoint of each channel that has one."""
     whole = log.spans([(names.topic(CHECKPOINTS), channel - 1) for channel in channels])
-    values: dict[int, bytes | None] = {}
+    last: dict[int, Message] = {}
     for spans in ({partition: span[-_TAIL:] for partition, span in whole.items()}, whole):
-        for batch in log.read({partition: span for partition, span in spans.items() if partition[1] + 1 not in values}):
+        for batch in log.read({partition: span for partition, span in spans.items() if partition[1] + 1 not in last}):
             for message in batch:
                 channel = (message.partition() or 0) + 1
                 if message.key() == str(channel).encode():
-                    values[channel] = message.value()
-    return {channel: Checkpoint.from_record(decoder.decode(value)) for channel, value in values.items() if value}
+                    last[channel] = message
+    return {channel: _checkpoint_in(message, decoder) for channel, message in last.items() if message.value()}
+
+
+def checkpoint_headers(state: ChannelState) -> dict[str, bytes]:
+    """What a checkpoint of this state says about the topics."""
+    counts = {name: len(table.values) for name, table in state.latest.items()}
+    return {_PARTITION: b"%d" % state.partition, _COUNTS: orjson.dumps(counts)}
+
+
+def _checkpoint_in(message: Message, decoder: Decoder) -> Checkpoint:
+    checkpoint = Checkpoint.from_record(decoder.decode(message.value() or b""))
+    headers = dict(message.headers() or ())
+    with suppress(KeyError, ValueError):  # Without them, the topics themselves are examined.
+        checkpoint.partition = int(headers[_PARTITION] or b"")
+        checkpoint.last_value_counts = orjson.loads(headers[_COUNTS] or b"")
+    return checkpoint
 
 
 def starting_checkpoint(cluster: Cluster, log: LogReader, names: Names, channel: int) -> Checkpoint:
     """Where to resume. Call it only after fencing."""
     if checkpoint := last_checkpoints(log, cluster.decoder, names, [channel]).get(channel):
         checkpoint.require_known_format()
+        require_same_partition(log, cluster.decoder, names, checkpoint)
         return checkpoint
-    # Every session writes a feed event, and its system state outlives the events' retention.
-    partitions = [(names.topic(name), names.partition(channel)) for name in (FEED_EVENTS, "system-state" + LATEST)]
-    if not any(read_channels(log, partitions, [channel])):
+    if (partition := find_partition(log, cluster.decoder, names, Checkpoint(channel))) is None:
         return Checkpoint(channel)
+    if partition != names.partition(channel):
+        raise MovedError(names, channel, partition, names.partitions)
     if cluster.kafka.missing_checkpoint == "republish":
         return Checkpoint(channel, clearing=True)
     raise BridgeError(
@@ -55,13 +75,19 @@ def starting_checkpoint(cluster: Cluster, log: LogReader, names: Names, channel:
     )
 
 
-def load_last_values(log: LogReader, decoder: Decoder, state: ChannelState, check: Callable[[], None]) -> None:
-    """Fill `state` from the `.latest` topics. `check` is called between batches, and may raise to give up."""
+def load_last_values(
+    log: LogReader, decoder: Decoder, state: ChannelState, check: Callable[[], None]
+) -> dict[str, int]:
+    """Fill `state` from the `.latest` topics. `check` is called between batches, and may raise to give up.
+
+    Returns how many keys of each table end in a tombstone.
+    """
     names = state.names
     tables = {
         names.topic(name + LATEST): (name, table.values, state.header(name)) for name, table in state.latest.items()
     }
-    upgrade = _Upgrader(decoder, state)
+    upgrade = Upgrader(decoder, state)
+    deleted: dict[str, set[bytes]] = {name: set() for name in state.latest}
     for batch in read_channels(log, [(topic, state.partition) for topic in tables], [state.checkpoint.channel]):
         check()
         for message in batch:
@@ -69,13 +95,15 @@ def load_last_values(log: LogReader, decoder: Decoder, state: ChannelState, chec
             key, value = message.key() or b"", message.value()
             if value is None:
                 values.pop(key, None)
+                deleted[name].add(key)
             else:
                 values[key] = value if value.startswith(header) else upgrade(name, value)
     if state.checkpoint.test_sequence:
         _load_test_definitions(log, decoder, state, upgrade)
+    return {name: len(keys.difference(state.latest[name].values)) for name, keys in deleted.items()}
 
 
-def _load_test_definitions(log: LogReader, decoder: Decoder, state: ChannelState, upgrade: "_Upgrader") -> None:
+def _load_test_definitions(log: LogReader, decoder: Decoder, state: ChannelState, upgrade: "Upgrader") -> None:
     checkpoint, specs = state.checkpoint, topics_of(state.feed)
     topic_of = {full_name(specs[name].schemas[0]): name for name in state.definitions}
     for batch in read_channels(log, [(state.names.topic(TEST_SESSION), state.partition)], [checkpoint.channel]):
@@ -88,7 +116,7 @@ def _load_test_definitions(log: LogReader, decoder: Decoder, state: ChannelState
                     state.latest[name].in_test[key] = upgrade(name, value)
 
 
-class _Upgrader:
+class Upgrader:
     """Gives a stored value the header and schema that this release writes, since look-ups read its bytes."""
 
     def __init__(self, decoder: Decoder, state: ChannelState) -> None:

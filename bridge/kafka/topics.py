@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from confluent_kafka import KafkaError, KafkaException
-from confluent_kafka.admin import AdminClient, ConfigResource, ResourceType
+from confluent_kafka.admin import AdminClient, ConfigResource, ResourceType, TopicMetadata
 from confluent_kafka.cimpl import NewTopic
 
 from bridge.config import TopicSettings
@@ -13,7 +13,7 @@ from bridge.errors import BridgeError
 from bridge.kafka.clients import describe, list_topics
 from bridge.kafka.reading import end_offsets
 from bridge.records.names import Names, schemas_topic
-from bridge.records.schemas import CHECKPOINTS, topics_of
+from bridge.records.schemas import CHECKPOINTS, LATEST, topics_of
 
 _TIMEOUT_S = 60
 _SPREAD_S = 3  # How long the news of a topic may take to reach every broker.
@@ -27,6 +27,7 @@ class Wanted:
     name: str
     partitions: int
     compacted: bool
+    is_fixed: bool = False  # Whether its number of partitions is the same whatever `topics.partitions` says.
 
 
 def wanted_topics(names: Names) -> list[Wanted]:
@@ -35,13 +36,14 @@ def wanted_topics(names: Names) -> list[Wanted]:
             names.topic(spec.name),
             names.feed.channels if spec.name == CHECKPOINTS else names.partitions,
             spec.compacted,
+            is_fixed=spec.name == CHECKPOINTS,
         )
         for spec in topics_of(names.feed).values()
     ]
 
 
 def wanted_schemas_topic(prefix: str) -> Wanted:
-    return Wanted(schemas_topic(prefix), 1, compacted=True)
+    return Wanted(schemas_topic(prefix), 1, compacted=True, is_fixed=True)
 
 
 def ensure_topics(admin: AdminClient, wanted: list[Wanted], settings: TopicSettings) -> None:
@@ -70,10 +72,8 @@ def problems(admin: AdminClient, wanted: list[Wanted]) -> list[str]:
                 f"partitions and cleanup.policy={policy}, or set topics.create"
             )
         elif (count := len(existing[topic.name].partitions)) != topic.partitions:
-            found.append(
-                f"topic {topic.name} has {count} partitions, and needs {topic.partitions}: "
-                "change topics.partitions or topics.prefix, or make the topic again"
-            )
+            advice = _partition_advice(topic, existing)
+            found.append(f"topic {topic.name} has {count} partitions, and needs {topic.partitions}: {advice}")
     present = {topic.name: topic for topic in wanted if topic.name in existing}
     resources = [ConfigResource(ResourceType.TOPIC, name) for name in present]
     answers = admin.describe_configs(resources, request_timeout=_TIMEOUT_S) if resources else {}
@@ -83,6 +83,24 @@ def problems(admin: AdminClient, wanted: list[Wanted]) -> list[str]:
             needed = "compact" if present[resource.name].compacted else "delete"
             found.append(f"topic {resource.name} has cleanup.policy={policy}, which loses records: set it to {needed}")
     return found
+
+
+def _partition_advice(topic: Wanted, existing: dict[str, TopicMetadata]) -> str:
+    """Kafka cannot take partitions away, and more of them can move a channel, which `layout` refuses."""
+    count = len(existing[topic.name].partitions)
+    feed = topic.name.removesuffix(LATEST).rpartition(".")[0]
+    siblings = [one for name, one in existing.items() if name.startswith(f"{feed}.") and not name.endswith(CHECKPOINTS)]
+    is_odd_one_out = any(len(one.partitions) == topic.partitions for one in siblings)
+    if topic.is_fixed and count > topic.partitions:
+        return "no setting changes that, so use a new topics.prefix"
+    if topic.is_fixed or (count < topic.partitions and is_odd_one_out):
+        return f"raise it to {topic.partitions} with `kafka-topics.sh --alter`"
+    if count < topic.partitions:
+        return f"set topics.partitions to {count}, or use a new topics.prefix"
+    return (
+        f"use a new topics.prefix. Or, if every channel c that has records keeps its partition, (c - 1) mod {count}, "
+        f"set topics.partitions to {count} and give all event and .latest topics that many"
+    )
 
 
 def _settled_problems(admin: AdminClient, wanted: list[Wanted]) -> list[str]:

@@ -47,6 +47,10 @@ class Checkpoint:
     clearing: bool = _avro(False, "boolean", "Whether last values of earlier sessions still wait for their tombstones.")
     ended: bool = _avro(False, "boolean", "Whether the session's end packet was seen.")
 
+    # These two describe the topics, so they travel in the Kafka record's headers. Release 0.1.0 writes neither.
+    partition: int | None = None  # The channel's, in the event and `.latest` topics.
+    last_value_counts: dict[str, int] | None = None  # How many of its keys have a last value, by event topic.
+
     @property
     def position(self) -> tuple[date, int, int]:
         return self.trading_date, self.session, self.sequence

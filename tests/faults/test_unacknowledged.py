@@ -25,7 +25,7 @@ def test_no_checkpoint_follows_a_record_for_a_partition_that_does_not_exist(make
     publisher.fence()
     publisher.send([*records, (rig.topic("undecoded"), b"value", b"1", 7)])
     with pytest.raises(PublishError, match="undecoded"):
-        publisher.commit(publisher.seal([]), checkpoint)
+        publisher.commit(publisher.seal([]), checkpoint, {})
     publisher.close()
     assert rig.records(f"{TOM}.checkpoints", committed=False) == []
 
