@@ -17,7 +17,7 @@ from bridge.kafka.cluster import Cluster, Headers
 from bridge.kafka.writing import RecordWriter
 from bridge.records.checkpoint import CHECKPOINT_SCHEMA, Checkpoint
 from bridge.records.framing import header_of
-from bridge.records.schemas import CHECKPOINTS, FEED_EVENTS, LATEST, full_name, topics_of
+from bridge.records.schemas import ANSWERS_KEPT, CHECKPOINTS, FEED_EVENTS, LATEST, full_name, topics_of
 
 _BUSY_INTERVAL_S, _IDLE_INTERVAL_S = 0.1, 1.0
 
@@ -37,7 +37,10 @@ class Copy:
 
     def write(self, record: Record) -> None:
         channel, key = Channel(record.feed, record.channel), record.key.encode()
-        value = self._encode(record.feed, record.topic, record.schema, record.value)
+        fields = record.value
+        if fields.get("detail") == ANSWERS_KEPT:  # That is not true of the copy, whose readers must be warned.
+            fields = fields | {"detail": ""}
+        value = self._encode(record.feed, record.topic, record.schema, fields)
         self._produce(channel, record.topic, key, value)
         checkpoint = self._checkpoints.setdefault(channel, Checkpoint(record.channel, state="LIVE", owner="replay"))
         place = place_of(record.position, MESSAGE)

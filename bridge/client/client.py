@@ -73,17 +73,19 @@ class Client:
         group: str | None = None,
         committed: bool = True,
         interleave: bool = False,
+        refreshed: bool | None = None,
     ) -> Stream:
         """Records and notices from `start` up to, not including, `end`, in the exchange's order on each channel.
 
         With no `end` the stream runs on into live data; with one it stops at what is in Kafka now, at the latest.
         `resume` is a stream's or snapshot's token, and replaces `start`. Streams with one `group` share out the
         channels, and go on from where the group stopped. `committed=False` waits neither for commits nor for other
-        topics, and drops repeats. `interleave` orders history across channels too, by event time.
+        topics, and drops repeats. `interleave` orders history across channels too, by event time. `refreshed` brings
+        the last values that a refresh changed, after its notice; by default only a snapshot's token does so.
         """
         chosen = Selection.of(topics, channels, symbols)
         selection = replace(chosen, start=start, end=end, committed=committed, interleave=interleave)
-        return Stream(self._catalog, selection, resume, group)
+        return Stream(self._catalog, replace(selection, refreshed=refreshed), resume, group)
 
     def snapshot(self, *topics: str, channels: Iterable[int] | None = None) -> Snapshot:
         """The last values of the topics, as of one position on each channel. `follow` goes on from exactly there."""

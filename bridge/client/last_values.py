@@ -31,12 +31,9 @@ class LastValues:
         for channel in sorted(self._tables):
             yield from ((channel, name, table) for name, table in sorted(self._tables[channel].items()))
 
-    def offer(self, channel: Channel, name: str, raw: RawRecord) -> bool:
-        """Keep a value unless the one held is as new."""
-        table = self.table(channel, name)
-        if is_newer := raw.key not in table or table[raw.key].place < raw.place:
-            table[raw.key] = raw
-        return is_newer
+    def is_newer(self, channel: Channel, name: str, raw: RawRecord) -> bool:
+        held = self.table(channel, name).get(raw.key)
+        return held is None or held.place < raw.place
 
     def apply(self, record: Record, raw: RawRecord) -> str | None:
         """Returns the topic whose last value the event changed, if it changed one."""

@@ -7,22 +7,21 @@ the last values, which are then at least that new, and applies the events from t
 import time
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import chain
 from typing import TYPE_CHECKING
 
 from bridge.client import trading
 from bridge.client.history import export
 from bridge.client.last_values import LastValues, last_value_messages
 from bridge.client.reading.catalog import Catalog
-from bridge.client.reading.cursors import token_of
-from bridge.client.reading.raw import ChannelSlice, RawRecord, place_of, session_start
+from bridge.client.reading.cursors import Bookmark, token_of
+from bridge.client.reading.latest import read_last_values
+from bridge.client.reading.raw import RawRecord, place_of
+from bridge.client.reading.refreshes import FROM_SNAPSHOT, Answer
 from bridge.client.reading.seeking import Plan
-from bridge.client.reading.selection import Channel, ChannelTopic, Selection, folded, numbers_by_feed, symbols_in
+from bridge.client.reading.selection import Channel, ChannelTopic, Selection, folded, symbols_in
 from bridge.client.stream import Stream
 from bridge.client.types import Bound, Notice, Record, Tradability
 from bridge.errors import InputError
-from bridge.kafka.restore import read_channels
-from bridge.records.names import channel_of
 from bridge.records.schemas import LATEST
 
 if TYPE_CHECKING:
@@ -47,13 +46,14 @@ class Snapshot:
         self._values = self._load(channels)
         for channel, checkpoint in plan.checkpoints.items():
             self._values.start_session(channel, place_of(checkpoint.position, 0))
-        with _Follower(self, token_of(catalog.prefix, plan.cursors), "now") as self._stream:
+        cursors = {channel: cursor | {FROM_SNAPSHOT: Bookmark(0, 0)} for channel, cursor in plan.cursors.items()}
+        with _Follower(self, token_of(catalog.prefix, cursors), "now") as self._stream:
             for _ in self._stream:
                 pass
 
     @property
     def token(self) -> str:
-        """For `Client.read(resume=...)`: the events after these values. `follow` also brings refreshed values."""
+        """For `Client.read(resume=...)`: the events after these values, and what later refreshes change."""
         return self._stream.token
 
     def follow(self, *, end: Bound | None = None) -> Stream:
@@ -68,19 +68,19 @@ class Snapshot:
     def records(self, topic: str | None = None) -> Iterator[Record]:
         """The last values of one topic or of all, by channel, topic and key."""
         for _, name, table in self._tables(topic):
-            yield from (self._record(name, raw) for _, raw in sorted(table.items()))
+            yield from (self._catalog.record(raw, name) for _, raw in sorted(table.items()))
 
     def get(self, topic: str, key: str) -> Record | None:
         """The last value of a key, such as `33554433@7`."""
         found = ((name, table.get(key.encode())) for _, name, table in self._tables(topic))
-        return next((self._record(name, raw) for name, raw in found if raw), None)
+        return next((self._catalog.record(raw, name) for name, raw in found if raw), None)
 
     def find(self, symbol: str | int, topic: str | None = None) -> list[Record]:
         """The last values that have this ticker, underlying, option root, OSI symbol (padded or not) or id."""
         wanted, found = folded(symbol), []
         for channel, name, table in self._tables(topic):
             keys = sorted(self._index(channel, name).get(wanted, set()) & table.keys())
-            found += [self._record(name, table[key]) for key in keys]
+            found += [self._catalog.record(table[key], name) for key in keys]
         return [record for record in found if wanted in symbols_in(record.value)]
 
     def can_trade(self, series: str | int | Record, *, time_ns: int | None = None) -> Tradability:
@@ -129,11 +129,6 @@ class Snapshot:
         chosen = self._chosen(topic)
         return (found for found in self._values.tables() if found[1] in chosen.get(found[0].feed, ()))
 
-    def _record(self, name: str, raw: RawRecord) -> Record:
-        record = self._catalog.record(raw)
-        record.topic = name
-        return record
-
     def _index(self, channel: Channel, name: str) -> _Index:
         if (channel, name) not in self._indexes:
             self._indexes[channel, name] = {}
@@ -147,26 +142,9 @@ class Snapshot:
                 index.setdefault(symbol, set()).add(raw.key)
 
     def _load(self, channels: Iterable[Channel]) -> LastValues:
-        catalog, values = self._catalog, LastValues(self._catalog.decoder.decode)
+        return read_last_values(self._catalog, self._names, channels)
 
-        def table(topic: str, number: int) -> dict[bytes, RawRecord]:
-            feed, name = catalog.short_names[topic]
-            return values.table(Channel(feed, number), name.removesuffix(LATEST))
-
-        with catalog.log_reader() as log:
-            for feed, numbers in numbers_by_feed(channels).items():
-                partitions = {
-                    catalog.partition(Channel(feed, n), name + LATEST) for n in numbers for name in self._names[feed]
-                }
-                for part in chain.from_iterable(map(catalog.slices, read_channels(log, partitions, numbers))):
-                    if isinstance(part, ChannelSlice):
-                        table(part.partition[0], part.channel).update({raw.key: raw for raw in part.records})
-                    elif key := part.key():  # It is a tombstone.
-                        table(part.topic() or "", channel_of(key)).pop(key, None)
-        return values
-
-    def _apply(self, item: Record | Notice, raw: RawRecord) -> list[Record]:
-        """Returns the values that a refresh has changed."""
+    def _apply(self, item: Record | Notice, raw: RawRecord) -> None:
         channel = Channel(item.feed, item.channel)
         if isinstance(item, Record):
             if name := self._values.apply(item, raw):
@@ -174,21 +152,6 @@ class Snapshot:
         elif item.kind == "SESSION_STARTED":
             self._values.start_session(channel, raw.place)
             self._indexes = {key: index for key, index in self._indexes.items() if key[0] != channel}
-        elif item.kind == "REFRESHED":
-            return self._refresh(channel, session_start(raw.place))
-        return []
-
-    def _refresh(self, channel: Channel, session: int) -> list[Record]:
-        """A refresh's answers are in no event topic, so the channel's last values are read again."""
-        changed = []
-        for _, name, table in self._load([channel]).tables():
-            for raw in table.values():
-                record = self._record(name, raw)
-                is_answer = record.value["source"] == "REFRESH" and session_start(raw.place) == session
-                if is_answer and self._values.offer(channel, name, raw):
-                    self._note_symbols(channel, name, raw)
-                    changed.append(record)
-        return sorted(changed, key=lambda record: record.position)
 
 
 class _Follower(Stream):
@@ -198,8 +161,19 @@ class _Follower(Stream):
 
     def _item(self, record: Record, raw: RawRecord) -> Record | Notice:
         item = super()._item(record, raw)
-        self._inserted.extend(self._snapshot._apply(item, raw))
+        self._snapshot._apply(item, raw)
         return item
+
+    def _is_wanted_answer(self, answer: Answer) -> bool:
+        return super()._is_wanted_answer(answer) and self._snapshot._values.is_newer(*answer)
+
+    def _answer(self, answer: Answer) -> Record:
+        record = super()._answer(answer)
+        self._snapshot._apply(record, answer.raw)
+        return record
+
+    def _warn(self, problem: str) -> None:
+        """A snapshot does not need `refreshes`: whatever `.latest` has forgotten, a later event replaces."""
 
 
 def _with_last_values(feed: str, names: tuple[str, ...]) -> list[str]:

@@ -3,6 +3,7 @@
 import logging
 import math
 import time
+import warnings
 from collections import deque
 from collections.abc import Iterator
 from typing import Self
@@ -12,9 +13,10 @@ from bridge.client.reading.cursors import Bookmark, Cursor, cursors_of, token_of
 from bridge.client.reading.fetching import Fetcher
 from bridge.client.reading.groups import GroupMember
 from bridge.client.reading.raw import RawRecord
+from bridge.client.reading.refreshes import FROM_SNAPSHOT, Answer, Refreshes
 from bridge.client.reading.seeking import Plan
 from bridge.client.reading.selection import Channel, Selection, symbols_in
-from bridge.client.types import Notice, Record
+from bridge.client.types import LossWarning, Notice, Record
 from bridge.errors import BridgeError, InputError
 from bridge.records.schemas import FEED_EVENTS
 
@@ -33,7 +35,8 @@ class Stream:
         self._catalog, self._selection = catalog, selection
         self._window: tuple[int | None, int | None] = None, None
         self._ready: deque[RawRecord] = deque()
-        self._inserted: deque[Record | Notice] = deque()  # Items from no event topic. They go before `_ready`.
+        self._health_notices: deque[Notice] = deque()  # These go before `_ready`, and so do a refresh's answers.
+        self._refreshes: Refreshes | None = None
         self._fetcher: Fetcher | None = None
         self._member: GroupMember | None = None
         # The fetcher's cursors are ahead by whatever is in `_ready`. So the stream's own are put together from the
@@ -71,22 +74,32 @@ class Stream:
     def poll(self, timeout_s: float) -> Record | Notice | None:
         """The next item, or None if there is none in that time or the stream has `finished`."""
         # The group is served between records, since a slow reader may take longer over a batch than a rebalance waits.
-        if self._member and self._ready and time.monotonic() - self._group_time > _WAIT_S:
+        if self._member and self._has_item and time.monotonic() - self._group_time > _WAIT_S:
             self._fill(0)
-        if not (self._inserted or self._ready or self._wait(timeout_s)):
+        if not (self._has_item or self._wait(timeout_s)):
             return None
-        if self._inserted:
-            return self._inserted.popleft()
+        if self._health_notices:
+            return self._health_notices.popleft()
+        if self._refreshes and self._refreshes.ready:
+            return self._answer(self._refreshes.take())
         raw = self._ready[0]
         record = self._catalog.record(raw)
         item = self._item(record, raw)
         self._handed[record.value["channel"], raw.topic] = self._ready.popleft()
+        if self._refreshes and isinstance(item, Notice) and item.kind == "REFRESHED":
+            self._refreshes.note(item, raw)
         return item
+
+    @property
+    def _has_item(self) -> bool:
+        if self._refreshes and self._refreshes.due:
+            return bool(self._refreshes.ready)
+        return bool(self._ready or self._health_notices)
 
     @property
     def finished(self) -> bool:
         """Whether it is closed, or has handed out everything up to its end."""
-        if self._inserted or self._ready or self._failure:
+        if self._has_item or self._failure or (self._refreshes and not self._refreshes.is_finished):
             return False
         return self._fetcher.is_finished if self._fetcher else self._is_closed
 
@@ -111,9 +124,9 @@ class Stream:
         deadline = time.monotonic() + timeout_s
         while not self.finished:
             self._fill(min(_WAIT_S, max(deadline - time.monotonic(), 0)))
-            if self._inserted or self._ready or time.monotonic() >= deadline:
+            if self._has_item or time.monotonic() >= deadline:
                 break
-        return bool(self._inserted or self._ready)
+        return self._has_item
 
     def _close(self, *, commit: bool) -> None:
         self._release_channels(commit)
@@ -124,6 +137,9 @@ class Stream:
     def _open(self, channels: list[Channel], resumed: dict[Channel, Cursor]) -> None:
         plan = Plan(self._catalog, self._selection, channels, resumed)
         self._window = plan.start_ns, plan.end_ns
+        refreshed = self._selection.refreshed
+        if refreshed or (refreshed is None and any(FROM_SNAPSHOT in cursor for cursor in resumed.values())):
+            self._refreshes = Refreshes(self._catalog, self._selection, plan, resumed)
         self._fetcher = Fetcher(self._catalog, self._selection, plan)
         self._past_end.clear()
         self._settle()
@@ -142,6 +158,8 @@ class Stream:
             feed, name = self._catalog.short_names[topic]
             cursor = cursors[Channel(feed, number)]
             cursor[name] = min(cursor[name], Bookmark.before(raw))
+        if self._refreshes:
+            return {channel: cursor | self._refreshes.cursors[channel] for channel, cursor in cursors.items()}
         return cursors
 
     def _release_channels(self, commit: bool) -> None:
@@ -150,9 +168,9 @@ class Stream:
                 self._try_to_commit()
             self._settled, self._handed, self._past_end = self._cursors(), {}, {}
             self._fetcher.close()
-        self._fetcher = None
+        self._fetcher = self._refreshes = None
         self._ready.clear()
-        self._inserted.clear()
+        self._health_notices.clear()
 
     def _try_to_commit(self) -> None:
         """A failure is only logged, since it means repeats for the next member and never a hole."""
@@ -171,10 +189,15 @@ class Stream:
         try:
             if self._member:
                 self._serve_group(self._member, 0 if self._fetcher else timeout_s)
-            if self._fetcher and not self._ready:
+            if self._refreshes and self._fetcher and not self._ready:
+                self._refreshes.look_for_unclaimed(self._fetcher)
+            if self._refreshes and self._refreshes.due:
+                if not self._refreshes.ready and (problem := self._refreshes.load(self._is_wanted_answer)):
+                    self._warn(problem)
+            elif self._fetcher and not (self._ready or self.finished):
                 records, notices = self._fetcher.fetch(timeout_s)
                 self._ready.extend(self._wanted(records))
-                self._inserted.extend(notices)
+                self._health_notices.extend(notices)
         except BaseException as error:
             self._failure = error if isinstance(error, Exception) else BridgeError("the stream was interrupted")
             self._close(commit=False)
@@ -204,6 +227,15 @@ class Stream:
 
     def _item(self, record: Record, raw: RawRecord) -> Record | Notice:
         return notice_of(record) if record.topic == FEED_EVENTS else record
+
+    def _is_wanted_answer(self, answer: Answer) -> bool:
+        return answer.name in self._selection.topics[answer.channel.feed] and bool(self._wanted([answer.raw]))
+
+    def _answer(self, answer: Answer) -> Record:
+        return self._catalog.record(answer.raw, answer.name)
+
+    def _warn(self, problem: str) -> None:
+        warnings.warn(problem, LossWarning, stacklevel=5)
 
     def _batches(self) -> Iterator[list[RawRecord]]:
         """For the package's own bulk readers, which have no use for decoded records."""

@@ -86,7 +86,7 @@ class Tradability:
 
 
 class LossWarning(UserWarning):
-    """An export spans messages that the bridge declared lost or skipped."""
+    """An export spans messages that were declared lost or skipped, or a stream may lack a refresh's answers."""
 
 
 # "earliest", "now", a time as ISO text or a datetime (US Eastern unless it has a zone), a position or an offset.

@@ -1,10 +1,11 @@
 """One prefix in one Kafka cluster. The service and the readers reach its topics and schemas through this."""
 
+import logging
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-from confluent_kafka import KafkaException
-from confluent_kafka.admin import ConfigResource, ResourceType
+from confluent_kafka import KafkaError, KafkaException, TopicCollection
+from confluent_kafka.admin import AclOperation, ConfigResource, ResourceType
 
 from bridge.config import ClusterConfig, KafkaSettings, RegistrySettings, TopicSettings
 from bridge.errors import BridgeError
@@ -16,15 +17,18 @@ from bridge.kafka.topics import Wanted, ensure_topics, wanted_schemas_topic, wan
 from bridge.records.framing import SINGLE_OBJECT, Decoder, confluent_header, single_object_header
 from bridge.records.names import Names, schemas_topic
 from bridge.records.own import Schema
-from bridge.records.schemas import TEST_SESSION, full_name, schemas_of, topics_of
+from bridge.records.schemas import REFRESHES, TEST_SESSION, full_name, refresh_schemas, schemas_of, topics_of
 
 if TYPE_CHECKING:
     from bridge.kafka.registry import Registry
 
-# A feed's headers, by topic (its short name) and schema (its full name).
+log = logging.getLogger(__name__)
+
+# A feed's headers, by topic (its short name) and schema (its full name). `refreshes` has none if it cannot be written.
 Headers = dict[tuple[str, str], bytes]
 
 _RETENTION = ("retention.ms", "retention.bytes")
+_OUT_OF_SIGHT = (KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError.TOPIC_AUTHORIZATION_FAILED)
 
 
 class Cluster:
@@ -64,6 +68,23 @@ class Cluster:
             )
         return len(self.metadata.topics[topic].partitions)
 
+    def allows(self, topic: str, operation: AclOperation) -> bool:
+        """Whether the topic exists, and this login may do that with it. A broker that reports no rights allows all."""
+        if topic not in self.metadata.topics:
+            self.refresh_metadata()
+        if topic not in self.metadata.topics:
+            return False
+        answers = self.admin.describe_topics(
+            TopicCollection([topic]), include_authorized_operations=True, request_timeout=self.request_timeout_s
+        )
+        try:
+            granted = answers[topic].result().authorized_operations
+        except KafkaException as error:
+            if error.args[0].code() in _OUT_OF_SIGHT:
+                return False
+            raise BridgeError(f"cannot ask Kafka about the topic {topic}: {clients.describe(error)}") from None
+        return granted is None or operation in granted
+
     def retention_ms(self, topic: str) -> int | None:
         """How long the topic keeps records, if their age is the only thing that deletes them.
 
@@ -84,13 +105,29 @@ class Cluster:
             for spec in specs
             for schema in spec.schemas
         }
-        self._make_ready(wanted_topics(names), _by_header(feed, headers))
+        self._ensure_topics(wanted_topics(names))
+        headers |= self._prepare_refreshes(names)
+        self._publish_schemas(_by_header(feed, headers))
         return headers
+
+    def _prepare_refreshes(self, names: Names) -> Headers:
+        """The topic is optional, so that topics, access lists and subjects made for an earlier release still serve."""
+        topic = names.topic(REFRESHES)
+        try:
+            ensure_topics(self.admin, [Wanted(topic, names.partitions, compacted=False)], self.topics)
+            if not self.allows(topic, AclOperation.WRITE):
+                raise BridgeError(f"this login has no Write right on topic {topic}")
+            schemas = refresh_schemas(names.feed).values()
+            return {(REFRESHES, full_name(one)): self._header(topic, one, shares_topic=True) for one in schemas}
+        except BridgeError as error:
+            log.warning("running without %s, so readers find a refresh's answers only in `.latest`: %s", topic, error)
+            return {}
 
     def prepare_table(self, topic: str, schema: Schema) -> bytes:
         """The same for a compacted topic of one partition, outside any feed's own. Returns its header."""
         header = self._header(topic, schema, shares_topic=False)
-        self._make_ready([Wanted(topic, 1, compacted=True)], {header: schema})
+        self._ensure_topics([Wanted(topic, 1, compacted=True)])
+        self._publish_schemas({header: schema})
         return header
 
     def learn(self, feed: str, headers: Headers) -> None:
@@ -103,8 +140,10 @@ class Cluster:
         subject = f"{topic}-{full_name(schema) if shares_topic else 'value'}"
         return confluent_header(self._registry_client.register(subject, schema))
 
-    def _make_ready(self, topics: list[Wanted], schemas: dict[bytes, Schema]) -> None:
+    def _ensure_topics(self, topics: list[Wanted]) -> None:
         ensure_topics(self.admin, [*topics, wanted_schemas_topic(self.topics.prefix)], self.topics)
+
+    def _publish_schemas(self, schemas: dict[bytes, Schema]) -> None:
         publish_schemas(self.kafka, self.admin, self.topics.prefix, schemas)
         self._schemas |= schemas
 

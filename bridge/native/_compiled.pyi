@@ -37,6 +37,7 @@ class Route:
     key: Operation | None
     match: Operation | None
     new_if_zero: Operation | None
+    name: str
     topic: str
     second_topic: str
     header: bytes

@@ -24,7 +24,7 @@ cdef class Route:
     cdef public bint is_clock, is_definition, is_refreshable, deletes
     cdef public tuple operations, second_operations, statuses
     cdef public Operation key, match, new_if_zero
-    cdef public str topic, second_topic
+    cdef public str name, topic, second_topic
     cdef public bytes header, test_header, second_header, second_key_prefix, match_path
 
 
@@ -183,6 +183,9 @@ cdef class Encoder:
         elif self.sequence > held:
             values[self.key] = changed[self.key] = value
             self.refreshed_sequence = max(self.refreshed_sequence, self.sequence)
+            self.state.publish_answer(route.name, self.key, is_new=True)
+        elif self.sequence == held:
+            self.state.publish_answer(route.name, self.key, is_new=False)
         return 0
 
     cdef inline bint build(self, Route route, bytes header) except -1:

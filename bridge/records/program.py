@@ -52,7 +52,7 @@ def _route(state: ChannelState, message: Message) -> "compiled.Route":
     feed, name, places = state.feed, message.topic.name, _places(message.fields, 1)
     route = compiled.Route()
     route.size, route.operations = message.size, _operations(feed, message.type, second=False)
-    route.topic, route.header = state.names.topic(name), state.header(name)
+    route.name, route.topic, route.header = name, state.names.topic(name), state.header(name)
     route.is_clock = message.topic is SYSTEM_TIME
     route.time_offset = places.get("seconds" if route.is_clock else "nanoseconds", (None, 0))[1]
     route.is_definition = name in state.definitions

@@ -107,6 +107,9 @@ class ReferenceEncoder:
         elif sequence > held_sequence:
             table.values[key] = table.changed[key] = value
             state.checkpoint.refreshed_sequence = max(state.checkpoint.refreshed_sequence, sequence)
+            state.publish_answer(topic, key, is_new=True)
+        elif sequence == held_sequence:
+            state.publish_answer(topic, key, is_new=False)
 
     def _complete(self, fields: tuple[Field, ...], values: Values) -> Values:
         """`values` with the derived fields added."""

@@ -28,6 +28,9 @@ from bridge.records.own import Schema
 
 UNDECODED, FEED_EVENTS, CHECKPOINTS, TEST_SESSION = "undecoded", "feed-events", "checkpoints", "test-session"
 LATEST = ".latest"
+REFRESHES = "refreshes"
+# The `detail` of a REFRESHED event if `refreshes` has its answers. Readers compare with it, so it must never change.
+ANSWERS_KEPT = "its answers are in the topic refreshes"
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +53,7 @@ def full_name(schema: Schema) -> str:
 
 @cache
 def topics_of(feed: Feed) -> dict[str, TopicSpec]:
+    """The topics that the feed must have. `refreshes` is optional, so it is not among them."""
     specs = []
     tested = {}
     for message in feed.messages:
@@ -69,6 +73,11 @@ def topics_of(feed: Feed) -> dict[str, TopicSpec]:
         TopicSpec(CHECKPOINTS, (CHECKPOINT_SCHEMA,), compacted=True),
     ]
     return {spec.name: spec for spec in specs}
+
+
+def refresh_schemas(feed: Feed) -> dict[str, Schema]:
+    """The schemas that `refreshes` may hold, each under the name of the topic whose last values have it."""
+    return {name: topics_of(feed)[name].schemas[0] for name in feed.refresh_kinds.values()}
 
 
 def schemas_of(feed: Feed) -> dict[str, Schema]:

@@ -1,14 +1,15 @@
 """What a channel remembers between messages, and where its records go. Both encoders work on this."""
 
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from bridge.feeds.common import END_OF_TEST, START_OF_HOURS, START_OF_TEST
 from bridge.feeds.table import Group, Lookup
 from bridge.records.checkpoint import Checkpoint
-from bridge.records.framing import Framing
+from bridge.records.framing import Codec, Framing, header_of
 from bridge.records.names import Names
-from bridge.records.schemas import topics_of
+from bridge.records.schemas import ANSWERS_KEPT, REFRESHES, refresh_schemas, topics_of
 
 # The arguments of `produce`: topic, value (None for a tombstone), key, partition.
 OutgoingRecord = tuple[str, bytes | None, bytes, int]
@@ -38,10 +39,32 @@ class ChannelState:
         self.refresh_test_sequence = 0  # A refresh's answers from after this sequence belong to a test.
         self.clock_offset_ns = 0  # Added to a message's receive time, to make it a wall time.
         self._framing = framing
+        self._answer_formats: dict[str, tuple[bytes, Codec]] = {}  # On `refreshes`, by the topic that is refreshed.
+        with suppress(KeyError):  # A bridge that may not write that topic has no headers for it.
+            schemas = refresh_schemas(self.feed).items()
+            self._answer_formats = {name: (framing(REFRESHES, schema), Codec(schema)) for name, schema in schemas}
+        self._took_over_refresh = checkpoint.refresh_due
 
     def header(self, topic: str, schema_of: str | None = None) -> bytes:
         """The header on `topic`, of its own schema or that of the topic `schema_of`."""
         return self._framing(topic, topics_of(self.feed)[schema_of or topic].schemas[0])
+
+    def publish_answer(self, topic: str, key: bytes, is_new: bool) -> None:
+        """Write a last value to `refreshes`, when a refresh has just brought it or one of the same sequence.
+
+        A value that was held already is written only if it may be from an unfinished refresh of an earlier owner,
+        which need not have written to `refreshes`.
+        """
+        if topic in self._answer_formats:
+            (header, codec), value = self._answer_formats[topic], self.latest[topic].values.get(key)
+            if value and (is_new or (self._took_over_refresh and codec.decode(value)["source"] == "REFRESH")):
+                value = header + value[len(header_of(value)) :]
+                self.records.append((self.names.topic(REFRESHES), value, key, self.partition))
+
+    def end_refresh(self) -> str:
+        """Returns the `detail` of the REFRESHED event."""
+        self._took_over_refresh = False
+        return ANSWERS_KEPT if self._answer_formats else ""
 
     def note_status(self, status: str, sequence: int) -> None:
         if status == START_OF_TEST:

@@ -86,7 +86,7 @@ class Translator:
             "kind": kind,
             "first_sequence": first,
             "last_sequence": last,
-            "detail": detail,
+            "detail": state.end_refresh() if kind == "REFRESHED" else detail,
             "after_sequence": checkpoint.sequence,
         }
         value = _FEED_EVENT.encode(state.header(FEED_EVENTS), record)

@@ -8,6 +8,7 @@ from pathlib import Path
 from confluent_kafka import Producer
 
 from bridge.client import Client, Notice, Record, Snapshot, Stream
+from bridge.client.last_values import last_value_messages
 from bridge.config import KafkaSettings, RegistrySettings, TopicSettings
 from bridge.kafka.cluster import Cluster
 from bridge.records.state import OutgoingRecord
@@ -33,8 +34,8 @@ class Channel(Writer):
         self._producer.init_transactions(60)
         self.start_session()
 
-    def start_session(self) -> "Channel":
-        super().start_session()
+    def start_session(self, missed: int = 0) -> "Channel":
+        super().start_session(missed)
         self.checkpoint.state = "LIVE"
         return self
 
@@ -63,7 +64,7 @@ class Channel(Writer):
         self._producer.produce(*checkpoint)
         self._producer.commit_transaction(60)
         start = len(self.names.topic(""))
-        events = (record for record in data if not record[0].endswith(".latest"))
+        events = (record for record in data if not record[0].endswith((".latest", ".refreshes")))
         self.committed += [(record[0][start:], record[2].decode(), self.decode(record)) for record in events]
         return self
 
@@ -117,3 +118,21 @@ def take(stream: Stream, count: int) -> list[Line]:
 
 def values_of(snapshot: Snapshot) -> dict[tuple[str, str], dict]:
     return {(record.topic, record.key): record.value for record in snapshot.records()}
+
+
+def folded(values: dict[tuple[str, str], dict], items: Iterable[Record | Notice]) -> dict[tuple[str, str], dict]:
+    """One channel's last values after these items, by the rules that the manual gives."""
+    values = dict(values)
+    for item in items:
+        if isinstance(item, Notice):
+            values = {} if item.kind == "SESSION_STARTED" else values
+        elif message := last_value_messages(item.feed).get(item.topic):
+            key = message.last_value_topic, item.key
+            held = values.get(key, {})
+            is_newer = held.get("sequence", 0) > item.value["sequence"]
+            action = message.last_value_action(item.value, held.copy, held_is_newer=is_newer)
+            if action == "replace":
+                values[key] = item.value
+            elif action == "delete":
+                del values[key]
+    return values

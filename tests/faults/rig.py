@@ -24,6 +24,7 @@ TOM, OPTIONS, EMERALD = "pearl-equities-tom", "options-ais", "emerald-ais"
 QUICK = {"session_timeout_ms": 2000}
 Value = dict[str, Any]
 
+_NO_STREAM = (".latest", ".feed-events", ".refreshes")  # The topics whose records hold no place in the stream.
 _SCHEMA = Path(__file__).parents[2] / "schemas/avro/miax.common.Checkpoint.avsc"
 _CHECKPOINT = fastavro.parse_schema(json.loads(_SCHEMA.read_text()))
 
@@ -170,7 +171,7 @@ class Rig:
         stream = [
             (record["topic"].removeprefix(place), record["value"])
             for record in self.judged
-            if record["topic"].startswith(place) and not record["topic"].endswith((".latest", ".feed-events"))
+            if record["topic"].startswith(place) and not record["topic"].endswith(_NO_STREAM)
             if record["value"]["channel"] == channel.number and not record["topic"].endswith(".undecoded")
         ]
         in_test = False
@@ -200,7 +201,7 @@ class Rig:
         places = [
             (record["topic"], *(record["value"][name] for name in ("channel", "trading_date", "session", "sequence")))
             for record in self.judged
-            if not record["topic"].endswith((".latest", ".feed-events"))
+            if not record["topic"].endswith(_NO_STREAM)
         ]
         return len(places) - len(set(places))
 

@@ -1,8 +1,12 @@
 """Last values fetched in place of history."""
 
+import warnings
+
 import pytest
 
+from bridge.client import Client, LossWarning
 from bridge.feeds import FEEDS
+from tests.client.stage import folded, values_of
 from tests.faults.rig import EMERALD, OPTIONS, TOM, Rig, declared, kinds
 from tests.support.service import last_values, wait_until
 
@@ -10,13 +14,28 @@ EVERY_FEED = {feed: [1] for feed in FEEDS}
 
 
 def assert_refreshed(rig: Rig, first: int, last: int) -> None:
-    """Every kind that each feed offers brought a value from that range, and only to `.latest`."""
+    """Every kind that each feed offers brought a value from that range, and only to `.latest` and `refreshes`."""
     refreshed = [record for record in rig.judged if record["value"] and record["value"].get("source") == "REFRESH"]
+    kept = [record["value"] for record in refreshed if record["topic"].endswith(".refreshes")]
+    refreshed = [record for record in refreshed if not record["topic"].endswith(".refreshes")]
     assert {record["topic"] for record in refreshed if first <= record["value"]["sequence"] <= last} == {
         f"{rig.prefix}.{feed}.{name}.latest" for feed in rig.feeds for name in FEEDS[feed].refresh_kinds.values()
     }
     assert all(record["topic"].endswith(".latest") for record in refreshed)
     assert all(record["value"]["event_time_ns"] is None for record in refreshed)
+    assert {repr(record["value"]) for record in refreshed} <= set(map(repr, kept))
+
+
+def lose_and_refresh(rig: Rig) -> None:
+    rig.channel.set_servers(up=False)
+    rig.channel.a.up = rig.channel.b.up = False
+    rig.channel.send(500)
+    rig.channel.a.up = rig.channel.b.up = True
+    wait_until(lambda: rig.at()["refresh_due"], "the loss")
+    rig.channel.set_servers(up=True)
+    rig.catch_up()
+    rig.channel.send(20)
+    rig.catch_up()
 
 
 def test_a_late_join_refreshes_every_kind_on_every_feed(make_rig, delivery):
@@ -51,6 +70,36 @@ def test_a_declared_loss_is_followed_by_a_refresh_even_across_a_kill(make_rig, d
     assert kinds(events) == ["SESSION_STARTED", "GAP_LOST", "REFRESHED"]
     assert declared(events) == [(11, rig.channel.counts.sent)]
     assert_refreshed(rig, 11, 1100)
+
+
+def test_a_stream_resumed_from_a_snapshot_adds_up_to_a_new_snapshot(make_rig):
+    rig = make_rig(recovery_timeout_ms=1000)
+    rig.running(10)
+    client = Client.from_config(rig.config)
+    before = client.snapshot(TOM, channels=[1])
+    lose_and_refresh(rig)
+    after = values_of(client.snapshot(TOM, channels=[1]))
+    assert any(value["source"] == "REFRESH" for value in after.values())
+    with warnings.catch_warnings(action="error", category=LossWarning):
+        assert folded(values_of(before), client.read(TOM, resume=before.token, end="now")) == after
+
+
+@pytest.mark.slow
+def test_the_bridge_runs_without_refreshes_where_it_may_not_create_the_topic(make_rig):
+    rig = make_rig(recovery_timeout_ms=1000)
+    rig.start().ready().stop()
+    rig.admin.delete_topics([rig.topic("refreshes")])[rig.topic("refreshes")].result(30)
+    wait_until(lambda: rig.topic("refreshes") not in rig.admin.list_topics(timeout=30).topics, "the deletion")
+    rig.mapping["topics"]["create"] = False
+    rig.running(10).logged(f"running without {rig.topic('refreshes')}")
+    client = Client.from_config(rig.config)
+    before = client.snapshot(TOM, channels=[1])
+    lose_and_refresh(rig)
+    with pytest.warns(LossWarning, match="refreshes is missing"):
+        held = folded(values_of(before), client.read(TOM, resume=before.token, end="now"))
+    assert held == values_of(client.snapshot(TOM, channels=[1]))
+    rig.judge(may_lose=True)
+    assert rig.topic("refreshes") not in rig.admin.list_topics(timeout=30).topics
 
 
 @pytest.mark.slow

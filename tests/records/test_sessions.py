@@ -121,9 +121,10 @@ def test_a_cancel_in_a_test_leaves_the_last_sale(tom):
 def test_a_refresh_reaches_last_values_and_definitions_but_no_event_topic(ais):
     ais.lose(10)
     ais.send(TIME)
-    for message in (b"1\1\0\0\0", series(), simple_event(b"P"), b"?", series(102)[:-1]):
-        assert ais.refresh(4, message) == []
+    messages = b"1\1\0\0\0", series(), series(), simple_event(b"P"), b"?", series(102)[:-1]
+    answers = [record for message in messages for record in ais.refresh(4, message)]
     ((topic, key, value),) = ais.commit()
+    assert answers == [("refreshes", key, value)]
     assert (topic, key) == ("series.latest", "101@7")
     assert (value["sequence"], value["source"], value["event_time_ns"]) == (4, "REFRESH", None)
     event = ais.value(simple_event())
@@ -133,7 +134,7 @@ def test_a_refresh_reaches_last_values_and_definitions_but_no_event_topic(ais):
 def test_between_a_refreshed_and_a_live_value_the_higher_sequence_wins(tom):
     tom.send(TIME, wire.COMPACT_QUOTE)
     for sequence in (1, 2):
-        tom.refresh(sequence, wire.WIDE_QUOTE)
+        assert tom.refresh(sequence, wire.WIDE_QUOTE) == []
         assert tom.latest("quotes", "source") == {"5@7": "A"}
     tom.refresh(4, wire.WIDE_QUOTE)
     assert tom.send(wire.COMPACT_QUOTE)[0][0] == "quotes"
@@ -144,8 +145,8 @@ def test_between_a_refreshed_and_a_live_value_the_higher_sequence_wins(tom):
 
 def test_a_refresh_says_that_a_test_is_on(options):
     options.lose(10)
-    for sequence, message in ((5, state(b"1")), (2, series(100)), (7, TEST_SERIES)):
-        options.refresh(sequence, message)
+    answers = (5, state(b"1")), (2, series(100)), (7, TEST_SERIES)
+    assert [key for answer in answers for _, key, _ in options.refresh(*answer)] == ["7", "100@7"]
     assert options.latest("series") == {"100@7": 2}
     ((topic, _, value),) = options.send(simple_event())
     assert (topic, value["osi_symbol"]) == ("test-session", IN_TEST)

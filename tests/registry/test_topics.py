@@ -1,6 +1,7 @@
 """A registry together with real Kafka."""
 
 import json
+from unittest.mock import patch
 
 import pytest
 from confluent_kafka.schema_registry import Schema, SchemaRegistryClient
@@ -19,6 +20,8 @@ from bridge.records.state import ChannelState
 from bridge.records.translator import Translator
 from bridge.verify.audit import verify
 from bridge.wire.batch import entries
+from tests.client.stage import TOM, Stage
+from tests.client.test_refreshes import answer, begin, finish, story
 from tests.support.exchange import config_mapping
 from tests.support.publishing import Writer, publish
 
@@ -40,6 +43,29 @@ def restored(cluster, headers):
         state = ChannelState(names, lambda topic, schema: headers[topic, full_name(schema)], checkpoint, 100)
         load_last_values(log, cluster.decoder, state, lambda: None)
     return state
+
+
+def test_a_refreshs_answers_have_a_subject_for_each_schema(kafka, prefix, registry):
+    stage = Stage(kafka, prefix, TOM, partitions=1, registry=registry.url)
+    channel, _, token = begin(stage)
+    [record] = channel.on("refreshes", records := answer(channel.lose(10), 101).commit())
+    finish(channel.write(records))
+    assert story(stage.read(channel, resume=token, end="now")) == ["GAP_LOST", "REFRESHED", 101]
+    client = SchemaRegistryClient({"url": registry.url})
+    assert f"{prefix}.{TOM}.refreshes-miax.tom.Quote" in client.get_subjects()
+    assert record[1].startswith(stage.headers["refreshes", "miax.tom.Quote"])
+    confluent = AvroDeserializer(client, conf={"subject.name.strategy.type": "TOPIC_RECORD"})
+    assert confluent(record[1], SerializationContext(record[0], MessageField.VALUE)) == channel.decode(record)
+
+
+@pytest.mark.parametrize("registry", ["stand-in"], indirect=True)
+def test_a_login_that_may_not_register_the_subjects_of_refreshes_does_without(kafka, prefix, registry, caplog):
+    config = configured(kafka, prefix, registry)
+    with patch.object(Cluster, "_prepare_refreshes", return_value={}):  # As an earlier release leaves the registry.
+        released = Cluster.of(config).prepare(FEED)
+    registry.read_only = True
+    assert Cluster.of(config).prepare(FEED) == released
+    assert f"running without {prefix}.{FEED}.refreshes" in caplog.text
 
 
 def test_turning_it_on_for_existing_topics_and_then_losing_it(kafka, prefix, registry):

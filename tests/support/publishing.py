@@ -27,10 +27,11 @@ class Writer:
         self.checkpoint = state.checkpoint
         self._sessions = 0
 
-    def start_session(self) -> "Writer":
+    def start_session(self, missed: int = 0) -> "Writer":
+        """`missed` is the number of sessions that have passed unheard since the last."""
         self.market.begin_session(1, self._sessions)
         self._sessions += 1
-        self.translator.start_session(1, OPENING_NS)
+        self.translator.start_session(1, OPENING_NS, [(self.checkpoint.trading_date, 1)] * missed)
         return self
 
     def clear(self) -> "Writer":
@@ -56,11 +57,6 @@ class Writer:
         last = None if count is None else self.checkpoint.sequence + count
         self.translator.declare_missing("GAP_LOST", OPENING_NS, "planted", self.checkpoint.sequence + 1, last)
         return self
-
-    def miss_session(self) -> "Writer":
-        """Declare that the next session passed unseen. A new one must be started at once."""
-        self.checkpoint.session, self.checkpoint.sequence = self.checkpoint.session + 1, 0
-        return self.lose(None)
 
     def commit(self) -> list[OutgoingRecord]:
         """What one transaction would hold. The checkpoint is last."""

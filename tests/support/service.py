@@ -222,7 +222,7 @@ def assert_carried(
     by_topic = defaultdict(list)
     for record in records:
         *_, record_feed, name = record["topic"].split(".")
-        if record_feed == feed and name != "checkpoints" and record["value"]["channel"] == channel:
+        if record_feed == feed and name not in ("checkpoints", "refreshes") and record["value"]["channel"] == channel:
             by_topic[name].append(record["value"])
     events = by_topic.pop("feed-events")
     started = [(event["trading_date"], event["session"]) for event in events if event["kind"] == "SESSION_STARTED"]

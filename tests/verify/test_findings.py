@@ -102,7 +102,7 @@ def test_the_tails_of_sessions_are_accounted_for(tom):
 @pytest.mark.parametrize("delivery", ["exactly-once", "at-least-once"])
 def test_a_missed_session_and_a_session_that_goes_on_after_its_lost_tail(tom, delivery):
     writer = tom.writer().start_session().trade(50).lose(None).send([b"?"]).trade(20).lose(5).trade(20).lose(None)
-    records = writer.miss_session().start_session().clear().trade(10).lose(None).send([b"?"]).trade(10).commit()
+    records = writer.start_session(missed=1).clear().trade(10).lose(None).send([b"?"]).trade(10).commit()
     withheld = writer.on("undecoded", records)
     publish(tom.kafka, [record for record in records if record not in withheld])
     assert named(tom.audit(writer, delivery)) == [("missing", 11, 11), ("missing", 51, 51)]

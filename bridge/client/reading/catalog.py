@@ -12,7 +12,7 @@ from bridge.client.types import Record
 from bridge.feeds import FEEDS
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.reading import LogReader, Partition, end_offsets, offset_spans
-from bridge.records.schemas import CHECKPOINTS, FEED_EVENTS, TopicSpec, topics_of
+from bridge.records.schemas import CHECKPOINTS, FEED_EVENTS, REFRESHES, TopicSpec, topics_of
 
 
 class Catalog:
@@ -22,6 +22,7 @@ class Catalog:
         self.decoder = ValueDecoder(cluster.decoder)
         self.feed_event_topics = {self.topic(feed, FEED_EVENTS) for feed in FEEDS}
         specs = {self.topic(f, name): (f, spec) for f in FEEDS for name, spec in topics_of(FEEDS[f]).items()}
+        specs |= {self.topic(feed, REFRESHES): (feed, TopicSpec(REFRESHES, ())) for feed in FEEDS}
         self.short_names = {topic: (feed, spec.name) for topic, (feed, spec) in specs.items()}  # Each with its feed.
         ranks = {topic: _rank(spec) for topic, (_, spec) in specs.items() if spec.name != CHECKPOINTS}
         self.slices = Slicer(self.decoder, ranks).slices
@@ -29,11 +30,13 @@ class Catalog:
     def topic(self, feed: str, name: str) -> str:
         return f"{self.prefix}.{feed}.{name}"
 
-    def record(self, raw: RawRecord) -> Record:
+    def record(self, raw: RawRecord, as_topic: str = "") -> Record:
+        """A last value or a refresh's answer is handed out `as_topic`, under the name of its events' topic."""
         value = raw.value
         schema = self.decoder.for_value(value)
         feed, name = self.short_names[raw.topic]
-        return Record(feed, name, raw.key.decode(errors="replace"), schema.decode(value), raw.offset, schema.name)
+        key = raw.key.decode(errors="replace")
+        return Record(feed, as_topic or name, key, schema.decode(value), raw.offset, schema.name)
 
     def partition(self, channel: Channel, name: str) -> Partition:
         """Where a channel's records of one topic are. It goes by the topic's partitions, not the configuration's."""

@@ -31,6 +31,7 @@ class Fetcher:
         self._catalog, self._committed, self._interleave = catalog, selection.committed, selection.interleave
         self._following = selection.end is None
         self._health = Health()
+        self.refreshing: set[Channel] = set()  # A checkpoint that owes a refresh adds its channel.
         self._states: dict[Partition, PartitionState] = {}
         self._merges = {c: self._merge(c, cursor, plan.limits[c]) for c, cursor in plan.cursors.items()}
         for channel, checkpoint in plan.checkpoints.items():
@@ -54,6 +55,14 @@ class Fetcher:
     def cursors(self) -> dict[Channel, Cursor]:
         """The cursors that stand just after everything that `fetch` has returned."""
         return {channel: merge.cursor() for channel, merge in self._merges.items()}
+
+    def newest_checkpoint(self, channel: Channel) -> int:
+        return self._merges[channel].newest_checkpoint
+
+    def has_returned(self, channel: Channel, place: int) -> bool:
+        """Whether `fetch` has returned all up to a checkpoint's place. Uncommitted records are never behind it."""
+        merge = self._merges[channel]
+        return merge.has_released(place) if self._committed else not merge.in_history
 
     def fetch(self, timeout_s: float) -> tuple[list[RawRecord], list[Notice]]:
         """The records whose turn has come, and changes in the channels' health."""
@@ -123,6 +132,8 @@ class Fetcher:
         merge = self._merges[channel]
         merge.newest_checkpoint = max(merge.newest_checkpoint, place_of(checkpoint.position, AFTER_ALL))
         self._health.heard(channel, checkpoint)
+        if checkpoint.refresh_due:
+            self.refreshing.add(channel)
 
     def _advance(self, partition: Partition, offset: int) -> None:
         state, (feed, _) = self._states[partition], self._catalog.short_names[partition[0]]

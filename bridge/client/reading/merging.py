@@ -101,6 +101,10 @@ class ChannelMerge:
     def is_finished(self) -> bool:
         return self.limit != NEVER and not self.in_history
 
+    def has_released(self, place: int) -> bool:
+        """Whether every record up to a checkpoint's place has had its turn."""
+        return self._reached_checkpoint >= place and not self.timed
+
     def await_checkpoint(self, end_offsets: dict[Partition, int]) -> None:
         self._awaited_checkpoint = self.newest_checkpoint
         for queue in self.queues.values():

@@ -141,9 +141,10 @@ class Plan:
         return dict.fromkeys(channels, NEVER) | {channel: raw.place - 1 for (channel, _), raw in found.items() if raw}
 
     def _seek(self, places: Places) -> defaultdict[Channel, Cursor]:
+        widened = self._widened_to_losses(places)
         searches = {
-            (channel, name): self._search(channel, name, place)
-            for channel, place in self._widened_to_losses(places).items()
+            (channel, name): self._search(channel, name, widened[channel] if name == FEED_EVENTS else place)
+            for channel, place in places.items()
             for name in self._selection.topics_read(channel.feed)
         }
         cursors: defaultdict[Channel, Cursor] = defaultdict(dict)
@@ -156,12 +157,16 @@ class Plan:
         offset = yield from probing.bisect(span, partial(_is_not_after, place))
         if 0 < span.start == offset and channel in self.checkpoints:  # What was deleted may have been after `place`.
             first = yield from probing.first_record(span)
-            if first is None or first.place > place + AFTER_ALL:
-                self._require_kept(channel, name, place)
+            if (first is None or first.place > place + AFTER_ALL) and not self.is_kept(channel, name, place):
+                topic, partition = self._catalog.partition(channel, name)
+                raise RetentionError(
+                    f"{topic} partition {partition} has lost its oldest records to retention, and those that are "
+                    "left begin after the start: start later, or from the earliest record"
+                )
         return Bookmark(offset, place)
 
     def _widened_to_losses(self, places: Places) -> Places:
-        """A start inside a lost range moves back to that range's feed event, so that the reader hears of it."""
+        """Where the feed events start. Inside a lost range, that is at its event, so that the reader hears of it."""
         searches = {
             (channel, FEED_EVENTS): probing.neighbours(self._spans[channel, FEED_EVENTS], partial(_is_not_after, place))
             for channel, place in places.items()
@@ -175,20 +180,17 @@ class Plan:
                     widened[channel] = raw.place - 1
         return widened
 
-    def _require_kept(self, channel: Channel, name: str, place: int) -> None:
-        """Raise unless the records that retention deleted must all have come before the start.
+    def is_kept(self, channel: Channel, name: str, place: int) -> bool:
+        """Whether the records that retention deleted must all have come before the start.
 
         Nothing says what they were. But if only age deletes records, and the start is younger than that age, they
         came before it. A prefix younger than that age cannot have lost any to age, so something else deleted them.
         """
-        topic, partition = self._catalog.partition(channel, name)
         start_ns = self.start_ns or nanoseconds(str(position_of(place + AFTER_ALL).trading_date))
-        kept_ms, origin_ns = self._retention_ms(topic), self.checkpoints[channel].origin_time_ns
-        if kept_ms is None or not origin_ns < time.time_ns() - kept_ms * 10**6 < start_ns:
-            raise RetentionError(
-                f"{topic} partition {partition} has lost its oldest records to retention, and those that are "
-                "left begin after the start: start later, or from the earliest record"
-            )
+        kept_ms = self._retention_ms(self._catalog.topic(channel.feed, name))
+        if kept_ms is None or channel not in self.checkpoints:
+            return False
+        return self.checkpoints[channel].origin_time_ns < time.time_ns() - kept_ms * 10**6 < start_ns
 
 
 def _is_not_after(place: int, raw: RawRecord) -> bool:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from bridge.client.types import Bound
 from bridge.errors import InputError
 from bridge.feeds import FEEDS
-from bridge.records.schemas import FEED_EVENTS, LATEST, topics_of
+from bridge.records.schemas import FEED_EVENTS, LATEST, REFRESHES, topics_of
 
 _SYMBOL_FIELDS = ("symbol", "underlying_symbol", "security_symbol", "osi_symbol", "settlement_symbol")
 _ID_FIELDS = ("symbol_id", "product_id", "strategy_id")
@@ -48,6 +48,7 @@ class Selection:
     end: Bound | None = None
     committed: bool = True
     interleave: bool = False
+    refreshed: bool | None = None
 
     @classmethod
     def of(
@@ -82,6 +83,8 @@ def _parse(name: str) -> tuple[str, list[str]]:
     known = [spec.name for spec in topics_of(FEEDS[feed]).values() if not spec.compacted]
     if topic.endswith(LATEST) and topic.removesuffix(LATEST) in known:
         raise InputError(f"{name} is read through a snapshot of {name.removesuffix(LATEST)}")
+    if topic == REFRESHES:
+        raise InputError(f"{name} is read with the topics that it refreshes, by Client.read(refreshed=True)")
     if dot and topic not in known:
         raise InputError(f"{feed} has no event topic {topic!r}; it has {', '.join(known)}")
     return feed, [topic] if dot else known
