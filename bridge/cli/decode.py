@@ -40,4 +40,5 @@ def run(arguments: argparse.Namespace) -> int:
     sys.stdout.buffer.writelines(json_lines(reader, captured, topics, totals, latest=arguments.latest))
     sys.stdout.buffer.flush()
     print(f"{reader.summary()}\nDecoded {totals.summary()}.", file=sys.stderr)
+    totals.report_sources(captured, warn)
     return 0

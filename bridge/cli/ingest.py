@@ -32,4 +32,5 @@ def run(arguments: argparse.Namespace) -> int:
         ingest.run(reader, lambda: bar.update(task, completed=reader.bytes_read))
     print(reader.summary(), file=sys.stderr)
     print(f"Published {ingest.totals.summary()}. Skipped {ingest.skipped:,} up to the checkpoint.", file=sys.stderr)
+    ingest.totals.report_sources(captured, warn)
     return 0

@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 from bridge.config import Config, FeedSettings
+from bridge.errors import BridgeError
 from bridge.offline.captures import CaptureReader
 from bridge.records.state import ChannelState
 from bridge.sequencing.sequencer import Sequencer
@@ -42,6 +43,23 @@ class Totals:
 
     def __init__(self) -> None:
         self.counts: Counter[str] = Counter()
+        self._set_aside: dict[tuple[int, str], str] = {}  # The reason, by channel index and line.
+        self._stopped: set[int] = set()
+
+    def note_sources(self, index: int, sequencer: Sequencer) -> None:
+        self._set_aside |= {(index, name): reason for name, reason in sequencer.set_aside.items()}
+        (self._stopped.add if sequencer.is_stopped else self._stopped.discard)(index)
+
+    def report_sources(self, captured: Sequence[CapturedChannel], warn: Callable[[str], None]) -> None:
+        """Raises if a channel's lines differed to the end, since its messages are then left out."""
+        names = [f"{one.feed} channel {one.channel}" for one in captured]
+        for (index, line), reason in self._set_aside.items():
+            warn(f"{names[index]}: line {line} was set aside, because {reason}")
+        if self._stopped:
+            raise BridgeError(
+                f"{names[min(self._stopped)]}: its lines carry different channels, so neither was believed: "
+                "correct the addresses, or leave one line out of the configuration"
+            )
 
     def observe(self, step: Step) -> None:
         if isinstance(step, Run):
@@ -76,10 +94,12 @@ def sequenced(
             sequencers[index] = open_channel(index)
         with lock:
             sequencers[index].receive(batch)
+        totals.note_sources(index, sequencers[index])
         yield index
     for index, sequencer in sequencers.items():
         with lock:
             sequencer.finish()
+        totals.note_sources(index, sequencer)
         for line in sequencer.lines:
             totals.counts.update({"damaged datagrams": line.damaged, "stray packets": line.strays})
         yield index

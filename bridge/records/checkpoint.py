@@ -45,7 +45,7 @@ class Checkpoint:
     refreshed_sequence: int = _avro(0, "long", "The highest sequence that a refresh put into the last values, or 0.")
     refresh_due: bool = _avro(False, "boolean", "Whether a refresh is still owed.")
     clearing: bool = _avro(False, "boolean", "Whether last values of earlier sessions still wait for their tombstones.")
-    ended: bool = _avro(False, "boolean", "Whether the session's end packet was seen.")
+    ended: bool = _avro(False, "boolean", "Whether the session's end packet was seen, or its rest declared lost.")
 
     # These two describe the topics, so they travel in the Kafka record's headers. Release 0.1.0 writes neither.
     partition: int | None = None  # The channel's, in the event and `.latest` topics.

@@ -72,9 +72,9 @@ class Translator:
 
     def declare_missing(self, kind: str, time_ns: int, detail: str, first: int, last: int | None) -> None:
         self.event(kind, time_ns, detail, first, last)
-        self.checkpoint.system_time_s = None
+        self.checkpoint.system_time_s, self.checkpoint.ended = None, last is None
         if last is not None:
-            self.checkpoint.sequence, self.checkpoint.ended = last, False
+            self.checkpoint.sequence = last
 
     def event(self, kind: str, time_ns: int, detail: str, first: int | None = None, last: int | None = None) -> None:
         checkpoint, state = self.checkpoint, self.state

@@ -25,6 +25,7 @@ from bridge.wire import sesm
 
 _MATCH_LIFE_NS = SECOND  # From a connection's close, for a request that has nothing to compare to start.
 _POLL_NS = 2 * SECOND
+_AFTER_END_NS = 600 * SECOND
 _RECHECK_NS = 30 * SECOND  # Of a server that is set aside.
 _REFRESH_BACKOFF_NS = 50 * MILLISECOND, 30 * SECOND
 _BACKLOG_POLL_NS = 20 * MILLISECOND
@@ -162,11 +163,8 @@ class Recovery:
                 return Refresh(*parts, self.refresh.kinds[0]) if is_matched else Probe(*parts)
         if self._wants_a_witness(session):
             return Probe(*parts)
-        for one in context.servers:  # One that has differed is looked into, even while the other serves.
-            is_news = one.failed_ns < one.differs_since_ns
-            if (one.fault or one.standing is Standing.DIFFERENT) and (is_news or due(one.failed_ns + _RECHECK_NS)):
-                return Probe(context, self._router, one)
-        return None
+        aside = next((one for one in context.servers if one.fault and due(one.failed_ns + _RECHECK_NS)), None)
+        return Probe(context, self._router, aside) if aside else None
 
     def _wanted(self, session: Session) -> Hole | None:
         """The first gap, with those near it, if it is due."""
@@ -211,7 +209,11 @@ class Recovery:
                     return True
         if any(map(context.is_live, lines)):
             return False
-        return due(max(served_ns + _POLL_NS, context.listening.since_ns + SILENCE_NS)) and context.is_traffic_due()
+        if not due(max(served_ns + _POLL_NS, context.listening.since_ns + SILENCE_NS)):
+            return False
+        # A session whose end was only inferred may go on after all.
+        may_go_on = session and session.has_ended and session.end is None and not due(session.heard_ns + _AFTER_END_NS)
+        return may_go_on or context.is_traffic_due()
 
     # The connection.
 
@@ -254,7 +256,8 @@ class Recovery:
                 self.rota.reset(server)
                 server.failed_ns, self.error = 0, ""
             return
-        self.rota.back_off(now_ns)
+        if not request.has_differed:  # Otherwise the same server is asked at once whose session it has.
+            self.rota.back_off(now_ns)
         longest_turn_ns = max(_TIMEOUTS_A_TURN * self.servers.recovery_timeout_ns, 60 * SECOND)
         if status == sesm.IN_USE and now_ns - self._waiting_since_ns < longest_turn_ns:
             self.progress_ns = server.barred_until_ns

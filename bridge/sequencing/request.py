@@ -41,6 +41,7 @@ class Request(ABC):
         self.login = sesm.LoginResponse("", 0, 0)
         self.first = self.last = self.progress_ns = 0
         self.speaks_for = NEVER  # If it fails, its server has failed the holes up to this sequence.
+        self.has_differed = False
         self._context, self._router, self._started_ns = context, router, context.alarm.now_ns
         self._stall_timeout_ns = min(context.settings.stall_timeout_ns, context.settings.recovery_timeout_ns)
         self.deadline_ns = self._started_ns + min(LOGIN_TIMEOUT_NS, self._stall_timeout_ns)
@@ -84,7 +85,7 @@ class Request(ABC):
     def _differ(self, cause: str) -> None:
         """It has not failed yet: it may be in a new session, which its next answer will show."""
         self.server.mismatch(self._started_ns, differs=True)
-        self.speaks_for = 0
+        self.speaks_for, self.has_differed = 0, True
         raise sesm.ServerError(cause)
 
 

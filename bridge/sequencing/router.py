@@ -72,9 +72,9 @@ class Router:
                 self._admit_matched(line, stretch, run)
 
     def _admit_matched(self, line: Line, stretch: Stretch, run: Run) -> None:
-        if line.fault or stretch.fit is Fit.DIFFERENT:  # It has come back. What it brought before is not ours.
-            stretch.pieces, stretch.fit = list(stretch.reaching(run.first)), Fit.POSSIBLE
-            line.drop(line.held[: line.held.index(stretch)])
+        if line.fault or stretch.fit is Fit.DIFFERENT:  # The line has come back. All else that it holds is not ours.
+            stretch.pieces = list(stretch.overlapping(run))
+            line.held = [stretch]
         if stretch.pieces and stretch.last < line.mark:  # The line is repeating itself.
             line.mark = stretch.last
         self.admit([stretch], run.last, is_matched=True)

@@ -64,7 +64,7 @@ class Sequencer:
         context.session = Session(checkpoint.mach_session, checkpoint.heard_time_ns, pending, compiled=context.compiled)
         context.session.doubt()
         context.session.matched_ns = checkpoint.heard_time_ns
-        context.session.announced_end = checkpoint.sequence if checkpoint.ended else None
+        context.session.end = context.session.announced_end = checkpoint.sequence if checkpoint.ended else None
         context.away_until_ns = context.listening.since_ns
         if checkpoint.refresh_due and not checkpoint.ended and self.recovery:
             self.recovery.owe_refresh()
@@ -201,10 +201,16 @@ class Sequencer:
         return [a.mark, b.mark] if a.session and a.session is b.session else None
 
     def _held_since_ns(self) -> int:
-        """Since when a line that is not set aside has held what may be new to the channel, or 0."""
-        top = self._context.session.pending.top if self._context.session else 0
-        held = (one for line, one in self._context.stretches() if not line.fault and one.is_firm)
-        return min((one.since_ns for one in held if one.departs or one.last > top), default=0)
+        """Since when a line has held what may be new to the channel, or 0. A line that carries it says otherwise."""
+        context, top = self._context, self._context.session.pending.top if self._context.session else 0
+        is_carried = any(context.goes_on(line) and line.mark >= top and not line.held for line in self.lines)
+        held = (one for line, one in context.stretches() if one.is_firm and not line.fault)
+        news = (
+            one
+            for one in held
+            if (one.departs and one.has_start) or (not is_carried and (one.departs or one.last > top))
+        )
+        return min((one.since_ns for one in news), default=0)
 
     # Datagrams.
 

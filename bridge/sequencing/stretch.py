@@ -95,6 +95,9 @@ class Stretch:
         start = bisect_left(self.pieces, sequence, key=_LAST)
         return map(self.pieces.__getitem__, range(start, len(self.pieces)))
 
+    def overlapping(self, run: Run) -> Iterator[Piece]:
+        return takewhile(lambda piece: piece.first <= run.last, self.reaching(run.first))
+
     def is_continued_by(self, piece: Piece) -> bool:
         return (piece.number, piece.first) == (self.number, self.last + 1)
 
@@ -104,8 +107,8 @@ class Stretch:
     def compare(self, run: Run | None) -> Verdict:
         if run is None or run.first > self.last:
             return Verdict.UNKNOWN
-        overlapping = takewhile(lambda piece: piece.first <= run.last, self.reaching(run.first))
-        return compare_messages(chain.from_iterable(entries(one.run.data) for one in overlapping if one.run), run)
+        held = (entries(piece.run.data) for piece in self.overlapping(run) if piece.run)
+        return compare_messages(chain.from_iterable(held), run)
 
     def sample(self, highest: int) -> Entry | None:
         """Its last distinctive message that a server with messages up to `highest` would have."""

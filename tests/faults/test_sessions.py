@@ -6,11 +6,13 @@ from pathlib import Path
 import pytest
 
 from bridge.config import parse_config
+from bridge.devkafka import Cluster
 from bridge.feeds import FEEDS
 from bridge.simulator.channel import Channel, Scenario, groups_of
 from bridge.simulator.log import SessionLog
 from bridge.wire.capture import pcap
 from tests.faults.rig import OPTIONS, QUICK, TOM, Rig, declared
+from tests.support.brokers import frozen
 from tests.support.service import assert_latest, command, last_values, wait_until
 
 
@@ -137,3 +139,42 @@ def test_tombstones_span_many_commits_and_survive_a_kill(make_rig):
     assert sorted(tombstones(rig, "series.latest")) == sorted(key for at, key in old if at.endswith("series.latest"))
     assert len({value["owner"] for _, value in rig.history if value["clearing"]}) == 2
     assert sum(value["clearing"] for _, value in rig.history) > 50
+
+
+def test_a_session_that_passes_whole_while_the_bridge_is_down_is_declared(make_rig):
+    rig = make_rig()
+    bridge = rig.running(300)
+    rig.channel.end_session()
+    wait_until(lambda: rig.at()["ended"], "the end of session 1")
+    bridge.kill()
+    for _ in range(2):
+        rig.channel.new_session()
+        rig.channel.send(200)
+    rig.start().ready()
+    rig.catch_up()
+    events = [record["value"] for record in rig.records(f"{TOM}.feed-events")]
+    assert [(event["session"], event["kind"]) for event in events[1:4]] == [
+        (1, "SESSION_ENDED"),
+        (2, "GAP_LOST"),
+        (3, "SESSION_STARTED"),
+    ]
+    assert (declared(events), events[2]["after_sequence"]) == ([(1, None)], 0)
+    rig.verify()
+
+
+def test_an_end_that_passes_while_kafka_is_away_is_declared_without_waiting_for_the_next_session(make_rig):
+    with Cluster() as cluster:
+        rig = make_rig(kafka=cluster.bootstrap_servers, settings=QUICK | {"transaction_timeout_ms": 2000})
+        bridge = rig.running(300)
+        with frozen(cluster.nodes[0]):
+            wait_until(
+                lambda: bridge.metric("channel_state", state="FAILED") or not bridge.metric("channel_owned"), "it"
+            )
+            rig.channel.send(50)
+            rig.channel.end_session()
+        wait_until(lambda: declared([one["value"] for one in rig.records(f"{TOM}.feed-events")]), "the loss", 90)
+        bridge.kill()
+        rig.start().ready()
+        rig.channel.new_session()
+        rig.channel.send(100)
+        assert declared(rig.judge(may_lose=True)) == [(301, None)]
