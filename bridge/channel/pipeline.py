@@ -145,6 +145,7 @@ class Pipeline:
         offset_ns = self._clock.offset_ns if self._clock else 0
         a_ns, b_ns = (line.heard_ns and line.heard_ns + offset_ns for line in sequencer.lines)
         checkpoint.time_ns, checkpoint.owner, checkpoint.open_gaps = wall_ns, owner, sequencer.open_gaps
+        checkpoint.set_aside, checkpoint.is_stopped = sequencer.set_aside, sequencer.is_stopped
         checkpoint.line_a_time_ns = a_ns or checkpoint.line_a_time_ns
         checkpoint.line_b_time_ns = b_ns or checkpoint.line_b_time_ns
         is_recovering = sequencer.is_recovering or isinstance(self.next_step, Filled | Refreshed)

@@ -17,7 +17,7 @@ from bridge.records.schemas import CHECKPOINTS, LATEST, TEST_SESSION, full_name,
 from bridge.records.state import ChannelState
 
 _TAIL = 256  # A partition's last so many offsets nearly always hold its last checkpoint.
-_PARTITION, _COUNTS = "partition", "last-value-counts"
+_PARTITION, _COUNTS, _SET_ASIDE, _STOPPED = "partition", "last-value-counts", "set-aside", "stopped"
 
 
 def read_channels(
@@ -43,9 +43,14 @@ def last_checkpoints(log: LogReader, decoder: Decoder, names: Names, channels: l
 
 
 def checkpoint_headers(state: ChannelState) -> dict[str, bytes]:
-    """What a checkpoint of this state says about the topics."""
+    """What a checkpoint of this state says about the topics and, when any is in doubt, about the sources."""
     counts = {name: len(table.values) for name, table in state.latest.items()}
-    return {_PARTITION: b"%d" % state.partition, _COUNTS: orjson.dumps(counts)}
+    headers = {_PARTITION: b"%d" % state.partition, _COUNTS: orjson.dumps(counts)}
+    if state.checkpoint.set_aside:
+        headers[_SET_ASIDE] = orjson.dumps(state.checkpoint.set_aside)
+    if state.checkpoint.is_stopped:
+        headers[_STOPPED] = b"true"
+    return headers
 
 
 def _checkpoint_in(message: Message, decoder: Decoder) -> Checkpoint:
@@ -54,6 +59,8 @@ def _checkpoint_in(message: Message, decoder: Decoder) -> Checkpoint:
     with suppress(KeyError, ValueError):  # Without them, the topics themselves are examined.
         checkpoint.partition = int(headers[_PARTITION] or b"")
         checkpoint.last_value_counts = orjson.loads(headers[_COUNTS] or b"")
+        checkpoint.set_aside = orjson.loads(headers.get(_SET_ASIDE) or b"{}")
+    checkpoint.is_stopped = _STOPPED in headers
     return checkpoint
 
 

@@ -133,6 +133,9 @@ def apply_checkpoint(
         view.error = f"last checkpoint {duration(age_s)} ago, by {checkpoint.owner or 'an ingest'}"
         return
     view.state, view.owner = checkpoint.state, checkpoint.owner
+    view.set_aside = checkpoint.set_aside
+    if checkpoint.is_stopped:
+        view.state, view.error = "STOPPED", STOPPED_CAUSE
     view.messages_per_s = rates.observe((view.feed, view.channel), checkpoint.sequence, checkpoint.time_ns)
     times = {"A": checkpoint.line_a_time_ns, "B": checkpoint.line_b_time_ns}
     heard_ns = max(filter(None, times.values()), default=None)

@@ -50,6 +50,9 @@ class Checkpoint:
     # These two describe the topics, so they travel in the Kafka record's headers. Release 0.1.0 writes neither.
     partition: int | None = None  # The channel's, in the event and `.latest` topics.
     last_value_counts: dict[str, int] | None = None  # How many of its keys have a last value, by event topic.
+    # These two travel there too, for `status`. They are the writer's view, and a restart does not use them.
+    set_aside: dict[str, str] = field(default_factory=dict)  # Why, for each line or server that is not believed.
+    is_stopped: bool = False  # The sources differ and none can be believed.
 
     @property
     def position(self) -> tuple[date, int, int]:

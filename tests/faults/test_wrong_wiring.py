@@ -6,7 +6,7 @@ import pytest
 
 from bridge.wire import mach
 from tests.faults.rig import EMERALD, OPTIONS, TOM
-from tests.support.service import wait_until
+from tests.support.service import command, wait_until
 
 
 def errors(bridge):
@@ -57,6 +57,9 @@ def test_a_line_that_is_set_aside_shows_everywhere(make_rig):
     (shown,) = page(bridge)
     assert (shown["health"], list(shown["set_aside"])) == ("DEGRADED", ["B"])
     assert f"line B is set aside: {shown['set_aside']['B']}" in errors(bridge)
+    status = command("status", "--config", rig.config)
+    assert (status.returncode, "SET ASIDE" in status.stdout) == (1, True), status.stdout + status.stderr
+    assert f"{TOM} 1: line B is set aside: {shown['set_aside']['B']}" in status.stdout
 
 
 @pytest.mark.slow
@@ -67,6 +70,8 @@ def test_two_lines_that_differ_with_no_server_show_as_stopped(make_rig):
     wait_until(lambda: bridge.metric("channel_stopped"), "the channel to stop", 20)
     assert [(one["state"], one["health"]) for one in page(bridge)] == [("STOPPED", "FAULT")]
     assert any("nothing is published" in error for error in errors(bridge))
+    status = command("status", "--config", rig.config)
+    assert (status.returncode, "STOPPED" in status.stdout, "nothing is published" in status.stdout) == (1, True, True)
 
 
 @pytest.mark.slow
@@ -87,3 +92,4 @@ def test_a_line_that_matches_again_is_believed_again(make_rig):
     bridge.logged("line B is believed again", 20)
     wait_until(lambda: page(bridge)[0]["health"] == "OK", "the page to recover")
     assert bridge.metric("source_set_aside") == 0
+    assert command("status", "--config", rig.config).returncode == 0
