@@ -8,6 +8,7 @@
 """
 
 from bridge.sequencing.context import Context
+from bridge.sequencing.digests import last_distinctive
 from bridge.sequencing.line import Line
 from bridge.sequencing.pieces import Piece
 from bridge.sequencing.recovery import Recovery
@@ -60,7 +61,7 @@ class Judge:
                 return self._router.admit([stretch], front.last)
         if not self._is_borne_out(session, stretch, front, other):
             return False
-        if twin and Fit.POSSIBLE in (stretch.fit, twin.fit):
+        if twin and not twin.departs and Fit.POSSIBLE in (stretch.fit, twin.fit):
             return self._router.admit([stretch, twin], stretch.matched, is_matched=True)
         if self._is_opposed(session, line, stretch, front):
             return self._oppose(line, stretch, differs=bool(self._rival(line, stretch) or self._is_lacked(front)))
@@ -88,9 +89,10 @@ class Judge:
             return True
         if self._recovery:
             session.doubt()
-            # If a server has other bytes, a heartbeat cannot tell whether the server or the session has changed.
-            is_disputed = any(server.differs_since_ns for server in self._context.servers)
-            since_ns = next((piece.time_ns for piece in stretch.pieces if piece.run or not is_disputed), 0)
+            # If a server answers and has not matched, only a message can tell whose session it has.
+            since_ns = stretch.since_ns
+            if any(server.differs_since_ns or server.testimony for server in self._context.servers):
+                since_ns = next((one.time_ns for one in stretch.pieces if one.run and last_distinctive(one.run)), 0)
             if not (since_ns and self._recovery.gives_up(0, since_ns)):
                 return False
         if self._context.is_later_day(session, stretch.since_ns):
@@ -154,7 +156,8 @@ class Judge:
                 continue  # The other line has an earlier session, which goes first.
             partner = twin or next((one for one in other.restarts[:1] if stretch.may_be(one) and not one.twin), None)
             met = next((later for later in line.restarts[1:] if later.twin in other.held), None)
-            if met and not partner and (met.has_start or met.number != stretch.number or met.first <= stretch.last):
+            is_apart = met and (met.has_start or met.number != stretch.number or met.first <= stretch.last)
+            if met and is_apart and not partner and (line.fault or not (stretch.has_start and met.has_start)):
                 self._pass_over(line, stretch)
             elif met or self._believes_restart(line, stretch, partner):
                 self._begin(stretch, partner)
@@ -167,6 +170,7 @@ class Judge:
         context, session, other = self._context, self._context.session, self._lines[1 - line.index]
         rival, served_ns = self._rival(line, stretch), session.served_ns if session else 0
         is_backed = stretch.backed_ns > served_ns and not (rival and stretch.denied_ns)
+        is_backed |= stretch.has_start and any(one.has_start and one.backed_ns > served_ns for one in line.restarts[1:])
         has_twin = partner is not None and partner is stretch.twin
         if has_twin and (is_backed or session in (None, line.session, other.session)):
             return True
@@ -185,7 +189,7 @@ class Judge:
             return self._oppose(line, stretch, differs=is_suspect and bool(rival or other.steady_ns > stretch.since_ns))
         if is_backed:
             return True
-        if not partner and other.restarts and not other.fault and (rival or context.is_live(other)):
+        if not partner and other.held and not other.fault and (rival or not self._due(other.latest_ns + SILENCE_NS)):
             return self._oppose(line, stretch, differs=is_suspect and rival is not None)
         asks_servers = self._has_two_lines or not stretch.has_start or line.session is not session
         is_patient = stretch.first > 1 or (context.is_live(other) and not partner)
@@ -218,6 +222,9 @@ class Judge:
         while session and session.state is not SessionState.UNPROVEN and self._judge_jumps(left):
             pass
         self._alarm.is_final = was_final
+        jumps = (one for line in self._lines if line.restarts and not line.fault for one in line.jumps)
+        if session and any(one.is_firm and one.last > session.pending.top for one in jumps):
+            session.doubt()  # They cannot be believed, and may have been its tail.
 
     def _begin(self, stretch: Stretch, partner: Stretch | None) -> None:
         """What the lines hold from there on is routed again, now against the new session."""

@@ -49,8 +49,8 @@ class Router:
         assert session is not None
         taken = sorted((piece for one in stretches for piece in one.take(sequence)), key=attrgetter("time_ns"))
         for line in self._lines:
-            if line.session is not session:  # What came before the session that the line now enters is of no use.
-                line.drop(line.held[: next((index for index, one in enumerate(line.held) if one in stretches), 0)])
+            before = line.held[: next((index for index, one in enumerate(line.held) if one in stretches), 0)]
+            line.drop([one for one in before if one.departs or line.session is not session])  # It is here, not there.
             line.held = [stretch for stretch in line.held if stretch.pieces]
         for piece in taken:
             self._give(self._lines[piece.line], session, piece)
@@ -99,7 +99,7 @@ class Router:
 
     def _homes(self, line: Line, piece: Piece, verdict: Verdict) -> Iterator[tuple[float, Session | Stretch]]:
         """Each with its distance. A tie goes to a stretch that departs from the session, and else to the session."""
-        session, handicap = self._context.session, 0
+        session, handicap, starts = self._context.session, 0, 0
         for stretch in reversed(line.held):
             if stretch.number != piece.number:
                 continue
@@ -112,7 +112,8 @@ class Router:
             ):
                 fits = False  # A restart takes no jump of the old session with it.
             if fits and (same := stretch.compare(piece.run)) is not Verdict.DIFFERENT:
-                yield -1 if same else handicap + stretch.distance(piece) + 0.5 - stretch.departs, stretch
+                yield -1 if same else handicap + starts + stretch.distance(piece) + 0.5 - stretch.departs, stretch
+            starts += 2 * stretch.has_start
             if stretch.is_restart and stretch.latest_ns > line.steady_ns:  # The line has left all that came before.
                 if not is_young:
                     return
@@ -182,13 +183,15 @@ class Router:
         stretch.add(piece, 0 if line.fault else self._context.buffer_bytes // 2)
         place = line.held.index(stretch)
         earlier = [one for one in line.held[:place] if one.is_restart]
-        stretch.note(_fit_after(earlier[-1], piece) if earlier else self._fit(line, stretch, piece, verdict))
+        fit, session = self._fit(line, stretch, piece, verdict), self._context.session
+        may_be_back = session is not None and fit is Fit.POSSIBLE and piece.first > session.pending.top
+        stretch.note(_fit_after(earlier[-1], piece) if earlier and not may_be_back else fit)
         if stretch.is_restart:
             line.drop([one for one in line.held[place + 1 :] if piece.time_ns - one.latest_ns > self._reordering_ns])
         elif stretch.departs and line.trust is Trust.TRUSTED and piece.run and piece.first == line.mark + 1:
             other.suspend()  # Both lines went on with no jump, and differ. Either may be the wrong one.
         for theirs in other.held:
-            _compare(stretch, theirs, piece)
+            _compare(stretch, theirs, piece, is_disputed=bool(line.fault or other.fault))
 
     def _fit(self, line: Line, stretch: Stretch, piece: Piece, verdict: Verdict) -> Fit:
         session = self._context.session
@@ -209,14 +212,14 @@ def _fit_after(restart: Stretch, piece: Piece) -> Fit:
     return Fit.FALLEN if piece.is_start and piece.time_ns - restart.since_ns > REORDERING_NS else Fit.POSSIBLE
 
 
-def _compare(ours: Stretch, theirs: Stretch, piece: Piece) -> None:
-    """`piece` has just joined `ours`."""
+def _compare(ours: Stretch, theirs: Stretch, piece: Piece, *, is_disputed: bool) -> None:
+    """`piece` has just joined `ours`. Twins share their evidence, unless a line is set aside and may be coming back."""
     verdict = theirs.compare(piece.run) if ours.number == theirs.number else Verdict.UNKNOWN
     if verdict is Verdict.DIFFERENT:
         ours.rival, theirs.rival = theirs, ours
     elif verdict is Verdict.SAME:
         ours.twin, theirs.twin = theirs, ours
         ours.matched = theirs.matched = max(ours.matched, theirs.matched, min(piece.last, theirs.last))
-    if ours.twin is theirs and (ours.departs or theirs.departs):
+    if ours.twin is theirs and (ours.departs or theirs.departs) and not is_disputed:
         ours.fit = theirs.fit = max(ours.fit, theirs.fit)
         ours.is_firm = theirs.is_firm = ours.is_firm or theirs.is_firm

@@ -39,13 +39,13 @@ def _is_believed(context: Context, server: Server, said: Testimony) -> bool:
     may_go_on = session is not None and not said.differs and session.pending.top <= said.highest
     if may_go_on and theirs and _agree(said, theirs):
         return True
-    if not all(_is_level(context, line, said) for line in live):
+    if live and not (any(_is_level(context, line, said) for line in live) and all(map(_only_beats, live))):
         return False
     if not live and not (
         (said.differs or may_go_on) and context.alarm.due(context.listening.since_ns + FIRST_HEARTBEAT_NS)
     ):
         return False  # The server may only be behind, or a line is still to be heard.
-    if theirs and all(_is_level(context, line, theirs) for line in live):
+    if theirs and (not live or any(_is_level(context, line, theirs) for line in live)):
         return _agree(said, theirs)
     has_failed = max(other.failed_ns, other.barred_until_ns) > said.time_ns and (theirs or not other.differs_since_ns)
     if any(line.fault for line in context.lines) or not (other is server or has_failed):
@@ -69,15 +69,17 @@ def _agree(one: Testimony, other: Testimony) -> bool:
     return one.number == other.number and (verdict is Verdict.SAME or (verdict is Verdict.UNKNOWN and is_all))
 
 
+def _only_beats(line: Line) -> bool:
+    """Otherwise the line has bytes to be compared, or knows where a session began."""
+    return not any(
+        (one.has_start and one.departs) or one.pieces[-1].run or one.sample(one.last) for one in line.held[-1:]
+    )
+
+
 def _is_level(context: Context, line: Line, said: Testimony) -> bool:
-    """Whether the line's heartbeats say what the server's login does, and the line has nothing more to say."""
-    if not line.held:
-        session = context.session
-        return (
-            session is not None
-            and line.session is session
-            and (session.number, line.mark) == (said.number, said.highest)
-        )
-    stretch = line.held[-1]
-    is_mute = not ((stretch.has_start and stretch.departs) or stretch.pieces[-1].run or stretch.sample(stretch.last))
-    return is_mute and (stretch.number, stretch.last) == (said.number, said.highest)
+    if line.held:
+        return (line.held[-1].number, line.held[-1].last) == (said.number, said.highest)
+    session = context.session
+    return (
+        session is not None and line.session is session and (session.number, line.mark) == (said.number, said.highest)
+    )

@@ -51,12 +51,12 @@ def test_tiny_sessions_milliseconds_apart_with_a_lagging_line(numbers, size):
     assert bench.out() == [step for number, tag in sessions for step in (f"start {number}", f"{tag}1-{size}")]
 
 
-def test_a_line_that_missed_a_whole_session_leaves_it_in_doubt():
+def test_a_line_that_missed_a_whole_session_fills_no_hole_of_it():
     bench = running()
     bench.a(start(), data(1, tag="y"), data(3, tag="y"), data(4, tag="y"), start(), data(1, 3, tag="z"))
     bench.b(start(), data(1, 3, tag="z"))
     bench.wait(50)
-    assert bench.out() == ["start 1", "lost 1-", "start 1", "z1-3"]
+    assert bench.out() == ["start 1", "y1-1", "lost 2-2", "y3-4", "start 1", "z1-3"]
 
 
 def test_the_networks_copies_of_a_start_and_what_followed_are_no_restart():

@@ -80,11 +80,20 @@ def test_a_silent_line_joins_the_later_of_two_sessions_with_a_new_number():
     assert bench.out() == ["x11-11", "start 2", "y1-3", "start 2", "z1-6"]
 
 
-def test_a_session_that_the_leading_line_missed_is_declared_before_its_successor():
+def test_a_session_that_the_leading_line_missed_comes_before_its_successor():
     bench = running()
     bench.a(start(), data(1, 5, tag="z"))
     bench.wait(1000)
     bench.b(start(), data(1, tag="y"), data(2, 3, tag="y"), start(), data(1, 6, tag="z"))
+    assert bench.out() == ["start 1", "y1-3", "start 1", "z1-6"]
+
+
+def test_or_is_declared_lost_if_the_lagging_line_has_only_a_trace_of_it():
+    bench = running()
+    bench.a(start(), data(1, 5, tag="z"))
+    bench.b(data(2, tag="y"), data(3, tag="y"))
+    bench.wait(200)
+    bench.b(start(), data(1, 6, tag="z"))
     assert bench.out() == ["start 1", "lost 1-", "start 1", "z1-6"]
 
 
