@@ -64,7 +64,8 @@ class Judge:
         if twin and not twin.departs and Fit.POSSIBLE in (stretch.fit, twin.fit):
             return self._router.admit([stretch, twin], stretch.matched, is_matched=True)
         if self._is_opposed(session, line, stretch, front):
-            return self._oppose(line, stretch, differs=bool(self._rival(line, stretch) or self._is_lacked(front)))
+            is_denied = self._is_lacked(front) and other.steady_ns > front.time_ns + _DIFFERING_NS
+            return self._oppose(line, stretch, differs=is_denied or self._rival(line, stretch) is not None)
         return self._is_believed_alone(session, line, stretch, front) and self._router.admit([stretch], front.last)
 
     def _judge_old_news(self, session: Session, line: Line, stretch: Stretch) -> bool:
