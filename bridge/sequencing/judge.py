@@ -158,7 +158,9 @@ class Judge:
             partner = twin or next((one for one in other.restarts[:1] if stretch.may_be(one) and not one.twin), None)
             met = next((later for later in line.restarts[1:] if later.twin in other.held), None)
             is_apart = met and (met.has_start or met.number != stretch.number or met.first <= stretch.last)
-            if met and is_apart and not partner and (line.fault or not (stretch.has_start and met.has_start)):
+            if met and line.steady_ns > stretch.latest_ns and not stretch.sample(stretch.last):
+                line.drop([stretch])  # It was the network's copies.
+            elif met and is_apart and not partner and (line.fault or not (stretch.has_start and met.has_start)):
                 self._pass_over(line, stretch)
             elif met or self._believes_restart(line, stretch, partner):
                 self._begin(stretch, partner)
