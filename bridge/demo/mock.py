@@ -27,13 +27,16 @@ def mock_cluster() -> Iterator[str]:
 
 
 def _make_topics(admin: AdminClient, wanted: list[Wanted], settings: TopicSettings) -> None:
+    (broker,) = admin.list_topics(timeout=_TIMEOUT_S).brokers.values()
+    maker = Producer({"bootstrap.servers": f"{broker.host}:{broker.port}", "log_level": 0})  # Ours never make topics.
     for topic in wanted:
-        admin.list_topics(topic.name, timeout=_TIMEOUT_S)
+        maker.list_topics(topic.name, timeout=_TIMEOUT_S)
 
 
 if __name__ == "__main__":
     with (
         patch("bridge.kafka.cluster.ensure_topics", _make_topics),
+        patch("bridge.kafka.cluster.Cluster.allows", lambda cluster, topic, operation: True),
         patch("bridge.kafka.ownership.token_of", lambda channel, channels: channel - 1),
     ):
         runpy.run_module("bridge", run_name="__main__")

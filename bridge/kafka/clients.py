@@ -26,6 +26,7 @@ ERRORS = (KafkaException, SystemError)
 def properties(kafka: KafkaSettings, defaults: dict[str, Any] | None = None, **fixed: Any) -> dict[str, Any]:
     """The user's properties, over `defaults` and under `fixed`, in whose names `_` stands for a dot."""
     common = {
+        "allow.auto.create.topics": False,  # A broker would make a deleted topic again, with the wrong settings.
         "client.id": "miax-bridge",
         "reconnect.backoff.max.ms": 1000,
         "socket.keepalive.enable": True,

@@ -88,7 +88,6 @@ class Publisher:
             (BULK_TUNING if bulk else TUNING) | reports,
             enable_idempotence=True,
             delivery_report_only_error=True,  # A call into Python for every record would be costly.
-            allow_auto_create_topics=False,  # A broker would make a deleted topic again with the wrong settings.
             **safety,
         )
 

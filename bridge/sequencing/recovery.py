@@ -135,17 +135,26 @@ class Recovery:
 
     def ask(self) -> None:
         """After all that can be has been given out: start what is due."""
-        alarm = self._alarm
-        if self.refresh and self.holds_live_messages:
+        context, alarm = self._context, self._alarm
+        if self._is_idle():
+            return
+        if self.holds_live_messages:
             self._held_since_ns = self._held_since_ns or alarm.now_ns
-        if self._context.outbox.is_backed_up:
+        if context.outbox.is_backed_up:
             alarm.due(alarm.now_ns + _BACKLOG_POLL_NS)
-        elif not self.request and alarm.due(
-            self.rota.available_ns
-        ):  # Before the search, which may walk all that is held.
-            self.request = self._next_request(self._context.session, self.rota.choose(alarm.now_ns))
+        elif not self.request and alarm.due(self.rota.available_ns):  # Only then walk all that is held.
+            self.request = self._next_request(context.session, self.rota.choose(alarm.now_ns))
         if self.request:
             alarm.due(self.request.deadline_ns)
+
+    def _is_idle(self) -> bool:
+        """The usual case, which must cost little: a line is heard, and nothing is missing, owed or in doubt."""
+        session, (a, b), servers = self._context.session, self._context.lines, self._context.servers
+        if not session or session.state is not SessionState.HEARD or session.pending.items or a.held or b.held:
+            return False
+        if self.request or self.refresh or servers[0].fault or servers[-1].fault:
+            return False
+        return not self._alarm.due(max(a.steady_ns, b.steady_ns) + SILENCE_NS)
 
     def _next_request(self, session: Session | None, server: Server) -> Request | None:
         context, due, parts = self._context, self._alarm.due, (self._context, self._router, server)

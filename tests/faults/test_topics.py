@@ -7,6 +7,7 @@ from confluent_kafka import OFFSET_END, TopicPartition
 from confluent_kafka.admin import NewPartitions, NewTopic
 
 from bridge.client import Client
+from bridge.errors import BridgeError
 from bridge.feeds import FEEDS
 from bridge.records.checkpoint import Checkpoint
 from bridge.records.schemas import topics_of
@@ -108,6 +109,9 @@ def test_a_channel_that_more_partitions_would_move_is_refused(make_rig, by_old_r
     wait_until(lambda: bridge.metric("commits_total", channel=2) or "partition 0" in bridge.log, "channel 2's turn")
     assert {record["partition"] for record in rig.records()} == {0}
     assert "channel 2 has its records in partition 0" in bridge.log
+    if not by_old_release:  # Its checkpoints do not say where the records are.
+        with pytest.raises(BridgeError, match="channel 2 has its records in partition 0"):
+            Client.from_config(rig.config).snapshot(TOM)
 
 
 @slow

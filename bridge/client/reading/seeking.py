@@ -20,6 +20,7 @@ from bridge.client.types import LOSS_KINDS, Bound, Offset, Position
 from bridge.errors import InputError, RetentionError
 from bridge.feeds.calendar import eastern_date
 from bridge.feeds.common import SYSTEM_TIME
+from bridge.kafka.layout import MovedError
 from bridge.kafka.restore import last_checkpoints
 from bridge.records.checkpoint import Checkpoint
 from bridge.records.schemas import CHECKPOINTS, FEED_EVENTS
@@ -51,10 +52,21 @@ class Plan:
             for feed, numbers in numbers_by_feed(channels).items():
                 last = last_checkpoints(self._log, catalog.cluster.decoder, catalog.cluster.names(feed), numbers)
                 self.checkpoints |= {Channel(feed, number): checkpoint for number, checkpoint in last.items()}
+            self._require_same_partitions()
             self.start_ns, self.end_ns = self._window(selection.start, selection.end)
             fresh = self._start_cursors([channel for channel in channels if channel not in resumed])
             self.cursors = {c: fresh[c] if c in fresh else self._narrowed(c, resumed[c]) for c in channels}
             self.limits = self._limits(channels)
+
+    def _require_same_partitions(self) -> None:
+        """After topics have been given more partitions, a channel's records may not be where a reader would look."""
+        cluster = self._catalog.cluster
+        for channel, checkpoint in self.checkpoints.items():
+            topic, partition = self._catalog.partition(channel, FEED_EVENTS)
+            if checkpoint.session and checkpoint.partition is not None and checkpoint.partition != partition:
+                raise MovedError(
+                    cluster.names(channel.feed), channel.number, checkpoint.partition, cluster.require_topic(topic)
+                )
 
     def _window(self, start: Bound, end: Bound | None) -> tuple[int | None, int | None]:
         """The start and the end in nanoseconds, each None unless it is a time.
