@@ -60,7 +60,13 @@ class Encoder:
     def encode_run(self, run: bytes) -> None: ...
 
 def scan_batch(
-    batch: bytes, offset: int, digests: object, session: int, floor: int, top: int, *highs_times_and_silence: int
+    batch: bytes,
+    offset: int,
+    digests: object,
+    session: int,
+    floor: int,
+    top: int,
+    *ceiling_marks_times_and_silence: int,
 ) -> tuple[int, bytes, int, int, int, tuple[tuple[int, int, int, int], ...]]: ...
 def unframe(
     data: bytes, offset: int, tag: bytes, spare: int, time_ns: int, source: int

@@ -40,9 +40,10 @@ cdef Buffer scanned = Buffer()
 
 def scan_batch(
     bytes batch not None, Py_ssize_t offset, Digests digests not None, int session, int64_t floor, int64_t top,
-    int64_t high_a, int64_t high_b, int64_t time_a, int64_t time_b, int64_t silence_ns,
+    int64_t ceiling, int64_t high_a, int64_t high_b, int64_t time_a, int64_t time_b, int64_t silence_ns,
 ):
     """Take datagrams while each is above `floor` and its line's high mark, and leaves no hole after `top`.
+    None may reach past `ceiling`. A line whose time is negative is skipped until that time, negated.
 
     A second copy is compared and dropped. Returns the next offset; the new messages' entries and the last one's
     offset; the new top; the last receive time; and each line's datagrams, wins, high mark and time.
@@ -51,6 +52,7 @@ def scan_batch(
     cdef const uint8_t* cursor
     cdef Py_ssize_t size = PyBytes_GET_SIZE(batch), length, count, tail = 0
     cdef int64_t[2] high = [high_a, high_b], times = [time_a, time_b], datagrams = [0, 0], wins = [0, 0]
+    cdef int64_t[2] ignored = [-time_a, -time_b]
     cdef int64_t time_ns, sequence, now_ns = 0
     cdef int line
     scanned.size = 0
@@ -60,10 +62,14 @@ def scan_batch(
         if line > 1 or length > size - offset - DATAGRAM_HEADER:
             break
         count = count_messages(cursor, length, session)
-        if count == 0 or times[line] <= 0 or time_ns <= 0 or not -ONE_SECOND <= time_ns - times[line] <= silence_ns:
+        if count and ignored[line] > time_ns > ignored[line] - ONE_SECOND:
+            offset, times[line], now_ns = offset + DATAGRAM_HEADER + length, time_ns, time_ns
+            datagrams[line] += 1
+            continue
+        if count == 0 or ignored[line] >= 0 or time_ns <= 0 or not -ONE_SECOND <= time_ns - times[line] <= silence_ns:
             break
         sequence = little(cursor, 8)
-        if sequence <= max(high[line], floor) or sequence - 1 > top:
+        if sequence <= max(high[line], floor) or sequence - 1 > top or sequence + count - 1 > ceiling:
             break
         if has_other_bytes(digests, cursor, sequence, min(top, sequence + count - 1)):
             break

@@ -34,6 +34,7 @@ class Line:
     entered_ns: int = 0  # When it entered its session.
     steady_ns: int = 0  # When it last went on in its session.
     heard_ns: int = 0  # When it last brought a packet of any kind.
+    ignored_until_ns: int = 0
     datagrams: int = 0
     damaged: int = 0
     strays: int = 0
@@ -65,7 +66,7 @@ class Line:
         return self.trust is Trust.TRUSTED and self.session is session
 
     def confirm(self) -> None:
-        self.trust, self.fault = Trust.TRUSTED, ""
+        self.trust, self.fault, self.ignored_until_ns = Trust.TRUSTED, "", 0
 
     def suspend(self) -> None:
         if self.trust is Trust.TRUSTED:

@@ -19,6 +19,8 @@ from bridge.sequencing.steps import LONGEST_LAG_NS, REORDERING_NS, SECOND, SILEN
 from bridge.sequencing.stretch import NEAR, SMALL_HOLE, Fit, Stretch
 from bridge.wire.batch import Run
 
+_SAMPLE_NS = SECOND // 100  # A line that is set aside is compared only this often, so that it costs little.
+
 
 class Router:
     def __init__(self, context: Context) -> None:
@@ -189,7 +191,10 @@ class Router:
         if stretch.is_restart:
             line.drop([one for one in line.held[place + 1 :] if piece.time_ns - one.latest_ns > self._reordering_ns])
         elif stretch.departs and line.trust is Trust.TRUSTED and piece.run and piece.first == line.mark + 1:
-            other.suspend()  # Both lines went on with no jump, and differ. Either may be the wrong one.
+            if self._context.servers:  # Both lines went on with no jump, and differ. A server can say which is right.
+                other.suspend()
+        if line.fault and piece.run and last_distinctive(piece.run):
+            line.ignored_until_ns = piece.time_ns + _SAMPLE_NS
         for theirs in other.held:
             _compare(stretch, theirs, piece, is_disputed=bool(line.fault or other.fault))
 

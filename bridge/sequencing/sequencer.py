@@ -24,11 +24,12 @@ from bridge.sequencing.request import Request
 from bridge.sequencing.router import Router
 from bridge.sequencing.servers import Server
 from bridge.sequencing.session import Session, SessionState
-from bridge.sequencing.steps import NEVER, SECOND, SILENCE_NS, Listening, Resumption, Servers, Started
+from bridge.sequencing.steps import MILLISECOND, NEVER, SECOND, SILENCE_NS, Listening, Resumption, Servers, Started
 from bridge.sequencing.testimony import weigh_testimony
 from bridge.wire import mach
 from bridge.wire.batch import Run, datagram_at
 
+_TICK_NS = MILLISECOND  # Within a batch, decisions are made this often, and not for each datagram.
 _CAPTURE = Listening(since_ns=0, lines=2, is_traffic_due=lambda heard_ns: False)
 
 
@@ -73,7 +74,7 @@ class Sequencer:
 
     def receive(self, batch: bytes, now_ns: int = 0) -> None:
         """Datagrams may have waited in the kernel since long before `now_ns`. No server is judged by their times."""
-        offset, time_ns, self._past_ns = 0, now_ns, now_ns - SECOND
+        offset, time_ns, ticked_ns, self._past_ns = 0, now_ns, 0, now_ns - SECOND
         while offset < len(batch):
             if self._context.compiled and (scanned := self._scan(batch, offset)):
                 offset, time_ns = scanned
@@ -82,7 +83,8 @@ class Sequencer:
                 if time_ns >= self.deadline_ns:
                     self.tick(time_ns)
                 self._receive_datagram(time_ns, index, payload)
-            self.tick(time_ns)
+            if offset == len(batch) or abs(time_ns - ticked_ns) >= _TICK_NS:
+                self.tick(ticked_ns := time_ns)
         if time_ns < self._past_ns:
             self.deadline_ns = min(self.deadline_ns, now_ns)
         self._past_ns = 0
@@ -226,40 +228,38 @@ class Sequencer:
             if time_ns - max(self.lines[0].heard_ns, self.lines[1].heard_ns) > SILENCE_NS:
                 self._context.away_until_ns = time_ns
             line.heard_ns = time_ns
-        for piece in pieces(index, time_ns, stamp_ns, packets):
+        for piece in pieces(index, time_ns, stamp_ns, packets if time_ns >= line.ignored_until_ns else []):
             self._router.route(piece)
 
     def _scan(self, batch: bytes, offset: int) -> tuple[int, int] | None:
         """Take, in compiled code, the datagrams that only go on from their lines' marks, above every hole."""
         session, (a, b), shift_ns = self._context.session, self.lines, self._alarm.shift_ns
-        if session is None or (a.held and not a.fault) or (b.held and not b.fault):
+        if session is None:
             return None
-        # A line is left to the slow path by a last time of 0.
-        time_a = a.steady_ns - shift_ns if a.is_trusted_in(session) else 0
-        time_b = b.steady_ns - shift_ns if b.is_trusted_in(session) else 0
-        pending = session.pending
-        floor = pending.floor if pending.items else 0
+        # A time of 0 leaves a line to the slow path, and a negative one has it ignored until then.
+        pending, times, ceiling = session.pending, [0, 0], NEVER
+        for line in self.lines:
+            if line.held and not line.fault:
+                ceiling = pending.top  # What the line holds came first, and must be compared before a copy is taken.
+            elif line.fault:
+                times[line.index] = min(0, shift_ns - line.ignored_until_ns)
+            elif line.is_trusted_in(session):
+                times[line.index] = line.steady_ns - shift_ns
+        bounds = pending.floor if pending.items else 0, pending.top, ceiling, a.mark, b.mark
         end, entries, tail, top, stamp_ns, seen = native.compiled.scan_batch(
-            batch,
-            offset,
-            session.digests,
-            session.number,
-            floor,
-            pending.top,
-            a.mark,
-            b.mark,
-            time_a,
-            time_b,
-            SILENCE_NS,
+            batch, offset, session.digests, session.number, *bounds, *times, SILENCE_NS
         )
         if end == offset:
             return None
         for line, (datagrams, wins, mark, time_ns) in zip(self.lines, seen, strict=True):
             if datagrams:
                 line.datagrams += datagrams
-                line.mark, line.heard_ns, line.steady_ns = mark, time_ns + shift_ns, time_ns + shift_ns
+                line.heard_ns = time_ns + shift_ns
+            if datagrams and not line.fault:
+                line.mark, line.steady_ns = mark, line.heard_ns
                 self.wins[line.index] += wins
-        session.hear(now_ns := stamp_ns + shift_ns)
+                session.hear(line.heard_ns)
+        now_ns = stamp_ns + shift_ns
         if entries:
             run, session.grew_ns = Run(pending.top + 1, top, entries, tail), now_ns
             pending.add(run, now_ns, room=self._outbox.size_bytes + pending.size_bytes < self._context.buffer_bytes)

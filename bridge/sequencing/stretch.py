@@ -71,9 +71,10 @@ class Stretch:
         self.pieces.insert(index, piece)
         self.size_bytes += weight(piece.run)
         self.is_firm |= len(self.pieces) > 1
-        while self.size_bytes > limit_bytes and len(self.pieces) > _NEWEST_KEPT:
-            index = min(range(-_NEWEST_KEPT, 0), key=lambda index: self.pieces[index].time_ns)
-            self.size_bytes -= weight(self.pieces.pop(index).run)
+        if self.size_bytes > limit_bytes and len(self.pieces) > 2 * _NEWEST_KEPT:
+            by_age = sorted(self.pieces[-2 * _NEWEST_KEPT :], key=attrgetter("time_ns"))
+            self.pieces[-2 * _NEWEST_KEPT :] = sorted(by_age[_NEWEST_KEPT:], key=_LAST)
+            self.size_bytes -= sum(weight(dropped.run) for dropped in by_age[:_NEWEST_KEPT])
 
     def take(self, sequence: int) -> list[Piece]:
         """Remove the pieces up to `sequence`, and those that follow on from them with no jump."""

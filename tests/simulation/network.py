@@ -37,6 +37,7 @@ class Network:
     def __init__(self, exchange: Channel, neighbour: Channel, plan: Plan, marks: Counter[str]) -> None:
         self.helps = True  # False while a server is there to tell sessions apart.
         self.foreign_line: int | None = None  # It carries the neighbour's traffic in place of its own.
+        self.has_resumed = False
         self.has_been_silent = False  # For over three seconds, on all lines or while the bridge was down.
         # For each session and line, the datagrams that this run of the bridge was given, by their last packet.
         self.brought: dict[tuple[int, int], set[tuple[int, int]]] = defaultdict(set)
@@ -60,7 +61,8 @@ class Network:
         """The bridge starts again, in this session."""
         self._anchor = checkpoint.get("anchor_sequence", 0)
         self._anchor_ns = max(checkpoint.get("anchor_time_ns", 0), checkpoint.get("session_time_ns", 0))
-        self.has_been_silent |= bool(checkpoint)
+        self.has_resumed = bool(checkpoint)
+        self.has_been_silent |= self.has_resumed
         self.brought.clear()
         self._seen = {line: _Seen(session) for line in self._seen}
 

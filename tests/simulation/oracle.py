@@ -125,10 +125,15 @@ class Oracle:
             self._judge_loss(event)
             self.sequence, self._is_over = last or self.sequence, last is None
             self.has_holes, self._seconds = True, None
-        elif kind == "SESSION_ENDED":
+        elif kind == "SESSION_ENDED" and not self._is_late_end():
             self._narrow(lambda one: one.ended and len(one.messages) == self.sequence, "it did not end here:", event)
         elif kind == "GAP_FILLED":
             require(0 < event["first_sequence"] <= last == self.sequence, "a filled range is out of place:", event)
+
+    def _is_late_end(self) -> bool:
+        """An end packet has no bytes to compare, so a lagging line's can pass for that of a session just as long."""
+        earlier = self._exchange.sessions[: self.candidates[0]]
+        return any(len(session.messages) == self.sequence for session in earlier[-1:])
 
     def _note_reach(self) -> None:
         for index in self.candidates:

@@ -165,7 +165,14 @@ class Script:
             sequences = sorted(sequence for kind, sequence in packets if kind == mach.MESSAGE)
             if len(sequences) > 1 and index >= min(oracle.reached) and oracle.reached.get(index, 0) < sequences[-2]:
                 is_declared = index not in oracle.reached and (oracle.missed or oracle.reached.get(index - 1) == inf)
-                require(is_declared, f"line {line} brought {sequences[-2]} of session {index}, and", oracle.reached)
+                # Just after a resume, a session under the checkpoint's number looks like a lagging line's copies.
+                sessions = self.exchange.sessions
+                is_twin = index not in oracle.reached and sessions[index].number == sessions[index - 1].number
+                require(
+                    is_declared or (is_twin and self.world.network.has_resumed),
+                    f"line {line} brought {sequences[-2]} of session {index}, and",
+                    oracle.reached,
+                )
 
     def _check_last_values(self) -> None:
         """Against the exchange's own sum. After a loss, only as far as a refresh can mend it."""
