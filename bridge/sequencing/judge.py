@@ -15,7 +15,7 @@ from bridge.sequencing.recovery import Recovery
 from bridge.sequencing.releaser import Releaser
 from bridge.sequencing.router import Router
 from bridge.sequencing.session import Session, SessionState
-from bridge.sequencing.steps import FIRST_HEARTBEAT_NS, LONGEST_LAG_NS, SECOND, SILENCE_NS
+from bridge.sequencing.steps import FIRST_HEARTBEAT_NS, LONGEST_LAG_NS, REORDERING_NS, SECOND, SILENCE_NS
 from bridge.sequencing.stretch import NEAR, SMALL_HOLE, Fit, Stretch
 
 _LONG_SILENCE_NS = 600 * SECOND  # After this, the session on the lines may be another day's.
@@ -55,8 +55,8 @@ class Judge:
         if (front := next(stretch.reaching(pending.next), None)) is None:
             return self._judge_old_news(session, line, stretch)
         if line.is_trusted_in(session):
-            if front.last < line.mark:
-                return False
+            if front.last < line.mark or line.steady_ns > front.time_ns + max(self._context.wait_ns, REORDERING_NS):
+                return False  # It is behind its line, or its line has gone on below it.
             if front.first <= line.mark + 1 or (front.run and front.last <= pending.top):  # The jump has been closed.
                 return self._router.admit([stretch], front.last)
         if not self._is_borne_out(session, stretch, front, other):

@@ -418,7 +418,7 @@ class Script:
         self.world.marks["restart under the same number"] += same_number
         has_start = self.rng.random() < 0.7
         if same_number and not has_start and self.plan.is_harmless:
-            self.world.run(SECOND)  # Within the second, its first message would be a copy of the old session's.
+            self.world.run(SECOND + MS)  # Within the second, its first message would be a copy of the old session's.
         self._new_session(same_number, start=has_start)
         self.send(self.rng.choice((3, 3, 10)))
         if not has_start and self.plan.is_harmless:
