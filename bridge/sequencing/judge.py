@@ -55,7 +55,7 @@ class Judge:
         if (front := next(stretch.reaching(pending.next), None)) is None:
             return self._judge_old_news(session, line, stretch)
         if line.is_trusted_in(session):
-            if front.last < line.mark or line.steady_ns > front.time_ns + max(self._context.wait_ns, REORDERING_NS):
+            if front.last < line.mark or line.steady_ns > max(stretch.latest_ns, front.time_ns + REORDERING_NS):
                 return False  # It is behind its line, or its line has gone on below it.
             if front.first <= line.mark + 1 or (front.run and front.last <= pending.top):  # The jump has been closed.
                 return self._router.admit([stretch], front.last)

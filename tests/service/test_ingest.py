@@ -109,6 +109,25 @@ def test_files_given_one_at_a_time_go_on_and_what_falls_between_them_is_declared
     assert events[1:] == [(1, "GAP_LOST", 41, 44), (1, "GAP_LOST", 51, None), (2, "SESSION_STARTED", None, None)]
 
 
+def test_a_trading_day_between_the_checkpoint_and_a_capture_is_declared_but_not_one_within_a_capture(mapping, tmp_path):
+    """The days are Thursday 14 January 2027, and the Tuesday and Thursday after. The Monday is a holiday."""
+    ingest = Ingests(mapping, tmp_path)
+    thursday, tuesday, next_thursday = (session(MORNING_NS + n * DAY, 1, 5, mark=n, end=True) for n in (0, 5, 7))
+    assert [ingest(packets).returncode for packets in (thursday, tuesday + next_thursday)] == [0, 0]
+    events = [
+        record["value"]
+        for record in read_topics(ingest.mapping["kafka"]["bootstrap_servers"], mapping["topics"]["prefix"])
+        if record["topic"].endswith("events")
+    ]
+    losses = [
+        (one["trading_date"].day, one["first_sequence"], one["last_sequence"])
+        for one in events
+        if one["kind"] == "GAP_LOST"
+    ]
+    assert losses == [(15, 1, None)]
+    assert command("verify", "--config", ingest.config).returncode == 0
+
+
 def test_it_refuses_a_prefix_that_holds_only_later_data(mapping, tmp_path):
     ingest = Ingests(mapping, tmp_path)
     assert ingest(session(MORNING_NS, 1, 5, end=True)).returncode == 0
