@@ -150,30 +150,31 @@ class Judge:
 
     def _judge_restarts(self) -> bool:
         firsts = [(line, restarts[0]) for line in self._lines if (restarts := line.restarts)]
-        for line, stretch in sorted(firsts, key=lambda pair: pair[1].since_ns):
-            other = self._lines[1 - line.index]
-            twin = stretch.twin if stretch.twin in other.held else None
-            if twin and twin not in other.restarts[:1]:
-                continue  # The other line has an earlier session, which goes first.
-            partner = twin or next((one for one in other.restarts[:1] if stretch.may_be(one) and not one.twin), None)
-            met = next((later for later in line.restarts[1:] if later.twin in other.held), None)
-            is_apart = met and (met.has_start or met.number != stretch.number or met.first <= stretch.last)
-            if met and line.steady_ns > stretch.latest_ns and not stretch.sample(stretch.last):
-                line.drop([stretch])  # It was the network's copies.
-            elif met and is_apart and not partner and (line.fault or not (stretch.has_start and met.has_start)):
-                self._pass_over(line, stretch)
-            elif met or self._believes_restart(line, stretch, partner):
-                self._begin(stretch, partner)
-            else:
-                continue
-            return True
-        return False
+        return any(self._judge_restart(*pair) for pair in sorted(firsts, key=lambda pair: pair[1].since_ns))
 
-    def _believes_restart(self, line: Line, stretch: Stretch, partner: Stretch | None) -> bool:
+    def _judge_restart(self, line: Line, stretch: Stretch) -> bool:
+        """`stretch` is the line's first restart. If a later one is confirmed, this one must be settled before it."""
+        other = self._lines[1 - line.index]
+        twin = stretch.twin if stretch.twin in other.held else None
+        if twin and twin not in other.restarts[:1]:
+            return False  # The other line has an earlier session, which goes first.
+        partner = twin or next((one for one in other.restarts[:1] if stretch.may_be(one) and not one.twin), None)
+        later = next((one for one in line.restarts[1:] if one.backed_ns or one.twin in other.held), None)
+        have_met = later is not None and later.twin in other.held
+        if not have_met and not self._believes_restart(line, stretch, partner, (later or stretch).backed_ns):
+            return False
+        if later and line.steady_ns > stretch.latest_ns and not stretch.sample(stretch.last):
+            line.drop([stretch])  # It was the network's copies.
+        elif later and not (partner or stretch.backed_ns) and (line.fault or not stretch.leads_to(later)):
+            self._pass_over(line, stretch)
+        else:
+            self._begin(stretch, partner)
+        return True
+
+    def _believes_restart(self, line: Line, stretch: Stretch, partner: Stretch | None, backed_ns: int) -> bool:
         context, session, other = self._context, self._context.session, self._lines[1 - line.index]
         rival, served_ns = self._rival(line, stretch), session.served_ns if session else 0
-        is_backed = stretch.backed_ns > served_ns and not (rival and stretch.denied_ns)
-        is_backed |= stretch.has_start and any(one.has_start and one.backed_ns > served_ns for one in line.restarts[1:])
+        is_backed = backed_ns > served_ns and not (rival and stretch.denied_ns and stretch.backed_ns)
         has_twin = partner is not None and partner is stretch.twin
         if has_twin and (is_backed or session in (None, line.session, other.session)):
             return True
@@ -211,7 +212,7 @@ class Judge:
         return self._context.goes_on(other) or (is_heard and not self._due(stretch.since_ns + LONGEST_LAG_NS))
 
     def _pass_over(self, line: Line, stretch: Stretch) -> None:
-        """The lines have met in a later session, and only one had this one. It may have been another channel's."""
+        """Only one line had this session, and nothing vouches for it. It may have been another channel's."""
         if not line.fault or line.steady_ns > stretch.since_ns - SILENCE_NS > self._alarm.now_ns - LONGEST_LAG_NS:
             self._finish_session()
             self._releaser.begin(stretch.number, stretch.since_ns, has_start=True)
@@ -260,7 +261,7 @@ class Judge:
     def _oppose(self, line: Line, stretch: Stretch, *, differs: bool, by: str = "") -> bool:
         """Returns False. With no session to keep to and no third source, the other line is set aside too."""
         other, session = self._lines[1 - line.index], self._context.session
-        lasted_ns = stretch.latest_ns - stretch.since_ns
+        lasted_ns = line.held[-1].latest_ns - stretch.since_ns
         if not line.fault and (
             lasted_ns > LONGEST_LAG_NS or (differs and (lasted_ns > _DIFFERING_NS or self._alarm.is_final))
         ):

@@ -8,7 +8,8 @@
 """
 
 from collections.abc import Iterator
-from operator import attrgetter
+from enum import IntEnum, auto
+from operator import attrgetter, itemgetter
 
 from bridge.sequencing.context import Context
 from bridge.sequencing.digests import Verdict, last_distinctive
@@ -20,6 +21,16 @@ from bridge.sequencing.stretch import NEAR, SMALL_HOLE, Fit, Stretch
 from bridge.wire.batch import Run
 
 _SAMPLE_NS = SECOND // 100  # A line that is set aside is compared only this often, so that it costs little.
+
+
+class _Rank(IntEnum):
+    """Of two homes that are as near, a piece goes to the earlier in this list."""
+
+    RESTART = auto()
+    SESSION = auto()
+    JUMP = auto()
+    NEW_JUMP = auto()
+    CLOSED_SESSION = auto()
 
 
 class Router:
@@ -82,55 +93,41 @@ class Router:
         self.admit([stretch], run.last, is_matched=True)
 
     def _home(self, line: Line, piece: Piece, verdict: Verdict) -> Session | Stretch | None:
-        context, session = self._context, self._context.session
-        newest = line.held[-1] if line.held and not line.fault and line.session is session else None
-        if (
-            newest
-            and newest.is_firm
-            and newest.has_start
-            and newest.fit is Fit.DIFFERENT
-            and newest.is_continued_by(piece)
-        ):
+        session, newest = self._context.session, line.held[-1] if line.held else None
+        is_restarting = newest and newest.has_start and newest.fit is Fit.DIFFERENT and line.session is session
+        if newest and is_restarting and newest.is_continued_by(piece) and not line.fault:
             return newest  # A restart may repeat some of the old session's bytes.
-        is_next = line.is_trusted_in(session) and piece.first == line.mark + 1
-        if verdict is Verdict.SAME or (is_next and verdict is Verdict.UNKNOWN and not line.held):
+        is_next = line.is_trusted_in(session) and piece.first == line.mark + 1 and not newest
+        if verdict is Verdict.SAME or (is_next and verdict is Verdict.UNKNOWN):
             return session
-        if same := [closed for closed in context.closed if closed.compare(piece) is Verdict.SAME]:
+        if same := [closed for closed in self._context.closed if closed.compare(piece) is Verdict.SAME]:
             return same[0]
-        return min(self._homes(line, piece, verdict), key=lambda pair: pair[0], default=(0, None))[1]
+        return min(self._homes(line, piece, verdict), key=itemgetter(0, 1), default=(0, 0, None))[2]
 
-    def _homes(self, line: Line, piece: Piece, verdict: Verdict) -> Iterator[tuple[float, Session | Stretch]]:
-        """Each with its distance. A tie goes to a stretch that departs from the session, and else to the session."""
-        session, handicap, starts = self._context.session, 0, 0
-        for stretch in reversed(line.held):
-            if stretch.number != piece.number:
-                continue
+    def _homes(self, line: Line, piece: Piece, verdict: Verdict) -> Iterator[tuple[int, _Rank, Session | Stretch]]:
+        """Each home that the piece may have, with how many sequences away it is."""
+        session, left_behind, starts = self._context.session, 0, 0
+        for stretch in reversed([one for one in line.held if one.number == piece.number]):
             is_young = piece.time_ns - stretch.since_ns <= REORDERING_NS
-            fits = stretch.distance(piece) <= NEAR and (not piece.is_start or (is_young and not stretch.has_start))
-            if (
-                (piece.is_start or verdict is Verdict.DIFFERENT)
-                and stretch.fit is Fit.POSSIBLE
-                and piece.last + 1 < stretch.first
-            ):
-                fits = False  # A restart takes no jump of the old session with it.
-            if fits and (same := stretch.compare(piece.run)) is not Verdict.DIFFERENT:
-                yield -1 if same else handicap + starts + stretch.distance(piece) + 0.5 - stretch.departs, stretch
-            starts += 2 * stretch.has_start
+            if _may_join(piece, stretch, verdict) and (same := stretch.compare(piece.run)) is not Verdict.DIFFERENT:
+                distance = -1 if same is Verdict.SAME else left_behind + starts + stretch.distance(piece)
+                yield distance, _Rank.RESTART if stretch.departs else _Rank.JUMP, stretch
+            starts += stretch.has_start  # What follows a start is nearer than what came before it.
             if stretch.is_restart and stretch.latest_ns > line.steady_ns:  # The line has left all that came before.
                 if not is_young:
                     return
-                handicap += SMALL_HOLE * (stretch.fit is Fit.DIFFERENT)  # Only a straggler can still be of that.
-        if piece.is_start:
-            return
-        if session and verdict is Verdict.UNKNOWN:
+                left_behind += SMALL_HOLE if stretch.fit is Fit.DIFFERENT else 0  # Only a straggler is still of that.
+        if session and verdict is Verdict.UNKNOWN and not piece.is_start:
             mark = line.mark if line.session is session else session.pending.top
-            yield handicap + abs(piece.first - 1 - mark) + (not self._is_usable(line, session, piece)), session
-        for closed in self._context.closed:
+            rank = _Rank.SESSION if self._is_usable(line, session, piece) else _Rank.NEW_JUMP
+            yield left_behind + abs(piece.first - 1 - mark), rank, session
+        for closed in () if piece.is_start else self._context.closed:
             is_own = line.session is closed
             may_lag = is_own or (line.session is not session and session and session.number != closed.number)
             is_recent = piece.time_ns - closed.closed_ns <= (LONGEST_LAG_NS if may_lag else REORDERING_NS)
             if is_recent and closed.compare(piece) is Verdict.UNKNOWN:
-                yield handicap + abs(piece.first - 1 - (line.mark if is_own else closed.pending.top)) + 0.25, closed
+                mark = line.mark if is_own else closed.pending.top
+                yield left_behind + abs(piece.first - 1 - mark), _Rank.CLOSED_SESSION, closed
 
     def _is_usable(self, line: Line, session: Session, piece: Piece) -> bool:
         top = session.pending.top
@@ -145,14 +142,9 @@ class Router:
         """What led up to the piece was the session's too."""
         assert piece.run is not None
         is_new = not line.is_trusted_in(session)
-        for stretch in reversed(line.held):
-            leads_up = stretch.distance(piece) <= NEAR if is_new else stretch.last + 1 == piece.first
-            if (
-                leads_up
-                and stretch.number == piece.number
-                and stretch.fit < Fit.DIFFERENT
-                and stretch.first <= piece.first
-            ):
+        for stretch in reversed([one for one in line.held if one.number == piece.number and one.first <= piece.first]):
+            leads_up = stretch.distance(piece) <= NEAR if is_new else stretch.is_continued_by(piece)
+            if leads_up and stretch.fit < Fit.DIFFERENT:
                 self._admit_matched(line, stretch, piece.run)
                 break
         if line.session is not session or line.fault:
@@ -209,6 +201,16 @@ class Router:
         if piece.last >= session.pending.top or age_ns <= SECOND:
             return Fit.POSSIBLE
         return Fit.FALLEN if age_ns > LONGEST_LAG_NS else Fit.BEHIND
+
+
+def _may_join(piece: Piece, stretch: Stretch, verdict: Verdict) -> bool:
+    """A start joins only the packets that overtook it, and a restart takes no jump of the old session with it."""
+    if piece.is_start and (stretch.has_start or piece.time_ns - stretch.since_ns > REORDERING_NS):
+        return False
+    is_below_a_jump = stretch.fit is Fit.POSSIBLE and piece.last + 1 < stretch.first
+    return stretch.distance(piece) <= NEAR and not (
+        is_below_a_jump and (piece.is_start or verdict is Verdict.DIFFERENT)
+    )
 
 
 def _fit_after(restart: Stretch, piece: Piece) -> Fit:

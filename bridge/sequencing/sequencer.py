@@ -206,12 +206,8 @@ class Sequencer:
         """Since when a line has held what may be new to the channel, or 0. A line that carries it says otherwise."""
         context, top = self._context, self._context.session.pending.top if self._context.session else 0
         is_carried = any(context.goes_on(line) and line.mark >= top and not line.held for line in self.lines)
-        held = (one for line, one in context.stretches() if one.is_firm and not line.fault)
-        news = (
-            one
-            for one in held
-            if (one.departs and one.has_start) or (not is_carried and (one.departs or one.last > top))
-        )
+        held = [one for line, one in context.stretches() if one.is_firm and not line.fault]
+        news = (one for one in held if (one.departs or one.last > top) and (one.has_start or not is_carried))
         return min((one.since_ns for one in news), default=0)
 
     # Datagrams.

@@ -136,6 +136,11 @@ class Stretch:
             top = piece.last
         return sequence
 
+    def leads_to(self, later: "Stretch") -> bool:
+        """Whether a later stretch of its line vouches for it: it is the same session's, or both have their starts."""
+        is_same = later.number == self.number and later.first > self.last and not later.has_start
+        return is_same or (self.has_start and later.has_start)
+
     def may_be(self, other: "Stretch") -> bool:
         """Whether the other line's stretch covers the same ground, with no sign of a difference."""
         is_touching = self.first <= other.last + 1 and other.first <= self.last + 1

@@ -41,10 +41,10 @@ def _is_believed(context: Context, server: Server, said: Testimony) -> bool:
         return True
     if live and not (any(_is_level(context, line, said) for line in live) and all(map(_only_beats, live))):
         return False
-    if not live and not (
-        (said.differs or may_go_on) and context.alarm.due(context.listening.since_ns + FIRST_HEARTBEAT_NS)
-    ):
-        return False  # The server may only be behind, or a line is still to be heard.
+    if not (said.differs or may_go_on or any(line.held and _is_level(context, line, said) for line in live)):
+        return False  # It is shorter than the session. Unless a line has fallen back too, it is only behind.
+    if not live and not context.alarm.due(context.listening.since_ns + FIRST_HEARTBEAT_NS):
+        return False
     if theirs and (not live or any(_is_level(context, line, theirs) for line in live)):
         return _agree(said, theirs)
     has_failed = max(other.failed_ns, other.barred_until_ns) > said.time_ns and (theirs or not other.differs_since_ns)
