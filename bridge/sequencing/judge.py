@@ -165,7 +165,9 @@ class Judge:
             return False
         if later and line.steady_ns > stretch.latest_ns and not stretch.sample(stretch.last):
             line.drop([stretch])  # It was the network's copies.
-        elif later and not (partner or stretch.backed_ns) and (line.fault or not stretch.leads_to(later)):
+        elif (
+            later and not (partner or stretch.backed_ns) and (line.fault or (have_met and not stretch.leads_to(later)))
+        ):
             self._pass_over(line, stretch)
         else:
             self._begin(stretch, partner)

@@ -260,6 +260,8 @@ class Recovery:
             server.note_login(request.login, now_ns)
         if request.state is RequestState.SUCCEEDED and server.standing is Standing.MATCHED:
             server.match(now_ns, server.highest)
+            if isinstance(request, Fill):  # The next may come after a restart, so it has to compare again.
+                server.testify(None)
             # A probe only leads up to the request that is wanted, so it does not end a run of failures.
             if not (isinstance(request, Probe) and session and (self.refresh or self._wanted(session))):
                 self.rota.reset(server)

@@ -182,9 +182,9 @@ class Router:
         stretch.note(_fit_after(earlier[-1], piece) if earlier and not may_be_back else fit)
         if stretch.is_restart:
             line.drop([one for one in line.held[place + 1 :] if piece.time_ns - one.latest_ns > self._reordering_ns])
-        elif stretch.departs and line.trust is Trust.TRUSTED and piece.run and piece.first == line.mark + 1:
-            if self._context.servers:  # Both lines went on with no jump, and differ. A server can say which is right.
-                other.suspend()
+        is_next = line.trust is Trust.TRUSTED and piece.run and piece.first == line.mark + 1
+        if is_next and verdict is Verdict.DIFFERENT and not stretch.is_restart and self._context.servers:
+            other.suspend()  # Both lines went on with no jump, and differ. A server must say which is right.
         if line.fault and piece.run and last_distinctive(piece.run):
             line.ignored_until_ns = piece.time_ns + _SAMPLE_NS
         for theirs in other.held:

@@ -125,13 +125,16 @@ class Script:
         world, exchange = self.world, self.exchange
         world.note("calm")
         self._restore()
+        needs_data = not (self.plan.heartbeats and exchange.session)
         for _ in range(3):  # A crash may yet take the last packets.
-            if not (self.plan.heartbeats and exchange.session):  # Only more data can show what was lost.
+            if needs_data:  # Only more data can show what was lost.
                 for pause_ns in (500 * MS, 1100 * MS, MS, MS):
                     world.run(pause_ns)
                     self.send(1)
             world.run(_LONGEST_REFUSAL_NS + 100 * SECOND, self._is_level)
-            if self._is_level() or self.plan.heartbeats:
+            # If a new session is just as long as the last, only a message shows that a lone server is this channel's.
+            needs_data |= world.oracle.sequence == len(exchange.sessions[-1].messages)
+            if self._is_level() or not needs_data:
                 break
         require(self._is_level(), "the bridge never caught up:", world.oracle.checkpoint, exchange.sessions)
         world.network.helps = True
