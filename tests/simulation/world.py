@@ -110,7 +110,7 @@ class World:
         require(self._turns < _MAX_TURNS, "the bridge is in a busy loop")
         recovery = node.sequencer and node.sequencer.recovery
         request, state = recovery and recovery.request, node.life.state
-        failed = recovery.requests_failed if recovery else 0
+        failed, session = (recovery.requests_failed, node.sequencer._context.session) if recovery else (0, None)
         node.turn(self.now_ns)
         if node.life.state is not state:
             self.note(f"  {node.life.state.name}")
@@ -124,7 +124,12 @@ class World:
         if node.sequencer and self.trace and (state := _state_of(node.sequencer)) != self._state:
             self._state = state
             self.note(f"        {state}")
-        if recovery and any(server.testimony for server in recovery._context.servers):
+        begun = node.sequencer._context.session if recovery and node.sequencer else None
+        if (
+            begun
+            and begun is not session
+            and not any(line.held or line.session is begun for line in node.sequencer.lines)
+        ):
             self.marks["session change shown by a server"] += 1
             self.network.shown_by_a_server()
         for name in node.sequencer.set_aside if node.sequencer else ():
