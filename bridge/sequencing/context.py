@@ -1,6 +1,5 @@
 """What the parts of one sequencer share. It holds none of them, so a dropped sequencer is freed at once."""
 
-from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from datetime import date
@@ -26,7 +25,7 @@ class Context:
     alarm: Alarm = field(default_factory=Alarm)
     lines: tuple[Line, Line] = field(default_factory=lambda: (Line(0), Line(1)))
     session: Session | None = None  # The one that is going out.
-    closed: deque[Session] = field(default_factory=lambda: deque(maxlen=8))  # A lagging line may still be in these.
+    closed: list[Session] = field(default_factory=list)  # A lagging line may still be in these.
     wins: list[int] = field(default_factory=lambda: [0, 0])  # First copies, by line.
     away_until_ns: int = 0  # The end of a time in which nobody listened, unless the session has been heard since.
     gaps_opened: int = 0

@@ -4,6 +4,7 @@ Messages carry nanoseconds, so no two channels or sessions have the same one at 
 exception: it is the same on every channel, so it can show a difference, but never a match.
 """
 
+from array import array
 from collections.abc import Iterable
 from enum import IntEnum
 
@@ -51,18 +52,18 @@ class Digests:
     """
 
     def __init__(self) -> None:
-        self._slots: dict[int, tuple[int, int]] = {}  # Each holds a sequence and its digest.
+        self._sequences, self._digests = (array("q", bytes(8 * (2 * _SLOTS + _SAMPLE_EVERY))) for _ in range(2))
 
     def remember(self, data: bytes) -> None:
         for sequence, _, _, message in entries(data):
-            if (slot := _slot_of(sequence)) not in self._slots or self._slots[slot][0] < sequence:
-                self._slots[slot] = sequence, hash(message)
+            if self._sequences[slot := _slot_of(sequence)] < sequence:
+                self._sequences[slot], self._digests[slot] = sequence, hash(message)
 
     def compare(self, data: bytes) -> int:
         verdict = Verdict.UNKNOWN
         for sequence, _, _, message in entries(data):
-            if (known := self._slots.get(_slot_of(sequence))) and known[0] == sequence:
-                verdict = max(verdict, _verdict(message, known[1] == hash(message)))
+            if self._sequences[slot := _slot_of(sequence)] == sequence:
+                verdict = max(verdict, _verdict(message, self._digests[slot] == hash(message)))
         return verdict
 
 

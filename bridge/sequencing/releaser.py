@@ -10,10 +10,11 @@ from bridge.sequencing.context import Context
 from bridge.sequencing.pending import Hole, Pending
 from bridge.sequencing.recovery import Recovery
 from bridge.sequencing.session import Session, SessionState
-from bridge.sequencing.steps import SECOND, SILENCE_NS, Ended, Filled, Missing, Started
+from bridge.sequencing.steps import LONGEST_LAG_NS, SECOND, SILENCE_NS, Ended, Filled, Missing, Started
 from bridge.wire.batch import GAP_FILL
 
 _OVER_AFTER_NS = 10 * SECOND
+_MAX_CLOSED_SESSIONS = 8
 
 
 class Releaser:
@@ -63,7 +64,8 @@ class Releaser:
         while self._release(session):
             self._lose(session, cause, None, closing=True)
         session.closed_ns = self._alarm.now_ns
-        self._context.closed.appendleft(session)
+        recent = [one for one in self._context.closed if session.closed_ns - one.closed_ns <= LONGEST_LAG_NS]
+        self._context.closed = [session, *recent[: _MAX_CLOSED_SESSIONS - 1]]
 
     def _release(self, session: Session) -> Hole | None:
         """Give out all that is before the first hole, and return that."""
