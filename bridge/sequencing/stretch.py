@@ -78,14 +78,17 @@ class Stretch:
 
     def take(self, sequence: int) -> list[Piece]:
         """Remove the pieces up to `sequence`, and those that follow on from them with no jump."""
-        count = 0
+        taken: list[Piece] = []
+        rest: list[Piece] = []
         for piece in self.pieces:
-            if piece.first > sequence + (count > 0 or piece.run is None):
-                break
-            count, sequence = count + 1, max(sequence, piece.last)
-        taken, rest = self.pieces[:count], self.pieces[count:]
-        # What came long before a lower piece was a stray, or another channel's.
-        self.pieces = [piece for piece in rest if not taken or piece.time_ns >= taken[-1].time_ns - REORDERING_NS]
+            if taken and piece.first > sequence and piece.time_ns < taken[-1].time_ns - REORDERING_NS:
+                continue  # It came long before a lower piece, so it was a stray, or another channel's.
+            if rest or piece.first > sequence + bool(taken or piece.run is None):
+                rest.append(piece)
+            else:
+                taken.append(piece)
+                sequence = max(sequence, piece.last)
+        self.pieces = rest
         self.size_bytes = sum(weight(piece.run) for piece in self.pieces)
         self.twin, self.has_start, self.is_firm = None, False, len(self.pieces) > 1
         self.since_ns = self.pieces[0].time_ns if self.pieces else self.since_ns

@@ -167,10 +167,10 @@ class Script:
         for (index, line), packets in self.world.network.brought.items():
             sequences = sorted(sequence for kind, sequence in packets if kind == mach.MESSAGE)
             if len(sequences) > 1 and index >= min(oracle.reached) and oracle.reached.get(index, 0) < sequences[-2]:
-                is_declared = index not in oracle.reached and (oracle.missed or oracle.reached.get(index - 1) == inf)
+                is_declared = not oracle.reached.get(index) and (oracle.missed or oracle.reached.get(index - 1) == inf)
                 # Just after a resume, a session under the checkpoint's number looks like a lagging line's copies.
                 sessions = self.exchange.sessions
-                is_twin = index not in oracle.reached and sessions[index].number == sessions[index - 1].number
+                is_twin = not oracle.reached.get(index) and sessions[index].number == sessions[index - 1].number
                 require(
                     is_declared or (is_twin and self.world.network.has_resumed),
                     f"line {line} brought {sequences[-2]} of session {index}, and",
