@@ -1,7 +1,8 @@
 """For `ingest`: which of a capture's steps Kafka has already.
 
 The capture is sequenced from its start, as `decode` would. Receive times then place each of its sessions before
-the checkpoint's, as the checkpoint's, or after it.
+the checkpoint's, as the checkpoint's, or after it. A session that begins just after the checkpoint, below its sequence,
+may be a lagging line's past or a restart. Its steps are held until the checkpoint's last message tells which.
 """
 
 from collections import deque
@@ -12,17 +13,21 @@ from dataclasses import replace
 from bridge.errors import InputError
 from bridge.feeds.calendar import eastern_date
 from bridge.records.checkpoint import Checkpoint
-from bridge.sequencing.steps import SECOND, SILENCE_NS, Ended, Missing, Started, Step
+from bridge.sequencing.steps import LONGEST_LAG_NS, SECOND, SILENCE_NS, Ended, Missing, Started, Step
 from bridge.wire.batch import Run
 
 
 class CatchUp:
-    def __init__(self, take: Callable[[], Step | None], checkpoint: Checkpoint, gap_wait_ns: int) -> None:
+    def __init__(
+        self, take: Callable[[], Step | None], has_ended: Callable[[], bool], checkpoint: Checkpoint, gap_wait_ns: int
+    ) -> None:
         self.skipped = 0
         self._take, self.checkpoint, self._gap_wait_ns = take, copy(checkpoint), gap_wait_ns
         self._last_ns = max(checkpoint.anchor_time_ns, checkpoint.session_time_ns)
         self._sequence = checkpoint.sequence
+        self._has_ended = has_ended
         self._out: deque[Step] = deque()
+        self._held: list[Step] = []  # From a `Started` on.
         self._session: Started | None = None
         self._is_first_step = False
         self._in_its_session = False
@@ -37,10 +42,36 @@ class CatchUp:
     def take(self) -> Step | None:
         while not self._out:
             step = self._take()
-            if step is None or self._past:
+            if self._held and (step or self._has_ended()):
+                self._hold(step)
+            elif step is None or self._past:
                 return step
-            self._place(step)
+            elif isinstance(step, Started) and self._may_lag(step):
+                self._held = [step]
+            else:
+                self._place(step)
         return self._out.popleft()
+
+    def _may_lag(self, session: Started) -> bool:
+        checkpoint = self.checkpoint
+        is_just_after = 0 < session.time_ns - self._last_ns <= LONGEST_LAG_NS and not self._in_its_session
+        return is_just_after and session.mach_session == checkpoint.mach_session and checkpoint.anchor_sequence > 0
+
+    def _hold(self, step: Step | None) -> None:
+        anchor, is_same = self.checkpoint.anchor_sequence, isinstance(step, Run) and self._has_anchor(step) is True
+        self._held += [step] if step else []
+        if isinstance(step, Run) and step.last < anchor and step.last_entry.time_ns - self._last_ns <= LONGEST_LAG_NS:
+            return
+        if isinstance(step, Missing) and step.last and step.last < anchor:
+            return
+        (session, *steps), self._held = self._held, []
+        self._place(session)
+        self._in_its_session = is_same
+        for held in steps:
+            if self._past:
+                self._out.append(held)
+            else:
+                self._place(held)
 
     def _place(self, step: Step) -> None:
         if isinstance(step, Started):

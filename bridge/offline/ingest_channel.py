@@ -58,7 +58,9 @@ class IngestChannel(Driver):
     def reloaded(self, state: ChannelState) -> Pipeline:
         checkpoint = state.checkpoint
         if self._committed_ns is None:
-            self.catch_up = CatchUp(self.sequencer.take, checkpoint, self._gap_wait_ns)
+            self.catch_up = CatchUp(
+                self.sequencer.take, lambda: self.sequencer.is_finished, checkpoint, self._gap_wait_ns
+            )
             self._committed_ns = checkpoint.time_ns
         else:
             if checkpoint.time_ns == self._sealed_ns:  # The last commit landed, even if it seemed to fail.

@@ -58,14 +58,16 @@ class Context:
     def is_later_day(self, session: Session, time_ns: int) -> bool:
         return self.date_of(time_ns) > self.date_of(session.heard_ns)
 
-    def note_match(self, server: Server, asked_ns: int, highest: int) -> None:
-        """The server has shown the session. Where no line can say how far that has come, the server does."""
+    def note_match(self, server: Server, asked_ns: int, highest: int, *, is_poll: bool) -> None:
+        """The server has shown the session. Where no line can say how far that has come, a poll does."""
         assert self.session is not None
         session, is_deaf = self.session, not any(map(self.is_live, self.lines))
         has_unheard = is_deaf and highest > session.pending.top
-        if is_deaf or session.state is SessionState.UNPROVEN:
+        if is_poll and (is_deaf or session.state is SessionState.UNPROVEN):
             session.pending.extend(highest, self.alarm.now_ns - self.wait_ns)
         session.serve(asked_ns, has_unheard=has_unheard)
+        if any(line.session is session for line in self.lines):
+            session.matched_ns = asked_ns
         server.match(self.alarm.now_ns, highest)
 
     def count_gap(self, first: int, last: int) -> None:

@@ -52,20 +52,24 @@ class Judge:
             stretch.note(Fit.FALLEN)
         if stretch.departs or not self._is_proven(session, stretch):
             return stretch.departs
-        if (front := next(stretch.reaching(pending.next), None)) is None:
+        if (front := next(filter(session.lacks, stretch.reaching(pending.next)), None)) is None:
             return self._judge_old_news(session, line, stretch)
         if line.is_trusted_in(session):
             if front.last < line.mark or line.steady_ns > max(stretch.latest_ns, front.time_ns + REORDERING_NS):
                 return False  # It is behind its line, or its line has gone on below it.
             if front.first <= line.mark + 1 or (front.run and front.last <= pending.top):  # The jump has been closed.
                 return self._router.admit([stretch], front.last)
-        if not self._is_borne_out(session, stretch, front, other):
+        if not self._is_borne_out(session, line, stretch, front):
             return False
         if twin and not twin.departs and Fit.POSSIBLE in (stretch.fit, twin.fit):
             return self._router.admit([stretch, twin], stretch.matched, is_matched=True)
         if self._is_opposed(session, line, stretch, front):
-            is_denied = self._is_lacked(front) and other.steady_ns > front.time_ns + _DIFFERING_NS
-            return self._oppose(line, stretch, differs=is_denied or self._rival(line, stretch) is not None)
+            if self._rival(line, stretch):
+                return self._oppose(line, stretch, _DIFFERING_NS)
+            is_denied = other.steady_ns > front.time_ns + SILENCE_NS and (
+                other.mark >= pending.top or self._is_lacked(front)
+            )
+            return self._oppose(line, stretch, SILENCE_NS if is_denied else LONGEST_LAG_NS)
         return self._is_believed_alone(session, line, stretch, front) and self._router.admit([stretch], front.last)
 
     def _judge_old_news(self, session: Session, line: Line, stretch: Stretch) -> bool:
@@ -73,7 +77,7 @@ class Judge:
         is_first = not any(one.is_firm for one in line.held[: line.held.index(stretch)])
         if is_first and stretch.last == session.pending.top and not line.fault:
             return self._router.admit([stretch], stretch.last)
-        return self._context.goes_on(self._lines[1 - line.index]) and self._oppose(line, stretch, differs=False)
+        return self._context.goes_on(self._lines[1 - line.index]) and self._oppose(line, stretch, LONGEST_LAG_NS)
 
     def _has_fallen(self, session: Session, stretch: Stretch, other: Line) -> bool:
         """Some source brought the session as far as it is. So if all are below that, they do not lag."""
@@ -100,14 +104,14 @@ class Judge:
             stretch.note(Fit.DIFFERENT)
         return not stretch.departs
 
-    def _is_borne_out(self, session: Session, stretch: Stretch, front: Piece, other: Line) -> bool:
+    def _is_borne_out(self, session: Session, line: Line, stretch: Stretch, front: Piece) -> bool:
         """One stray must not turn good data into a loss, so a hole takes a second piece, or a silence."""
-        hole = front.first - 1 - session.pending.top
+        hole, other = front.first - 1 - session.pending.top, self._lines[1 - line.index]
         theirs = [one.pieces[-1] for one in other.jumps if 0 <= one.last - front.last <= NEAR]
         if hole <= (SMALL_HOLE if theirs else 0) or not all(map(front.is_copy_of, [stretch.pieces[-1], *theirs])):
             return True
-        may_be_last = hole <= (NEAR if theirs else SMALL_HOLE)
-        return may_be_last and self._due(max(session.heard_ns, stretch.latest_ns) + SILENCE_NS)
+        may_be_last = hole <= SMALL_HOLE or (theirs and hole <= NEAR and line.steady_ns <= stretch.latest_ns)
+        return bool(may_be_last) and self._due(max(session.heard_ns, stretch.latest_ns) + SILENCE_NS)
 
     def _is_opposed(self, session: Session, line: Line, stretch: Stretch, front: Piece) -> bool:
         """Whether the other line speaks against a jump, or is on its way to speak to it."""
@@ -115,16 +119,18 @@ class Judge:
         is_trusted, is_other_trusted = line.is_trusted_in(session), other.is_trusted_in(session)
         if self._rival(line, stretch) and not other.fault:
             return is_other_trusted or not is_trusted
+        if session.has_ended and other.session is session and other.steady_ns > front.time_ns and not other.held:
+            return True
         if other.fault or self._due(other.latest_ns + SILENCE_NS) or any(map(stretch.may_be, other.jumps)):
             return False
-        if any(one.number == stretch.number for one in other.restarts) and not line.restarts:
-            return True  # The jump may be into that session.
+        if any(one.backed_ns or one.number == stretch.number for one in other.restarts) and not line.restarts:
+            return True  # The jump may be into that session, or the line another channel's.
         if other.reach < front.last and self._is_lacked(front):
             return True
         if other.reach < front.last and self._context.goes_on(other):
             is_leading = other.mark >= top and (other.steady_ns > front.time_ns or front.first > top + SMALL_HOLE)
             return is_leading or not is_trusted
-        is_elsewhere = front.first > top + 1 and any(one.is_firm and one.last > top for one in other.jumps)
+        is_elsewhere = front.first > top + 1 and any(one.last > top for one in other.jumps)
         return is_elsewhere and not (is_trusted or is_other_trusted)
 
     def _is_lacked(self, piece: Piece) -> bool:
@@ -138,6 +144,8 @@ class Judge:
             return False
         if stretch.fit is Fit.BEHIND and not self._due(session.grew_ns + LONGEST_LAG_NS):
             return False
+        if is_trusted and not (self._recovery or self._context.is_live(self._lines[1 - line.index])):
+            return True  # No other source can speak.
         since_ns = min(front.time_ns, hole.opened_ns) if hole else front.time_ns
         if front.first > session.pending.top + 1 or (is_trusted and session.served_ns > since_ns):
             return self._has_waited(line, since_ns, asks_servers=True, is_patient=True)
@@ -178,44 +186,68 @@ class Judge:
         rival, served_ns = self._rival(line, stretch), session.served_ns if session else 0
         is_backed = backed_ns > served_ns and not (rival and stretch.denied_ns and stretch.backed_ns)
         has_twin = partner is not None and partner is stretch.twin
-        if has_twin and (is_backed or session in (None, line.session, other.session)):
+        # Two lines that were never in the session may both lag behind it, if more than a server vouches for it.
+        may_both_lag = session and session.matched_ns and session not in (line.session, other.session)
+        if has_twin and (is_backed or not may_both_lag):
             return True
         if line.steady_ns > stretch.latest_ns and not self._alarm.is_final:
             return False  # Its line has gone on in the session since.
         if not is_backed and (stretch.denied_ns or served_ns > stretch.since_ns):
-            return self._oppose(line, stretch, differs=True, by="a retransmission server")
+            return self._oppose(line, stretch, _DIFFERING_NS, by="a retransmission server")
         # A start on a line that was in the session is a restart, unless no lag can explain the other line.
         is_suspect = not (session and line.session is session and stretch.has_start)
-        if (
-            session
-            and not partner
-            and (session.matched_ns or not is_backed)
-            and self._awaits(other, stretch, is_suspect)
-        ):
-            return self._oppose(line, stretch, differs=is_suspect and bool(rival or other.steady_ns > stretch.since_ns))
+        if session and not partner and self._awaits(session, other, stretch, is_suspect):
+            if is_backed and not (line.fault and session.matched_ns):
+                return self._outvotes(session, line, stretch)
+            differs = is_suspect and (rival or other.steady_ns > stretch.since_ns) and self._servers_are_mute(stretch)
+            return self._oppose(line, stretch, _DIFFERING_NS if differs else LONGEST_LAG_NS)
         if is_backed:
             return True
         if not partner and other.held and not other.fault and (rival or not self._due(other.latest_ns + SILENCE_NS)):
-            return self._oppose(line, stretch, differs=is_suspect and rival is not None)
+            return self._oppose(line, stretch, _DIFFERING_NS if is_suspect and rival else LONGEST_LAG_NS)
+        is_awaited = context.is_live(other) and not partner
+        if (line.fault and not has_twin) or (
+            is_suspect and is_awaited and not self._due(stretch.since_ns + FIRST_HEARTBEAT_NS)
+        ):
+            return False
         asks_servers = self._has_two_lines or not stretch.has_start or line.session is not session
-        is_patient = stretch.first > 1 or (context.is_live(other) and not partner)
-        is_credible = has_twin or not line.fault
-        return is_credible and self._has_waited(
-            line, stretch.since_ns, asks_servers=asks_servers, is_patient=is_patient
+        return self._has_waited(
+            line, stretch.since_ns, asks_servers=asks_servers, is_patient=stretch.first > 1 or is_awaited
         )
 
-    def _awaits(self, other: Line, stretch: Stretch, is_suspect: bool) -> bool:
+    def _awaits(self, session: Session, other: Line, stretch: Stretch, is_suspect: bool) -> bool:
         """Whether the other line was in the session when the stretch began, and may still bring more of it."""
-        if other.session is not self._context.session or other.steady_ns < stretch.since_ns - SILENCE_NS:
+        if other.session is not session or other.steady_ns < stretch.since_ns - SILENCE_NS:
             return False
         if self._alarm.is_final:
             return is_suspect and other.steady_ns > stretch.since_ns + self._context.wait_ns and not other.restarts
+        if not is_suspect and session.has_ended and not session.pending.items and stretch.number == session.number + 1:
+            return False
+        if not is_suspect and stretch.size_bytes > self._context.buffer_bytes // 4:
+            session.doubt()  # The new session cannot wait any longer, so the rest of this one is declared lost.
+            return False
         is_heard = not self._due(other.heard_ns + SILENCE_NS)
         return self._context.goes_on(other) or (is_heard and not self._due(stretch.since_ns + LONGEST_LAG_NS))
 
+    def _servers_are_mute(self, stretch: Stretch) -> bool:
+        servers = self._context.servers
+        return all(server.failed_ns > stretch.since_ns and not server.differs_since_ns for server in servers)
+
+    def _outvotes(self, session: Session, line: Line, stretch: Stretch) -> bool:
+        """A line and a server have left the session. The other line is held, for as long as it may only be lagging."""
+        other = self._lines[1 - line.index]
+        other.suspend()
+        has_not_jumped = line.session is session and stretch.first == line.mark + 1
+        if session.matched_ns and not has_not_jumped and not self._due(stretch.since_ns + LONGEST_LAG_NS):
+            return False
+        other.set_aside(f"it does not carry what line {line.name} and a retransmission server do")
+        session.doubt()
+        return True
+
     def _pass_over(self, line: Line, stretch: Stretch) -> None:
         """Only one line had this session, and nothing vouches for it. It may have been another channel's."""
-        if not line.fault or line.steady_ns > stretch.since_ns - SILENCE_NS > self._alarm.now_ns - LONGEST_LAG_NS:
+        was_in_session = line.steady_ns > stretch.since_ns - SILENCE_NS
+        if not line.fault or (was_in_session and self._alarm.now_ns - stretch.since_ns < LONGEST_LAG_NS):
             self._finish_session()
             self._releaser.begin(stretch.number, stretch.since_ns, has_start=True)
             self._releaser.lose_the_rest("only one line had it, and it was over before another source could confirm it")
@@ -260,13 +292,14 @@ class Judge:
             return False
         return not (self._recovery and asks_servers) or self._recovery.has_had_time(since_ns, is_patient=is_patient)
 
-    def _oppose(self, line: Line, stretch: Stretch, *, differs: bool, by: str = "") -> bool:
-        """Returns False. With no session to keep to and no third source, the other line is set aside too."""
+    def _oppose(self, line: Line, stretch: Stretch, patience_ns: int, by: str = "") -> bool:
+        """Set the line aside if it has been opposed for that long. Nothing is believed, so this returns False.
+
+        With no session to keep to and no third source, the other line is set aside too.
+        """
         other, session = self._lines[1 - line.index], self._context.session
-        lasted_ns = line.held[-1].latest_ns - stretch.since_ns
-        if not line.fault and (
-            lasted_ns > LONGEST_LAG_NS or (differs and (lasted_ns > _DIFFERING_NS or self._alarm.is_final))
-        ):
+        has_lasted = line.held[-1].latest_ns - stretch.since_ns > patience_ns
+        if not line.fault and (has_lasted or (self._alarm.is_final and patience_ns < LONGEST_LAG_NS)):
             is_kept_to = by or self._context.goes_on(other) or (session and session.served_ns > stretch.since_ns)
             if other.held and not (is_kept_to or other.held[-1].backed_ns):
                 other.set_aside(f"it does not carry what line {line.name} does")

@@ -24,6 +24,11 @@ class Piece:
     def is_start(self) -> bool:
         return self.type == mach.START_OF_SESSION
 
+    @property
+    def lowest(self) -> int:
+        """The lowest sequence that it speaks of."""
+        return min(self.first, self.last)
+
     def is_copy_of(self, other: "Piece") -> bool:
         """Heartbeats repeat a sequence, but a second apart."""
         if (self.type, self.first, self.last) != (other.type, other.first, other.last):

@@ -152,9 +152,13 @@ class Recovery:
         session, (a, b), servers = self._context.session, self._context.lines, self._context.servers
         if not session or session.state is not SessionState.HEARD or session.pending.items or a.held or b.held:
             return False
-        if self.request or self.refresh or servers[0].fault or servers[-1].fault:
+        if self.request or self.refresh or servers[0].fault or servers[-1].fault or self._rests_on_one_line(session):
             return False
         return not self._alarm.due(max(a.steady_ns, b.steady_ns) + SILENCE_NS)
+
+    def _rests_on_one_line(self, session: Session) -> bool:
+        """Whether one of two lines has been believed on its own word, and no other source has matched it since."""
+        return not session.matched_ns and self._context.listening.lines > 1 and session.pending.top > 0
 
     def _next_request(self, session: Session | None, server: Server) -> Request | None:
         context, due, parts = self._context, self._alarm.due, (self._context, self._router, server)
@@ -197,7 +201,8 @@ class Recovery:
             gap = Hole(pending.next, front.first - 1, front.time_ns)
             if self._is_fresh(stretch) and (stretch.is_firm or gap.last < gap.first + NEAR) and is_due(gap):
                 context.count_gap(gap.first, gap.last)
-                return Hole(gap.first, stretch.confirming(pending.top, _MERGE_DISTANCE), gap.opened_ns)
+                due_ns = NEVER if passed >= stretch.last else self._alarm.now_ns - context.wait_ns
+                return Hole(gap.first, stretch.confirming(pending.top, _MERGE_DISTANCE, due_ns), gap.opened_ns)
         return wanted
 
     def _is_fresh(self, stretch: Stretch) -> bool:
@@ -217,7 +222,10 @@ class Recovery:
                 if served_ns <= stretch.since_ns or is_asked_again:
                     return True
         if any(map(context.is_live, lines)):
-            return False
+            failed_ns = max(server.failed_ns for server in context.servers)
+            return bool(
+                session and self._rests_on_one_line(session) and not session.has_ended and due(failed_ns + 2 * _POLL_NS)
+            )
         if not due(max(served_ns + _POLL_NS, context.listening.since_ns + SILENCE_NS)):
             return False
         # A session whose end was only inferred may go on after all.

@@ -112,7 +112,7 @@ class Fill(Request):
         if not before:
             if self._anchor:
                 self._compare(event, self._anchor)
-            context.note_match(self.server, self._started_ns, highest)
+            context.note_match(self.server, self._started_ns, highest, is_poll=False)
             self.speaks_for = self.last if self.last < highest else NEVER
             # A short answer must leave a hole, but none over what a line holds and is still to be compared.
             held = (one.first - 1 for _, one in context.stretches() if one.first > pending.top)
@@ -193,7 +193,7 @@ class Probe(Request):
         backed = [stretch for stretch in self._stretches() if stretch.hear_server(run, now_ns)]
         may_go_on = session is not None and session.pending.next <= login.highest_sequence + 1
         if not differs and (verdict is Verdict.SAME or (may_go_on and any(one.fit < Fit.FALLEN for one in backed))):
-            context.note_match(server, self._started_ns, login.highest_sequence)
+            context.note_match(server, self._started_ns, login.highest_sequence, is_poll=True)
             self._router.compare_held(run)
             return
         has_held = verdict is Verdict.SAME and self._known is not None
@@ -212,7 +212,10 @@ class Probe(Request):
             if login.session != session.number
             else "its messages are not the lines'"
         )
-        if any(map(context.goes_on, context.lines)) or 0 < server.differs_since_ns < session.served_ns:
+        is_restarting = any(line.restarts and not line.fault for line in context.lines)
+        if (
+            any(map(context.goes_on, context.lines)) and not is_restarting
+        ) or 0 < server.differs_since_ns < session.served_ns:
             server.set_aside(cause, now_ns)
         raise sesm.ServerError(cause)
 

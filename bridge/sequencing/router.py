@@ -43,6 +43,7 @@ class Router:
         if piece.time_ns - line.latest_ns > SILENCE_NS:
             line.suspend()
             line.drop([one for one in line.held if piece.time_ns - one.latest_ns > LONGEST_LAG_NS])
+            line.drop([one for one in line.jumps if one.last < line.mark])
         verdict = session.compare(piece) if session else Verdict.DIFFERENT
         home = self._home(line, piece, verdict)
         if session and home is session and verdict is Verdict.SAME:
@@ -113,7 +114,7 @@ class Router:
                 distance = -1 if same is Verdict.SAME else left_behind + starts + stretch.distance(piece)
                 yield distance, _Rank.RESTART if stretch.departs else _Rank.JUMP, stretch
             starts += stretch.has_start  # What follows a start is nearer than what came before it.
-            if stretch.is_restart and stretch.latest_ns > line.steady_ns:  # The line has left all that came before.
+            if stretch.is_restart and stretch.latest_ns >= line.steady_ns:  # The line has left all that came before.
                 if not is_young:
                     return
                 left_behind += SMALL_HOLE if stretch.fit is Fit.DIFFERENT else 0  # Only a straggler is still of that.
@@ -223,8 +224,8 @@ def _compare(ours: Stretch, theirs: Stretch, piece: Piece, *, is_disputed: bool)
     """`piece` has just joined `ours`. Twins share their evidence, unless a line is set aside and may be coming back."""
     verdict = theirs.compare(piece.run) if ours.number == theirs.number else Verdict.UNKNOWN
     if verdict is Verdict.DIFFERENT:
-        ours.rival, theirs.rival = theirs, ours
-    elif verdict is Verdict.SAME:
+        ours.rival, theirs.rival, ours.twin, theirs.twin = theirs, ours, None, None
+    elif verdict is Verdict.SAME and ours.rival is not theirs:
         ours.twin, theirs.twin = theirs, ours
         ours.matched = theirs.matched = max(ours.matched, theirs.matched, min(piece.last, theirs.last))
     if ours.twin is theirs and (ours.departs or theirs.departs) and not is_disputed:

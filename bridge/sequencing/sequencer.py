@@ -149,6 +149,10 @@ class Sequencer:
         return self.recovery.request if self.recovery else None
 
     @property
+    def is_finished(self) -> bool:
+        return self._alarm.is_final
+
+    @property
     def wants_server_data(self) -> bool:
         """Fills are paced by how fast the steps are taken."""
         return not self._outbox.is_backed_up
@@ -165,7 +169,8 @@ class Sequencer:
         context, now_ns = self._context, self._alarm.now_ns
         heard = [line for line in self.lines if line.held and now_ns - line.heard_ns <= SILENCE_NS]
         is_flowing = context.session is not None and now_ns - context.session.heard_ns <= 2 * SILENCE_NS
-        return bool(heard) and not is_flowing and all(line.fault for line in heard)
+        sources: list[Line] | list[Server] = heard or context.servers
+        return bool(sources) and not is_flowing and all(source.fault for source in sources)
 
     @property
     def buffered_bytes(self) -> int:

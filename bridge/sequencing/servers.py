@@ -69,7 +69,7 @@ class Server:
         self.testimony = None
 
     def set_aside(self, fault: str, now_ns: int) -> None:
-        self.fault, self.testimony, self.barred_until_ns = fault, None, now_ns + _SET_ASIDE_NS
+        self.fault, self.barred_until_ns = fault, now_ns + _SET_ASIDE_NS
 
     def note_login(self, login: LoginResponse, now_ns: int) -> None:
         self.refusals = 0 if login.status == ACCEPTED else self.refusals + 1

@@ -28,7 +28,7 @@ class Session:
         self.digests = native.compiled.Digests() if compiled else Digests()
         self.heard_ns = self.grew_ns = time_ns  # When any source last showed it, and when it last had a new message.
         self.served_ns = 0  # When a server was last asked, that then showed it.
-        self.matched_ns = 0  # When two sources last agreed on it. It is 0 while it rests on one line's word.
+        self.matched_ns = 0  # When two sources last agreed on it. It is 0 while it rests on one source's word.
         self.closed_ns = 0
         self.end: int | None = None  # The sequence in its end packet.
         self.announced_end: int | None = None  # Where its end, or the loss of its end, was given out.
@@ -52,7 +52,7 @@ class Session:
         self.state, self.heard_ns = SessionState.HEARD, max(self.heard_ns, time_ns)
 
     def serve(self, asked_ns: int, *, has_unheard: bool) -> None:
-        self.served_ns = self.matched_ns = asked_ns
+        self.served_ns = asked_ns
         self.heard_ns = max(self.heard_ns, asked_ns)
         if has_unheard:
             self.state = SessionState.FETCHED
@@ -63,6 +63,11 @@ class Session:
         if piece.number != self.number:
             return Verdict.DIFFERENT
         return Verdict(self.digests.compare(piece.run.data)) if piece.run else Verdict.UNKNOWN
+
+    def lacks(self, piece: Piece) -> bool:
+        """Whether the piece has, or tells of, a message that the session is still without."""
+        pending = self.pending
+        return piece.last > pending.top or bool(piece.run and pending.hole_within(piece.first, piece.last))
 
     def add_piece(self, piece: Piece, *, room: bool) -> int:
         """Returns how many of its messages are first copies."""

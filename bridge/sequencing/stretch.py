@@ -1,6 +1,10 @@
 """A stretch: pieces from one line that belong together, and are held until it is known whose they are.
 
-It may be a jump over a loss, a restart, a lagging line's past, a stray, or another channel. `judge` decides.
+It may be a jump over a loss, a restart, a lagging line's past, a stray, or another channel. `judge` decides, by
+what the other sources say of the same sequences:
+
+- The other line's stretch is its *twin* if it has the same bytes, and its *rival* if it has other bytes.
+- A server *backs* it if it has the same bytes, and *denies* it if it has other bytes.
 """
 
 from bisect import bisect_left, bisect_right
@@ -127,11 +131,11 @@ class Stretch:
             self.backed_ns, self.is_firm, self.matched = now_ns, True, max(self.matched, min(run.last, self.last))
         return verdict is Verdict.SAME
 
-    def confirming(self, top: int, merge_distance: int) -> int:
-        """How far a fill must reach to confirm the first jump above `top`, and those that follow it closely."""
+    def confirming(self, top: int, merge_distance: int, due_ns: int) -> int:
+        """How far a fill must reach to confirm the first jump above `top`, and the near ones that came by `due_ns`."""
         sequence, is_confirmed = top, False
         for piece in self.reaching(top + 1):
-            if is_confirmed and piece.first > sequence + merge_distance:
+            if is_confirmed and (piece.first > sequence + merge_distance or piece.time_ns > due_ns):
                 break
             if piece.first > top + 1 or not is_confirmed:
                 sample = last_distinctive(piece.run.cut(piece.first, max(piece.first, top) + 1)) if piece.run else None
@@ -146,5 +150,5 @@ class Stretch:
 
     def may_be(self, other: "Stretch") -> bool:
         """Whether the other line's stretch covers the same ground, with no sign of a difference."""
-        is_touching = self.first <= other.last + 1 and other.first <= self.last + 1
-        return self.twin is other or (self.number == other.number and is_touching and self.rival is not other)
+        overlaps = self.pieces[0].lowest <= other.last and other.pieces[0].lowest <= self.last
+        return self.twin is other or (self.number == other.number and overlaps and self.rival is not other)

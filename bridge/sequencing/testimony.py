@@ -26,7 +26,7 @@ def weigh_testimony(context: Context, releaser: Releaser) -> Server | None:
             if session is None or said.differs or session.pending.top > said.highest:
                 session = releaser.begin_unseen(said.number, drops_held=said.has_held_messages)
             session.digests.remember(said.run.data)
-            context.note_match(server, said.time_ns, said.highest)
+            context.note_match(server, said.time_ns, said.highest, is_poll=True)
             session.pending.extend(said.highest, now_ns)
             return server
     return None
@@ -39,6 +39,10 @@ def _is_believed(context: Context, server: Server, said: Testimony) -> bool:
     may_go_on = session is not None and not said.differs and session.pending.top <= said.highest
     if may_go_on and theirs and _agree(said, theirs):
         return True
+    if session and not session.matched_ns and theirs and said.differs and _agree(said, theirs):
+        for line in filter(context.goes_on, live):  # The session rests on that line's word alone.
+            line.set_aside("it does not carry what both retransmission servers do")
+        live = [line for line in live if not line.fault]
     if live and not (any(_is_level(context, line, said) for line in live) and all(map(_only_beats, live))):
         return False
     if not (said.differs or may_go_on or any(line.held and _is_level(context, line, said) for line in live)):
@@ -46,8 +50,11 @@ def _is_believed(context: Context, server: Server, said: Testimony) -> bool:
     if not live and not context.alarm.due(context.listening.since_ns + FIRST_HEARTBEAT_NS):
         return False
     if theirs and (not live or any(_is_level(context, line, theirs) for line in live)):
-        return _agree(said, theirs)
+        if not (agree := _agree(said, theirs)) and not live and said.differs and theirs.differs and not server.fault:
+            server.set_aside(f"it does not carry what the {other.name} does", context.alarm.now_ns)
+        return agree
     has_failed = max(other.failed_ns, other.barred_until_ns) > said.time_ns and (theirs or not other.differs_since_ns)
+    has_failed = has_failed and bool(may_go_on or server.matched_ns or not other.refusals)  # It may know of no session.
     if any(line.fault for line in context.lines) or not (other is server or has_failed):
         return False
     if (

@@ -54,6 +54,55 @@ def test_a_line_that_changes_channel_is_set_aside_until_it_matches_again(foreign
     assert (bench.out(), bench.sequencer.set_aside) == (["x611-613"], {})
 
 
+def test_a_line_that_is_just_ahead_is_not_believed_as_the_other_catches_up_to_its_heartbeat():
+    bench = running()
+    bench.b(beat(12), data(13, tag="z"))
+    bench.wait(10)
+    bench.a(data(11))
+    bench.wait(100)
+    bench.a(data(12))
+    bench.wait(100)
+    bench.a(data(13))
+    assert bench.out() == ["x11-13"]
+
+
+def test_a_line_that_was_far_ahead_stays_aside_when_the_session_ends():
+    bench = running()
+    both_go_on(bench, 11, 17_000, count=40)
+    bench.a(end(50))
+    for step in range(10):
+        bench.b(data(18_000 + step, tag="z"))
+        bench.wait(1000)
+    assert (bench.out(), list(bench.sequencer.set_aside)) == (["x11-50", "end"], ["B"])
+
+
+def test_a_line_and_a_server_outvote_a_line_that_changed_channel_at_just_the_next_sequence():
+    bench = running(1)
+    bench.b(data(11, tag="z"))
+    bench.a(data(11), data(12))
+    while bench.serve(12) != (1, 10):
+        assert bench.elapsed_ms < 2000
+    bench.b(data(12, 14, tag="z"))
+    assert (bench.out(), list(bench.sequencer.set_aside)) == (
+        ["z11-11", "lost 12-", "start 1", "x1-10", "filled 1-10", "x11-12"],
+        ["B"],
+    )
+
+
+def test_two_lines_overrule_a_session_that_rests_on_one_server():
+    bench = Bench(1, is_due=True)
+    while bench.serve(5, tag="z") != (1, 5):
+        assert bench.elapsed_ms < 5000
+    bench.both(start(), data(1, 2))
+    assert bench.out()[-3:] == ["lost 6-", "start 1", "x1-2"]
+
+
+def test_a_clean_change_to_the_next_session_does_not_wait_for_a_lagging_line():
+    bench = running()
+    bench.a(end(10), start(2), data(1, 3, session=2, tag="y"))
+    assert bench.out(50) == ["end", "start 2", "y1-3"]
+
+
 def test_with_two_lines_that_differ_from_the_start_and_no_server_nothing_goes_out():
     bench = Bench()
     bench.both(start())
@@ -98,6 +147,13 @@ def test_with_both_lines_dead_the_server_is_asked_at_a_polite_pace():
     asked = [bench.serve(highest) for highest in (10, 10, 14, 14, 14)]
     assert asked == [(10, 10), (10, 10), (10, 10), (10, 14), (14, 14)]
     assert (bench.elapsed_ms // 1000, bench.out()) == (9, ["x11-14", "filled 11-14"])
+
+
+def test_and_no_faster_when_each_connection_finds_more_messages():
+    bench = running(1, is_due=True)
+    for highest in range(20, 40):
+        bench.serve(highest)
+    assert bench.elapsed_ms > 18_000
 
 
 def test_an_end_that_passed_while_the_lines_were_dead_is_declared():

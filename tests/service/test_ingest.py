@@ -109,6 +109,14 @@ def test_files_given_one_at_a_time_go_on_and_what_falls_between_them_is_declared
     assert events[1:] == [(1, "GAP_LOST", 41, 44), (1, "GAP_LOST", 51, None), (2, "SESSION_STARTED", None, None)]
 
 
+def test_a_file_that_begins_with_a_lagging_lines_past_goes_on_in_the_same_session(mapping, tmp_path):
+    ingest = Ingests(mapping, tmp_path)
+    assert [
+        ingest(one).returncode for one in (session(MORNING_NS, 1, 90), session(MORNING_NS + 9 * SECOND, 5, 99))
+    ] == [0, 0]
+    assert ingest.stored() == ([(1, n, 0) for n in range(1, 100)], [(1, "SESSION_STARTED", None, None)])
+
+
 def test_a_trading_day_between_the_checkpoint_and_a_capture_is_declared_but_not_one_within_a_capture(mapping, tmp_path):
     """The days are Thursday 14 January 2027, and the Tuesday and Thursday after. The Monday is a holiday."""
     ingest = Ingests(mapping, tmp_path)
