@@ -11,7 +11,6 @@ from enum import Enum, auto
 from itertools import takewhile
 
 from bridge.sequencing.session import Session
-from bridge.sequencing.steps import REORDERING_NS
 from bridge.sequencing.stretch import Stretch
 
 _MAX_STRETCHES = 32
@@ -89,11 +88,7 @@ class Line:
         return rest
 
     def hold(self, stretch: Stretch) -> None:
-        """If the network can have swapped two sessions, the one with the lower number comes first."""
-        last = self.held[-1] if self.held else None
-        is_swapped = last and last.number == stretch.number + 1 and stretch.since_ns - last.since_ns < REORDERING_NS
-        is_next = self.session is None or self.session.number < stretch.number
-        self.held.insert(len(self.held) - bool(is_swapped and is_next), stretch)
+        self.held.append(stretch)
         if len(self.held) > _MAX_STRETCHES:
             self.drop([min(self.held[:-2], key=lambda one: one.is_restart)])
 

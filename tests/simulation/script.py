@@ -420,6 +420,7 @@ class Script:
             return
         self.world.marks["restart under the same number"] += same_number
         has_start = self.rng.random() < 0.7
+        self.world.run(5 * MS)  # No session is shorter than the time by which the network reorders packets.
         if same_number and not has_start and self.plan.is_harmless:
             self.world.run(SECOND + MS)  # Within the second, its first message would be a copy of the old session's.
         self._new_session(same_number, start=has_start)
