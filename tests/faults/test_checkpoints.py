@@ -186,8 +186,9 @@ def test_a_stored_version_1_checkpoint_opens(make_rig):
     rig.channel.send(100)
     rig.catch_up()
     events = [record["value"] for record in rig.records(f"{TOM}.feed-events")]
-    assert kinds(events)[:2] == ["GAP_LOST", "SESSION_STARTED"]
-    assert declared(events) == [(4201, None)]
+    lost = events[: kinds(events).index("SESSION_STARTED")]
+    assert declared(events) == declared(lost) == [(4201, None)] + [(1, None)] * (len(lost) - 1)
+    assert [event["trading_date"] for event in lost[:2]] == [date(2024, 1, 12), date(2024, 1, 16)]
 
 
 @pytest.mark.slow

@@ -15,10 +15,12 @@ def test_one_dead_line_needs_no_fill_and_two_need_one(make_rig, delivery):
         rig.catch_up()
         line.up = True
     channel.a.up = channel.b.up = False
+    channel.set_servers(up=False)  # Otherwise they would be asked, as test_sources.py shows.
     channel.send(400)
     wait_until(lambda: rig.at()["state"] == "SILENT", "the silence to show")
     assert rig.at()["sequence"] == 700
     channel.a.up = channel.b.up = True  # Only heartbeats show the hole.
+    channel.set_servers(up=True)
     assert ranges(rig.judge(), "GAP_FILLED") == [(701, 1100)]
     sources = {value["sequence"]: value["source"] for value in rig.values("simple-liquidity-events")}
     for first, last, source in ((301, 500, "B"), (501, 700, "A"), (701, 1100, "GAP_FILL")):

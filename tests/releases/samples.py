@@ -75,9 +75,9 @@ def with_value(mapping: Any, place: Place, value: Any) -> Any:
 
 
 def leaves(data: Any, place: str = "") -> set[tuple[str, Any]]:
-    """Each value that holds no other, with its place. All the items of a list have one place."""
+    """Each value that holds no other, with its place. All the items of a list have one place, except alerts."""
     if isinstance(data, dict):
-        return {leaf for key, value in data.items() for leaf in leaves(value, f"{place}.{key}")}
+        return {leaf for key, value in data.items() for leaf in leaves(value, f"{place}{data.get('alert', '')}.{key}")}
     if isinstance(data, list):
         return {leaf for value in data for leaf in leaves(value, f"{place}[]")}
     return {(place, data)}
