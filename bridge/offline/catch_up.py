@@ -29,7 +29,6 @@ class CatchUp:
         self._out: deque[Step] = deque()
         self._held: list[Step] = []  # From a `Started` on.
         self._session: Started | None = None
-        self._is_first_step = False
         self._in_its_session = False
         self._past = not checkpoint.session
         self._latest_ns = 0
@@ -78,13 +77,12 @@ class CatchUp:
             if self._in_its_session:
                 self._past = True
                 self._out.append(step)
-            self._session, self._is_first_step = step, True
+            self._session = step
             return
         session = self._session
         assert session is not None
         self._latest_ns = max(self._latest_ns, step.last_entry.time_ns if isinstance(step, Run) else session.time_ns)
         self._in_its_session = self._in_its_session or self._is_its_session(session, step)
-        self._is_first_step = False
         if self._in_its_session:
             self._pass_what_is_new(step)
         elif session.time_ns > self._last_ns:
