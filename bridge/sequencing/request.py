@@ -9,6 +9,7 @@ Where that cannot be done, a `Probe` goes first.
 
 from abc import ABC, abstractmethod
 from enum import Enum, auto
+from itertools import islice, starmap
 
 from bridge.sequencing.context import Context
 from bridge.sequencing.digests import Verdict, compare_messages, is_distinctive, last_distinctive
@@ -19,7 +20,7 @@ from bridge.sequencing.session import Session, SessionState
 from bridge.sequencing.steps import NEVER, SECOND
 from bridge.sequencing.stretch import Fit, Stretch
 from bridge.wire import sesm
-from bridge.wire.batch import Entry, Run
+from bridge.wire.batch import Entry, Run, entries, pack_entry
 
 LOGIN_TIMEOUT_NS = 3 * SECOND
 _GOODBYE_TIMEOUT_NS = SECOND // 2
@@ -134,8 +135,11 @@ class Probe(Request):
     With none to compare, it takes the server's testimony: a few messages, which the other server is asked for too.
     """
 
-    _known: Entry | None = None  # The session's message that is asked for, if one is.
-    _is_testimony = False
+    def __init__(self, context: Context, router: Router, server: Server) -> None:
+        super().__init__(context, router, server)
+        self._known: Entry | None = None  # The session's message that is asked for, if one is.
+        self._is_testimony = False
+        self._answer: list[bytes] = []  # It may come in parts.
 
     def _ask(self, highest: int) -> bytes:
         session, anchor, sample = self._context.session, None, None
@@ -174,11 +178,14 @@ class Probe(Request):
         if not isinstance(event, Run) or self.state is RequestState.SUCCEEDED:
             return
         session = self._context.session
+        if event.first != self.first + len(self._answer):
+            raise sesm.ServerError(f"it sent {event.first}, asked for {self.first} to {self.last}")
         if session and self._known and self.first < session.pending.next:
             self._compare(event, self._known)
-        verdict = self._verdict(session, event) if session else Verdict.DIFFERENT
-        if event.last >= self.last or last_distinctive(event) or (session and session.digests.compare(event.data)):
-            self._weigh(event, verdict, now_ns)
+        self._answer += starmap(pack_entry, islice(entries(event.data), _TESTIMONY_MESSAGES))
+        if event.last >= self.last or last_distinctive(event):
+            run = Run.of(self.first, self._answer)
+            self._weigh(run, self._verdict(session, run) if session else Verdict.DIFFERENT, now_ns)
             self.state, self.deadline_ns = RequestState.SUCCEEDED, now_ns + _GOODBYE_TIMEOUT_NS
 
     def _verdict(self, session: Session, run: Run) -> Verdict:

@@ -102,7 +102,9 @@ class Script:
         world = self.world
         self.exchange.send(count, world.now_ns)
         if self.plan.troubles & {"foreign line", "foreign server"}:
-            world.neighbour.send(max(1, count + self.rng.choice(self._neighbours_lead)), world.now_ns + 7)
+            # After a lone System Time, the simulator would give both channels' system states the same nanosecond.
+            least = 1 if world.neighbour.session and world.neighbour.session.messages else 2
+            world.neighbour.send(max(least, count + self.rng.choice(self._neighbours_lead)), world.now_ns + 7)
         # Where the lines only beat, a server of just their length cannot be told from their own.
         if world.foreign_server is not None and self._neighbours_lead_now() == 0:
             world.neighbour.send(1, world.now_ns + 7)
