@@ -86,6 +86,8 @@ def test_a_running_channel_keeps_its_owner_and_its_lines_when_the_clock_is_set_b
     bridge = rig.start(program=clock.program).ready()
     rig.exchange.play(rate=200)
     rig.flowing()
+    # A step in a producer's first moments, while it looks for its topics, can hang a commit: see docs/guarantees.md.
+    wait_until(lambda: rig.at()["sequence"] > 600, "three seconds of traffic")
     owner = rig.owner()
     clock.set(ahead_s=-HOUR_S)
     bridge.logged("clock was set by -3600 s", timeout_s=20)
