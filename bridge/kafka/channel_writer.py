@@ -108,6 +108,10 @@ class ChannelWriter:
         headers = checkpoint_headers(self._reloaded.result())
         return self._start(self._publisher.commit, self._publisher.seal(last_values), checkpoint, headers)
 
+    def clock_was_set_back(self) -> None:
+        if self._thread:
+            self._publisher.wake()
+
     def close(self) -> None:
         if self._thread:
             self._publisher.interrupt()

@@ -3,6 +3,7 @@
 Any failure is final for a `Publisher`. The caller closes it, and starts the channel again from what Kafka holds.
 """
 
+import threading
 import time
 import weakref
 from collections import deque
@@ -19,6 +20,7 @@ from bridge.config import KafkaSettings
 from bridge.errors import BridgeError
 from bridge.kafka import clients
 from bridge.records.names import Names
+from bridge.records.schemas import CHECKPOINTS
 from bridge.records.state import OutgoingRecord
 
 TUNING = {
@@ -70,7 +72,7 @@ class Publisher:
         self.transactional = transactional
         self.paused = False
         self.backlog: list[OutgoingRecord] = []
-        self._name = f"{names.feed.name} channel {channel}"
+        self._name, self._checkpoints = f"{names.feed.name} channel {channel}", names.topic(CHECKPOINTS)
         self._timeout_s = kafka.transaction_timeout_ms / 1000
         self._bulk, self._interrupted = bulk, False
         self._failures: list[str] = []  # Why a record was not delivered, once one has failed.
@@ -143,6 +145,15 @@ class Publisher:
                 self.paused = False
             else:
                 self._deliver(checkpoint, headers, deadline)
+
+    def wake(self) -> None:
+        """From any thread, after the clock was set back.
+
+        librdkafka runs a producer's timers on a thread that sleeps by wall time, and a flush can need one of them.
+        That thread also handles the answer to a request for metadata, and then goes back to sleep by the new time.
+        """
+        if (producer := getattr(self, "_producer", None)) is not None:
+            threading.Thread(target=clients.find_leaders, args=(producer, [self._checkpoints]), daemon=True).start()
 
     def interrupt(self) -> None:
         """From any thread: have a commit give up, where it still can."""

@@ -12,6 +12,7 @@ from bridge.channel.life import ChannelLife, State
 from bridge.channel.pacing import CommitPolicy
 from bridge.channel.pipeline import Pipeline, live_sequencer
 from bridge.config import ChannelSettings, Config
+from bridge.errors import BridgeError
 from bridge.kafka.channel_writer import ChannelWriter
 from bridge.kafka.cluster import Cluster, Headers
 from bridge.kafka.ownership import Ownership
@@ -73,6 +74,12 @@ class LiveChannel(Driver):
     def stop(self, *, gracefully: bool) -> None:
         self.life.stop(gracefully=gracefully)
         self.due_ns = self.life.due_ns
+
+    def clock_was_set_back(self) -> None:
+        """A channel that is starting has clients that cannot be woken. It holds nothing yet, so it starts again."""
+        if self.life.state in (State.FENCING, State.RELOADING):
+            self.life.fail(BridgeError("the clock was set back while the channel was starting"))
+        self._writer.clock_was_set_back()
 
     def keep_joined(self, network: Network) -> None:
         if self._receiver:

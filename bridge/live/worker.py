@@ -12,7 +12,6 @@ from collections.abc import Callable
 from functools import partial
 
 from bridge.channel.clock import Clock
-from bridge.channel.life import State
 from bridge.config import Config
 from bridge.errors import BridgeError
 from bridge.kafka.channel_writer import owner_name
@@ -122,14 +121,13 @@ class Worker:
             channel.keep_joined(network)
 
     def _clock_was_set(self, step_ns: int) -> None:
-        """The bridge's own waits do not use wall time, but librdkafka's do. A commit has a deadline of ours."""
+        """The bridge's own waits do not use wall time, but librdkafka's do."""
         log.warning("this machine's clock was set by %+.0f s", step_ns / 1e9)
         if step_ns < 0:
             for context in self._feeds.values():
                 context.ownership.clock_was_set_back()
             for channel in self._channels.values():
-                if channel.life.state in (State.FENCING, State.RELOADING):
-                    channel.life.fail(BridgeError("the clock was set back while the channel was starting"))
+                channel.clock_was_set_back()
 
     def _has_stopped(self) -> bool:
         if self._stop_deadline is None:

@@ -86,8 +86,6 @@ def test_a_running_channel_keeps_its_owner_and_its_lines_when_the_clock_is_set_b
     bridge = rig.start(program=clock.program).ready()
     rig.exchange.play(rate=200)
     rig.flowing()
-    # A step in a producer's first moments, while it looks for its topics, can hang a commit: see docs/guarantees.md.
-    wait_until(lambda: rig.at()["sequence"] > 600, "three seconds of traffic")
     owner = rig.owner()
     clock.set(ahead_s=-HOUR_S)
     bridge.logged("clock was set by -3600 s", timeout_s=20)
@@ -101,6 +99,20 @@ def test_a_running_channel_keeps_its_owner_and_its_lines_when_the_clock_is_set_b
     clock.set(ahead_s=0)
     assert declared(rig.judge()) == []
     assert (rig.owner(), bridge.metric("commit_failures_total")) == (owner, 0)
+
+
+def test_no_commit_hangs_when_the_clock_is_set_back_under_quiet_channels(make_rig, clock, delivery):
+    """A producer's timers stop with the step. Whether a commit needs one is a race, so there are several of each."""
+    rig = make_rig({"options-ais": [1, 2, 3, 4]}, servers=0)
+    bridge = rig.start(program=clock.program).ready()
+    for step in range(1, 5):
+        clock.set(ahead_s=-step * HOUR_S)
+        time.sleep(0.6)
+        rig.exchange.send(50)
+        wait_until(lambda: all(rig.at(one)["sequence"] == one.counts.sent for one in rig.exchange), "the messages", 30)
+    clock.set(ahead_s=0)
+    assert declared(rig.judge()) == []
+    assert bridge.metric("commit_failures_total") == 0
 
 
 def test_a_short_outage_of_the_servers_loses_nothing_when_the_clock_is_set_forward(make_rig, clock, delivery):
