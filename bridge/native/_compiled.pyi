@@ -64,10 +64,14 @@ def scan_batch(
     offset: int,
     digests: object,
     session: int,
+    given_out: int,
     floor: int,
     top: int,
     *ceiling_marks_times_and_silence: int,
 ) -> tuple[int, bytes, int, int, int, tuple[tuple[int, int, int, int], ...]]: ...
+def gather(
+    batch: bytes, offset: int, session: int, first: int, most: int, window_ns: int
+) -> tuple[int, int, int, bytes, int, bytes]: ...
 def unframe(
     data: bytes, offset: int, tag: bytes, spare: int, time_ns: int, source: int
 ) -> tuple[int, int, int, bytes, int]: ...

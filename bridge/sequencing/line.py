@@ -1,4 +1,4 @@
-"""One multicast line, and how far it is trusted. All that changes the trust is in this file.
+"""One multicast line: where it is, what it holds, and how far it is trusted. All that changes the trust is here.
 
     UNCONFIRMED <-> TRUSTED        any state -> SET_ASIDE -> TRUSTED
 
@@ -6,12 +6,12 @@ Only a TRUSTED line's first copies are used at once. A line is UNCONFIRMED when 
 from a silence. One that is SET_ASIDE has been seen to differ, and nothing but a match of bytes brings it back.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from itertools import takewhile
 
 from bridge.sequencing.session import Session
-from bridge.sequencing.stretch import Stretch
+from bridge.sequencing.stretch import Kind, Stretch
 
 _MAX_STRETCHES = 32
 
@@ -33,7 +33,8 @@ class Line:
     entered_ns: int = 0  # When it entered its session.
     steady_ns: int = 0  # When it last went on in its session.
     heard_ns: int = 0  # When it last brought a packet of any kind.
-    ignored_until_ns: int = 0
+    was_silent: bool = False  # For long enough to miss a session, since it last went on in its own.
+    lag_ns: int = 0  # The longest that it has been seen to be behind.
     datagrams: int = 0
     damaged: int = 0
     strays: int = 0
@@ -43,13 +44,16 @@ class Line:
         return "AB"[self.index]
 
     @property
-    def restarts(self) -> list[Stretch]:
-        return [stretch for stretch in self.held if stretch.is_restart]
+    def title(self) -> str:
+        return f"line {self.name}"
 
     @property
     def jumps(self) -> list[Stretch]:
-        """The stretches that may be the current session's: those before its first restart."""
-        return [one for one in takewhile(lambda one: not one.is_restart, self.held) if not one.departs]
+        return [stretch for stretch in self.held if stretch.kind is Kind.CURRENT]
+
+    @property
+    def restarts(self) -> list[Stretch]:
+        return [stretch for stretch in self.held if stretch.kind is Kind.NEW and stretch.is_firm]
 
     @property
     def latest_ns(self) -> int:
@@ -64,35 +68,37 @@ class Line:
     def is_trusted_in(self, session: Session | None) -> bool:
         return self.trust is Trust.TRUSTED and self.session is session
 
+    def may_have_jumped(self, stretch: Stretch, session: Session | None) -> bool:
+        """Whether nothing has shown that the stretch is not of that session."""
+        is_possible = session is not None and stretch.number == session.number and session not in stretch.ruled_out
+        return is_possible and not (stretch.is_break and self.session is session)
+
     def confirm(self) -> None:
-        self.trust, self.fault, self.ignored_until_ns = Trust.TRUSTED, "", 0
+        self.trust, self.fault = Trust.TRUSTED, ""
 
     def suspend(self) -> None:
         if self.trust is Trust.TRUSTED:
             self.trust = Trust.UNCONFIRMED
 
     def set_aside(self, fault: str) -> None:
-        self.trust, self.fault = Trust.SET_ASIDE, fault
+        self.trust, self.fault = Trust.SET_ASIDE, self.fault or fault
 
     def go_on(self, session: Session, sequence: int, time_ns: int) -> None:
         if self.session is not session:
             self.session, self.mark, self.entered_ns, self.steady_ns = session, 0, time_ns, time_ns
         if sequence >= self.mark:
-            self.mark, self.steady_ns = sequence, max(self.steady_ns, time_ns)
-
-    def leave(self, opening: list[Stretch]) -> list[Stretch]:
-        """A session begins. Returns what the line holds from its own stretch in `opening` on, or else all of it."""
-        self.drop(self.held[: next((index for index, one in enumerate(self.held) if one in opening), 0)])
-        rest, self.held = self.held, []
-        self.suspend()
-        return rest
+            self.mark, self.steady_ns, self.was_silent = sequence, max(self.steady_ns, time_ns), False
 
     def hold(self, stretch: Stretch) -> None:
         self.held.append(stretch)
         if len(self.held) > _MAX_STRETCHES:
-            self.drop([min(self.held[:-2], key=lambda one: one.is_restart)])
+            self.drop([min(self.held[:-2], key=lambda one: one.is_break and one.is_firm)])
 
-    def drop(self, stretches: list[Stretch]) -> None:
+    def held_before(self, stretch: Stretch) -> list[Stretch]:
+        return self.held[: self.held.index(stretch)]
+
+    def drop(self, stretches: Iterable[Stretch]) -> None:
         """Pieces that might have been the network's late copies do not count as strays."""
-        self.strays += sum(len(one.pieces) for one in stretches if one.departs or one.last > self.mark)
-        self.held = [one for one in self.held if one not in stretches]
+        for stretch in list(stretches):
+            self.held.remove(stretch)
+            self.strays += len(stretch.pieces) if stretch.is_break or stretch.last > self.mark else 0

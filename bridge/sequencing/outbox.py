@@ -1,6 +1,8 @@
 """The two things that the caller is handed: steps, and the time at which to call again."""
 
 from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from bridge.sequencing.steps import NEVER, Filled, Refreshed, Step
 from bridge.wire.batch import Run
@@ -51,12 +53,18 @@ class Alarm:
     def __init__(self) -> None:
         self.now_ns = 0
         self.deadline_ns = NEVER
-        self.is_final = False  # A capture has ended, and every wait with it.
+        self.is_final = False  # No more packets will come, so every wait is over.
         self.shift_ns = 0  # How far a capture's clock has stepped back. Times here have it added, so they only rise.
 
     @property
     def stamp_ns(self) -> int:
         return self.now_ns - self.shift_ns
+
+    @contextmanager
+    def ending_every_wait(self) -> Iterator[None]:
+        was_final, self.is_final = self.is_final, True
+        yield
+        self.is_final = was_final
 
     def due(self, time_ns: int) -> bool:
         """Whether the time has come. If not, the caller is woken for it."""

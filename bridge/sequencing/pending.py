@@ -105,8 +105,10 @@ class Pending:
         self.next = hole.last + 1
         return hole
 
-    def clear(self) -> None:
+    def clear(self) -> list[Run]:
+        runs = [item for item in self.items if isinstance(item, Run)]
         self.items, self.size_bytes, self.top = [], 0, self.next - 1
+        return runs
 
     def _fill_holes(self, run: Run) -> int:
         added = 0

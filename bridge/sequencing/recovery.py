@@ -14,16 +14,25 @@ from itertools import takewhile
 
 from bridge.sequencing.context import Context
 from bridge.sequencing.digests import is_distinctive
+from bridge.sequencing.line import Line
 from bridge.sequencing.pending import Hole
 from bridge.sequencing.request import LOGIN_TIMEOUT_NS, Fill, Probe, Refresh, Request, RequestState
 from bridge.sequencing.router import Router
 from bridge.sequencing.servers import Rota, Server, Standing
 from bridge.sequencing.session import Session, SessionState
-from bridge.sequencing.steps import MILLISECOND, NEVER, SECOND, SILENCE_NS, Refreshed, Servers, doubling_ns
-from bridge.sequencing.stretch import NEAR, Fit, Stretch
+from bridge.sequencing.steps import (
+    FIRST_HEARTBEAT_NS,
+    MILLISECOND,
+    NEVER,
+    SECOND,
+    SILENCE_NS,
+    Refreshed,
+    Servers,
+    doubling_ns,
+)
+from bridge.sequencing.stretch import NEAR, Kind, Stretch
 from bridge.wire import sesm
 
-_MATCH_LIFE_NS = SECOND  # From a connection's close, for a request that has nothing to compare to start.
 _POLL_NS = 2 * SECOND
 _AFTER_END_NS = 600 * SECOND
 _RECHECK_NS = 30 * SECOND  # Of a server that is set aside.
@@ -61,10 +70,6 @@ class Recovery:
     def holds_live_messages(self) -> bool:
         return self.refresh is not None and self.refresh.failures < self.refresh.patience
 
-    @property
-    def has_testimony(self) -> bool:
-        return self._context.servers[0].testimony is not None or self._context.servers[-1].testimony is not None
-
     def skips_history(self, session: Session) -> bool:
         return self.servers.refresh_on_late_join and session.lacks_history
 
@@ -82,7 +87,8 @@ class Recovery:
     def gives_up(self, sequence: int, since_ns: int, excused_ns: int = 0) -> bool:
         limit_ns = max(since_ns + excused_ns, self.progress_ns) + self.servers.recovery_timeout_ns
         is_hopeless = self.rota.available_ns > limit_ns + SILENCE_NS
-        return self.have_all_failed(sequence, since_ns) and (is_hopeless or self._alarm.due(limit_ns))
+        is_trying = self.request is not None or self._alarm.now_ns < self.rota.available_ns + SECOND
+        return is_trying and self.have_all_failed(sequence, since_ns) and (is_hopeless or self._alarm.due(limit_ns))
 
     def has_had_time(self, since_ns: int, *, is_patient: bool) -> bool:
         """To confirm a stretch. A server that answers and does not confirm it speaks against it, so it has longer."""
@@ -163,14 +169,12 @@ class Recovery:
     def _next_request(self, session: Session | None, server: Server) -> Request | None:
         context, due, parts = self._context, self._alarm.due, (self._context, self._router, server)
         if session and session.state is not SessionState.UNPROVEN:
-            is_matched = (
-                server.standing is Standing.MATCHED and self._alarm.now_ns <= server.matched_ns + _MATCH_LIFE_NS
-            )
+            is_matched = self._alarm.now_ns <= server.proven_until_ns
             if not self.holds_live_messages and (gap := self._wanted(session)):
                 anchor = session.pending.anchor
                 if anchor and (anchor.sequence < gap.first - 1 or not is_distinctive(anchor.message)):
                     anchor = None
-                is_doubted = server.standing in (Standing.BEHIND, Standing.DIFFERENT)
+                is_doubted = server.asked or server.standing in (Standing.BEHIND, Standing.DIFFERENT)
                 return Fill(*parts, gap, anchor) if is_matched or (anchor and not is_doubted) else Probe(*parts)
             if self.refresh and due(self.refresh.not_before_ns):
                 return Refresh(*parts, self.refresh.kinds[0]) if is_matched else Probe(*parts)
@@ -215,13 +219,14 @@ class Recovery:
         is_unproven = session is not None and session.state is SessionState.UNPROVEN
         if session and is_unproven and not session.has_ended:
             return True
-        for _, stretch in context.stretches() if lines[0].held or lines[1].held else ():
-            is_open = is_unproven or (stretch.is_firm and stretch.fit >= Fit.BEHIND and not stretch.backed_ns)
+        for line, stretch in context.stretches():
+            is_elsewhere = stretch.kind is not Kind.CURRENT or context.is_behind(line, stretch)
+            is_open = is_unproven or (stretch.is_firm and is_elsewhere and not context.is_served(stretch))
             if is_open and self._is_fresh(stretch) and due(stretch.since_ns + context.wait_ns):
                 is_asked_again = not any(map(context.goes_on, lines)) and due(served_ns + _POLL_NS)
                 if served_ns <= stretch.since_ns or is_asked_again:
                     return True
-        if any(map(context.is_live, lines)):
+        if not context.is_deaf:
             failed_ns = max(server.failed_ns for server in context.servers)
             return bool(
                 session and self._rests_on_one_line(session) and not session.has_ended and due(failed_ns + 2 * _POLL_NS)
@@ -267,15 +272,15 @@ class Recovery:
             self._waiting_since_ns = (self._waiting_since_ns or now_ns) if status == sesm.IN_USE else 0
             server.note_login(request.login, now_ns)
         if request.state is RequestState.SUCCEEDED and server.standing is Standing.MATCHED:
-            server.match(now_ns, server.highest)
-            if isinstance(request, Fill):  # The next may come after a restart, so it has to compare again.
-                server.testify(None)
+            server.lend_proof(0 if isinstance(request, Fill) else now_ns)  # The next fill has to compare again.
             # A probe only leads up to the request that is wanted, so it does not end a run of failures.
             if not (isinstance(request, Probe) and session and (self.refresh or self._wanted(session))):
                 self.rota.reset(server)
                 server.failed_ns, self.error = 0, ""
             return
-        if not request.has_differed:  # Otherwise the same server is asked at once whose session it has.
+        if not request.has_differed:
+            server.asked.clear()
+        if not (request.has_differed and isinstance(request, Probe)):  # A round of probes goes on at once.
             self.rota.back_off(now_ns)
         longest_turn_ns = max(_TIMEOUTS_A_TURN * self.servers.recovery_timeout_ns, 60 * SECOND)
         if status == sesm.IN_USE and now_ns - self._waiting_since_ns < longest_turn_ns:
@@ -292,8 +297,17 @@ class Recovery:
         if has_no_session := request.login.status == sesm.NO_SESSION:
             self.no_session_ns = now_ns
         is_gone = has_no_session or server.standing is Standing.DIFFERENT
-        if session and is_gone and not (session.pending.items or any(map(context.is_live, context.lines))):
+        if session and is_gone and not (session.pending.items or not context.is_deaf):
             session.doubt()
         if (refresh := self.refresh) and not isinstance(request, Fill) and now_ns >= refresh.not_before_ns:
             refresh.failures += 1
             refresh.not_before_ns = now_ns + doubling_ns(refresh.failures, *_REFRESH_BACKOFF_NS)
+
+
+def have_had_time(context: Context, recovery: Recovery | None, line: Line, since_ns: int, *, is_patient: bool) -> bool:
+    """Whether the other line, and with `recovery` the servers, have had their time to speak to what a line holds."""
+    is_unheard = context.listening.lines > 1 and not context.other(line).heard_ns
+    first_heartbeat_ns = context.listening.since_ns + FIRST_HEARTBEAT_NS if is_unheard else 0
+    if not context.alarm.due(max(since_ns + context.wait_ns, first_heartbeat_ns)):
+        return False
+    return recovery is None or recovery.has_had_time(since_ns, is_patient=is_patient)

@@ -36,9 +36,11 @@ class Releaser:
         """Close the session, and start the next."""
         context, old, shift_ns = self._context, self._context.session, self._alarm.shift_ns
         session = Session(number, time_ns, Pending(), compiled=context.compiled)
+        session.began_ns = self._alarm.now_ns
         was_away = old is None or old.state is not SessionState.HEARD or time_ns - old.heard_ns > SILENCE_NS
         session.is_joined_late = was_away and not has_start
         if old:
+            old.pending.extend(max((server.highest for server in context.servers), default=0), time_ns)
             self.close(old, "the session ended first")
             if session.is_joined_late or old.state is not SessionState.HEARD:
                 self.lose_the_rest()
@@ -48,24 +50,12 @@ class Releaser:
         context.session, context.gaps_counted_up_to = session, 0
         return session
 
-    def begin_unseen(self, number: int, *, drops_held: bool) -> Session:
-        """A server has shown a new session. No line can say where it began, so all of it is fetched."""
-        context = self._context
-        if old := context.session:
-            old.doubt()
-            if drops_held:
-                old.pending.clear()
-        context.away_until_ns = self._alarm.now_ns
-        for line in context.lines:
-            line.leave([])
-        return self.begin(number, self._alarm.now_ns, has_start=False)
-
     def close(self, session: Session, cause: str) -> None:
         while self._release(session):
             self._lose(session, cause, None, closing=True)
         session.closed_ns = self._alarm.now_ns
         recent = [one for one in self._context.closed if session.closed_ns - one.closed_ns <= LONGEST_LAG_NS]
-        self._context.closed = [session, *recent[: _MAX_CLOSED_SESSIONS - 1]]
+        self._context.closed = [*recent, session][-_MAX_CLOSED_SESSIONS:]
 
     def _release(self, session: Session) -> Hole | None:
         """Give out all that is before the first hole, and return that."""

@@ -8,24 +8,28 @@ Where that cannot be done, a `Probe` goes first.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from enum import Enum, auto
 from itertools import islice, starmap
 
 from bridge.sequencing.context import Context
-from bridge.sequencing.digests import Verdict, compare_messages, is_distinctive, last_distinctive
+from bridge.sequencing.digests import Verdict, compare_messages, last_distinctive
 from bridge.sequencing.pending import Hole
+from bridge.sequencing.pieces import Piece, heartbeat
 from bridge.sequencing.router import Router
-from bridge.sequencing.servers import Server, Standing, Testimony
+from bridge.sequencing.servers import Server, Standing
 from bridge.sequencing.session import Session, SessionState
 from bridge.sequencing.steps import NEVER, SECOND
-from bridge.sequencing.stretch import Fit, Stretch
-from bridge.wire import sesm
-from bridge.wire.batch import Entry, Run, entries, pack_entry
+from bridge.sequencing.stretch import Stretch
+from bridge.wire import mach, sesm
+from bridge.wire.batch import GAP_FILL, Entry, Run, entries, pack_entry
 
 LOGIN_TIMEOUT_NS = 3 * SECOND
 _GOODBYE_TIMEOUT_NS = SECOND // 2
 _MAX_REFRESH_BYTES = 1 << 30  # Ten times a million series.
-_TESTIMONY_MESSAGES = 4
+_OPENING_MESSAGES = 4
+_ANSWERS_KEPT = 6
+_ANCHOR, _WAITING, _OPENING = "the last message out", "a message behind a hole", "the first messages"
 
 
 class RequestState(Enum):
@@ -74,7 +78,7 @@ class Request(ABC):
         if session and login.session != session.number:
             self._differ(f"it is in session {login.session}, and the lines in {session.number}")
         if login.highest_sequence < needed:
-            self.server.mismatch(self._started_ns, differs=False)
+            self.server.mismatch(Standing.BEHIND)
             raise sesm.ServerError(f"it has only {login.highest_sequence} messages, and {needed} is needed")
 
     def _compare(self, run: Run, anchor: Entry) -> None:
@@ -85,7 +89,8 @@ class Request(ABC):
 
     def _differ(self, cause: str) -> None:
         """It has not failed yet: it may be in a new session, which its next answer will show."""
-        self.server.mismatch(self._started_ns, differs=True)
+        self.server.mismatch(Standing.DIFFERENT)
+        self.server.asked = {_ANCHOR}
         self.speaks_for, self.has_differed = 0, True
         raise sesm.ServerError(cause)
 
@@ -130,100 +135,91 @@ class Fill(Request):
 
 
 class Probe(Request):
-    """Asks for a message of the session, or else of a line's stretch, to learn whose session the server has.
+    """Asks for one message, to learn whose session the server has.
 
-    With none to compare, it takes the server's testimony: a few messages, which the other server is asked for too.
+    A server that does not match is asked in turn about the session's last message, one that waits behind a hole, each
+    stretch that a line holds, and its own first messages. Only at the end of that round has it failed.
     """
 
     def __init__(self, context: Context, router: Router, server: Server) -> None:
         super().__init__(context, router, server)
-        self._known: Entry | None = None  # The session's message that is asked for, if one is.
-        self._is_testimony = False
+        self._subject: object = _OPENING
+        self._known: Entry | None = None  # The message that is expected, if one is.
         self._answer: list[bytes] = []  # It may come in parts.
 
     def _ask(self, highest: int) -> bytes:
-        session, anchor, sample = self._context.session, None, None
         if not highest:
             raise sesm.ServerError("it has no messages")
-        if session and session.number == self.login.session:
-            anchor = None if self.server.standing is Standing.DIFFERENT else session.pending.anchor
-            anchor, sample = (
-                one if one and one.sequence <= highest else None for one in (anchor, session.pending.sample)
-            )
-        # An anchor that is a System Time cannot match, but it can differ. So a testimony that starts at it comes first.
-        is_weak = anchor is not None and not is_distinctive(anchor.message)
-        if self.server.testimony or not is_weak:
-            self._known = sample if is_weak else anchor or sample
-            if asked := self._known or self._held_sample(highest):
-                self.first = self.last = asked.sequence
-        if not self.first:
-            self.first, self._is_testimony = anchor.sequence if anchor else 1, True
-            self.last = min(highest, self.first + _TESTIMONY_MESSAGES - 1)
+        if not self.server.asked:
+            self.server.mismatch(Standing.UNCONFIRMED)
+        self.first, self.last = 1, min(highest, _OPENING_MESSAGES)
+        for subject, known in self._questions(highest):
+            if known and known.sequence <= highest and subject not in self.server.asked:
+                self._subject, self._known, self.first, self.last = subject, known, known.sequence, known.sequence
+                break
         return sesm.retransmission_request(self.parser.dialect, self.first, self.last)
 
-    def _held_sample(self, highest: int) -> Entry | None:
-        """Once a server has denied a stretch, each gives its testimony before it is asked about that again."""
-        for stretch in sorted(self._stretches(), key=lambda one: one.denied_ns):
-            if (self.server.testimony or not stretch.denied_ns) and (sample := stretch.sample(highest)):
-                return sample
-        return None
-
-    def _stretches(self) -> list[Stretch]:
-        """Those of a line that is set aside count only while no line carries the session."""
-        is_carried = any(map(self._context.goes_on, self._context.lines))
-        held = (one for line, one in self._context.stretches() if not (is_carried and line.fault))
-        return [stretch for stretch in held if stretch.number == self.login.session]
+    def _questions(self, highest: int) -> Iterator[tuple[object, Entry | None]]:
+        context, session = self._context, self._context.session
+        if session and session.number == self.login.session:
+            yield _ANCHOR, session.pending.anchor or session.witness
+            yield _WAITING, session.pending.sample
+        is_carried = any(map(context.goes_on, context.lines))
+        for line, stretch in reversed(list(context.stretches())):
+            if stretch.number == self.login.session and not (is_carried and line.fault):
+                yield stretch, stretch.sample(highest)
 
     def _take(self, event: sesm.Event, now_ns: int) -> None:
         if not isinstance(event, Run) or self.state is RequestState.SUCCEEDED:
             return
-        session = self._context.session
         if event.first != self.first + len(self._answer):
             raise sesm.ServerError(f"it sent {event.first}, asked for {self.first} to {self.last}")
-        if session and self._known and self.first < session.pending.next:
-            self._compare(event, self._known)
-        self._answer += starmap(pack_entry, islice(entries(event.data), _TESTIMONY_MESSAGES))
+        self._answer += starmap(pack_entry, islice(entries(event.data), _OPENING_MESSAGES))
         if event.last >= self.last or last_distinctive(event):
-            run = Run.of(self.first, self._answer)
-            self._weigh(run, self._verdict(session, run) if session else Verdict.DIFFERENT, now_ns)
+            self._weigh(Run.of(self.first, self._answer), now_ns)
             self.state, self.deadline_ns = RequestState.SUCCEEDED, now_ns + _GOODBYE_TIMEOUT_NS
 
     def _verdict(self, session: Session, run: Run) -> Verdict:
         is_stale = session.state is SessionState.UNPROVEN and self._context.is_later_day(session, self._started_ns)
-        if self.login.session != session.number or (is_stale and not session.pending.anchor):
+        if self.login.session != session.number or (is_stale and self._subject is not _ANCHOR):
             return Verdict.DIFFERENT
-        return compare_messages([self._known], run) if self._known else Verdict(session.digests.compare(run.data))
+        if self._known and self._subject in (_ANCHOR, _WAITING):
+            return compare_messages([self._known], run)
+        return Verdict(session.digests.compare(run.data))
 
-    def _weigh(self, run: Run, verdict: Verdict, now_ns: int) -> None:
+    def _weigh(self, run: Run, now_ns: int) -> None:
         context, server, session, login = self._context, self.server, self._context.session, self.login
-        differs = verdict is Verdict.DIFFERENT or server.standing is Standing.DIFFERENT
-        backed = [stretch for stretch in self._stretches() if stretch.hear_server(run, now_ns)]
-        may_go_on = session is not None and session.pending.next <= login.highest_sequence + 1
-        if not differs and (verdict is Verdict.SAME or (may_go_on and any(one.fit < Fit.FALLEN for one in backed))):
+        verdict = self._verdict(session, run) if session else Verdict.DIFFERENT
+        if verdict is Verdict.SAME and server.standing is not Standing.DIFFERENT:
             context.note_match(server, self._started_ns, login.highest_sequence, is_poll=True)
             self._router.compare_held(run)
             return
-        has_held = verdict is Verdict.SAME and self._known is not None
-        is_testimony = has_held or (self._is_testimony and not backed)
-        server.testify(
-            Testimony(now_ns, login.session, login.highest_sequence, run, differs, has_held) if is_testimony else None
-        )
-        for stretch in backed if differs else ():
-            stretch.note(Fit.DIFFERENT)
-        if backed or has_held:
-            return
-        if not (session and differs):
-            raise sesm.ServerError(f"none of its {login.highest_sequence} messages matches the lines'")
-        cause = (
-            f"it is in session {login.session}"
-            if login.session != session.number
-            else "its messages are not the lines'"
-        )
-        is_restarting = any(line.restarts and not line.fault for line in context.lines)
-        if (
-            any(map(context.goes_on, context.lines)) and not is_restarting
-        ) or 0 < server.differs_since_ns < session.served_ns:
-            server.set_aside(cause, now_ns)
+        if verdict is Verdict.DIFFERENT:
+            server.mismatch(Standing.DIFFERENT)
+        answer = self._hold(run, now_ns)
+        if session and verdict is Verdict.SAME and self._subject is _WAITING:
+            self._router.take_back()  # The session changed within the hole.
+            context.compare_with_others(server, answer, answer.pieces[0])
+        elif not any(map(answer.agrees_with, answer.verdicts)) or self._subject is _OPENING:
+            is_elsewhere = session and login.session != session.number
+            self._end(f"it is in session {login.session}" if is_elsewhere else "its messages are not the lines'")
+
+    def _hold(self, run: Run, now_ns: int) -> Stretch:
+        """As a line would have brought it: the messages, and a heartbeat for the server's length."""
+        context, server, number, highest = self._context, self.server, self.login.session, self.login.highest_sequence
+        piece = Piece(GAP_FILL, self._started_ns, mach.MESSAGE, number, run.first, run.last, run)
+        answer = Stretch(piece)
+        answer.add(heartbeat(GAP_FILL, self._started_ns, number, highest), NEVER)
+        if context.session and server.standing is Standing.DIFFERENT:
+            answer.ruled_out.add(context.session)
+        server.held = [*server.held[1 - _ANSWERS_KEPT :], answer]
+        server.asked.add(self._subject)
+        context.compare_with_others(server, answer, piece)
+        return answer
+
+    def _end(self, cause: str) -> None:
+        self.has_differed = self._subject is not _OPENING
+        self.speaks_for = 0 if self.has_differed else NEVER
         raise sesm.ServerError(cause)
 
 

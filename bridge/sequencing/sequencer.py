@@ -17,7 +17,7 @@ from bridge.sequencing.judge import Judge
 from bridge.sequencing.line import Line
 from bridge.sequencing.outbox import Outbox
 from bridge.sequencing.pending import Pending
-from bridge.sequencing.pieces import pieces
+from bridge.sequencing.pieces import Piece, gather, heartbeat, pieces
 from bridge.sequencing.recovery import Recovery
 from bridge.sequencing.releaser import Releaser
 from bridge.sequencing.request import Request
@@ -25,11 +25,13 @@ from bridge.sequencing.router import Router
 from bridge.sequencing.servers import Server
 from bridge.sequencing.session import Session, SessionState
 from bridge.sequencing.steps import MILLISECOND, NEVER, SECOND, SILENCE_NS, Listening, Resumption, Servers, Started
-from bridge.sequencing.testimony import weigh_testimony
+from bridge.sequencing.stretch import Kind
 from bridge.wire import mach
 from bridge.wire.batch import Run, datagram_at
 
 _TICK_NS = MILLISECOND  # Within a batch, decisions are made this often, and not for each datagram.
+_GATHER_AFTER = 4  # Pieces in a stretch. By then the other line is not merely a moment behind.
+_GATHER_LIMITS = 256, 5 * MILLISECOND
 _CAPTURE = Listening(since_ns=0, lines=2, is_traffic_due=lambda heard_ns: False)
 
 
@@ -76,13 +78,7 @@ class Sequencer:
         """Datagrams may have waited in the kernel since long before `now_ns`. No server is judged by their times."""
         offset, time_ns, ticked_ns, self._past_ns = 0, now_ns, 0, now_ns - SECOND
         while offset < len(batch):
-            if self._context.compiled and (scanned := self._scan(batch, offset)):
-                offset, time_ns = scanned
-            else:
-                time_ns, index, payload, offset = datagram_at(batch, offset)
-                if time_ns >= self.deadline_ns:
-                    self.tick(time_ns)
-                self._receive_datagram(time_ns, index, payload)
+            offset, time_ns = self._take_next(batch, offset)
             if offset == len(batch) or abs(time_ns - ticked_ns) >= _TICK_NS:
                 self.tick(ticked_ns := time_ns)
         if time_ns < self._past_ns:
@@ -112,10 +108,8 @@ class Sequencer:
             recovery = None
         if recovery and (recovery.request or recovery.refresh or self._outbox.size_bytes):
             recovery.watch()
-        if a.held or b.held:
+        if a.held or b.held or (recovery and (context.servers[0].held or context.servers[-1].held)):
             self._judge.decide()
-        if recovery and recovery.has_testimony and (believed := weigh_testimony(context, self._releaser)):
-            recovery.rota.reset(believed)
         if context.session:
             self._releaser.move(context.session)
         if recovery:
@@ -137,7 +131,7 @@ class Sequencer:
         if context.session is None:  # There is nothing for a lone datagram to stray from.
             for line in self.lines:
                 for stretch in line.held[-1:]:
-                    stretch.is_firm = True
+                    stretch.add(heartbeat(line.index, alarm.now_ns, stretch.number, stretch.last), NEVER)
             self._judge.decide()
         if context.session:
             self._releaser.close(context.session, "the capture ended")
@@ -160,8 +154,7 @@ class Sequencer:
     @property
     def set_aside(self) -> dict[str, str]:
         """Why each source that is set aside is, by its name."""
-        sources: list[Line | Server] = [*self.lines, *self._context.servers]
-        return {source.name: source.fault for source in sources if source.fault}
+        return {source.name: source.fault for source in self._context.sources if source.fault}
 
     @property
     def is_stopped(self) -> bool:
@@ -212,10 +205,41 @@ class Sequencer:
         context, top = self._context, self._context.session.pending.top if self._context.session else 0
         is_carried = any(context.goes_on(line) and line.mark >= top and not line.held for line in self.lines)
         held = [one for line, one in context.stretches() if one.is_firm and not line.fault]
-        news = (one for one in held if (one.departs or one.last > top) and (one.has_start or not is_carried))
+        news = (one for one in held if (one.kind is Kind.NEW or one.last > top) and (one.has_start or not is_carried))
         return min((one.since_ns for one in news), default=0)
 
     # Datagrams.
+
+    def _take_next(self, batch: bytes, offset: int) -> tuple[int, int]:
+        """As many as can be taken together. Returns the offset after them, and their time."""
+        if self._context.compiled and (scanned := self._scan(batch, offset)):
+            return scanned
+        stamp_ns, index, payload, end = datagram_at(batch, offset)
+        if stamp_ns >= self.deadline_ns:
+            self.tick(stamp_ns)
+        if self.lines[index].held and (gathered := self._gather(batch, offset, self.lines[index], stamp_ns)):
+            return gathered
+        self._receive_datagram(stamp_ns, index, payload)
+        return end, stamp_ns
+
+    def _gather(self, batch: bytes, offset: int, line: Line, stamp_ns: int) -> tuple[int, int] | None:
+        """A line that has been held for a while goes on in large pieces, or it would cost fifty times as much."""
+        stretch, time_ns = line.held[-1], stamp_ns + self._alarm.shift_ns
+        if len(stretch.pieces) < _GATHER_AFTER or not 0 <= time_ns - line.heard_ns <= SILENCE_NS:
+            return None
+        join, first = native.compiled.gather if self._context.compiled else gather, stretch.last + 1
+        if first > NEVER // 2:  # The compiled twin counts in 64 bits.
+            return None
+        end, datagrams, last, data, tail, others = join(batch, offset, stretch.number, first, *_GATHER_LIMITS)
+        if not datagrams:
+            return None
+        line.datagrams += datagrams
+        line.heard_ns = self._alarm.now_ns = time_ns
+        run, offset = Run(first, last, data, tail), 0
+        self._router.route(Piece(line.index, time_ns, mach.MESSAGE, stretch.number, first, last, run))
+        while offset < len(others):
+            offset, stamp_ns = self._take_next(others, offset)
+        return end, stamp_ns
 
     def _receive_datagram(self, stamp_ns: int, index: int, payload: bytes) -> None:
         alarm, line = self._alarm, self.lines[index]
@@ -228,8 +252,9 @@ class Sequencer:
         if packets:
             if time_ns - max(self.lines[0].heard_ns, self.lines[1].heard_ns) > SILENCE_NS:
                 self._context.away_until_ns = time_ns
+            line.was_silent |= time_ns - line.heard_ns > SILENCE_NS
             line.heard_ns = time_ns
-        for piece in pieces(index, time_ns, stamp_ns, packets if time_ns >= line.ignored_until_ns else []):
+        for piece in pieces(index, time_ns, stamp_ns, packets):
             self._router.route(piece)
 
     def _scan(self, batch: bytes, offset: int) -> tuple[int, int] | None:
@@ -237,16 +262,14 @@ class Sequencer:
         session, (a, b), shift_ns = self._context.session, self.lines, self._alarm.shift_ns
         if session is None:
             return None
-        # A time of 0 leaves a line to the slow path, and a negative one has it ignored until then.
-        pending, times, ceiling = session.pending, [0, 0], NEVER
-        for line in self.lines:
-            if line.held and not line.fault:
-                ceiling = pending.top  # What the line holds came first, and must be compared before a copy is taken.
-            elif line.fault:
-                times[line.index] = min(0, shift_ns - line.ignored_until_ns)
-            elif line.is_trusted_in(session):
-                times[line.index] = line.steady_ns - shift_ns
-        bounds = pending.floor if pending.items else 0, pending.top, ceiling, a.mark, b.mark
+        # A time of 0 leaves a line to the slow path.
+        times = [line.steady_ns - shift_ns if line.is_trusted_in(session) and not line.held else 0 for line in (a, b)]
+        # What a line holds came first, and must be compared before the other's copy is taken.
+        pending, ceiling = session.pending, NEVER
+        for stretch in (*a.held, *b.held):
+            if stretch.last > pending.top and session not in stretch.ruled_out:
+                ceiling = min(ceiling, max(pending.top, stretch.first - 1))
+        bounds = pending.next - 1, pending.floor if pending.items else 0, pending.top, ceiling, a.mark, b.mark
         end, entries, tail, top, stamp_ns, seen = native.compiled.scan_batch(
             batch, offset, session.digests, session.number, *bounds, *times, SILENCE_NS
         )
@@ -256,7 +279,8 @@ class Sequencer:
             if datagrams:
                 line.datagrams += datagrams
                 line.heard_ns = time_ns + shift_ns
-            if datagrams and not line.fault:
+                if mark > line.mark and not entries:
+                    line.lag_ns = max(line.lag_ns, line.heard_ns - session.grew_ns)
                 line.mark, line.steady_ns = mark, line.heard_ns
                 self.wins[line.index] += wins
                 session.hear(line.heard_ns)

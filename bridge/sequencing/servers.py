@@ -4,36 +4,23 @@ A failure backs off and turns to the other server. A server that refused the log
 busy, and for long if only a change of settings can help. All that changes a server's standing is in this file.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
 
 from bridge.sequencing.steps import MILLISECOND, SECOND, doubling_ns
-from bridge.wire.batch import Run
+from bridge.sequencing.stretch import Stretch
 from bridge.wire.sesm import ACCEPTED, LoginResponse
 
 _FAILURE_NS = 50 * MILLISECOND, 2 * SECOND  # The first wait, and the longest.
 _BUSY_NS = SECOND // 4, 4 * SECOND
 _MISCONFIGURED_NS = 10 * SECOND, 300 * SECOND
-_SET_ASIDE_NS = 5 * SECOND
 
 
 class Standing(Enum):
-    UNCONFIRMED = auto()  # Its next answer is compared with the session.
+    UNCONFIRMED = auto()
     MATCHED = auto()
-    BEHIND = auto()  # It lacks the session's last message. Its next answer is compared with the lines.
-    DIFFERENT = auto()  # It has other bytes, or another number. The same goes for it.
-
-
-@dataclass(frozen=True)
-class Testimony:
-    """Messages of a server that has not matched the session."""
-
-    time_ns: int
-    number: int
-    highest: int
-    run: Run
-    differs: bool  # From the session. If not, the session has no message to compare, or the server lacks it.
-    has_held_messages: bool = False  # It has what lies beyond a hole, so the session changed within that hole.
+    BEHIND = auto()  # It lacks the session's last message.
+    DIFFERENT = auto()  # It has other bytes, or another number.
 
 
 @dataclass(eq=False)
@@ -41,12 +28,15 @@ class Server:
     index: int
     standing: Standing = Standing.UNCONFIRMED
     fault: str = ""  # Why it is set aside, if it is. That lasts until it matches, or the session changes.
-    testimony: Testimony | None = None
+    held: list[Stretch] = field(default_factory=list)  # Its answers since it last matched, oldest first.
+    asked: set[object] = field(default_factory=set)  # What this round of probes has asked it about.
     matched_ns: int = 0  # When it last showed the current session, or an earlier one.
     highest: int = 0  # The messages that it had then.
+    proven_until_ns: int = 0  # A request that has nothing to compare may start until then.
     failed_ns: int = 0  # When it last failed, unless it has succeeded since,
     failed_up_to: int = 0  # and the highest sequence that this speaks for.
-    differs_since_ns: int = 0
+    login: LoginResponse = field(default_factory=lambda: LoginResponse("", 0, 0))  # The latest,
+    login_ns: int = 0  # and its time.
     refusals: int = 0  # In a row.
     barred_until_ns: int = 0
 
@@ -54,33 +44,33 @@ class Server:
     def name(self) -> str:
         return ("primary", "backup")[self.index]
 
+    @property
+    def title(self) -> str:
+        return f"the {self.name} server"
+
     def match(self, now_ns: int, highest: int) -> None:
-        self.standing, self.fault, self.testimony = Standing.MATCHED, "", None
-        self.matched_ns, self.highest, self.differs_since_ns = now_ns, highest, 0
+        self.forget_session()
+        self.standing, self.matched_ns, self.highest = Standing.MATCHED, now_ns, highest
 
-    def mismatch(self, now_ns: int, *, differs: bool) -> None:
-        self.differs_since_ns = self.differs_since_ns or now_ns * differs
-        self.standing = Standing.DIFFERENT if differs else Standing.BEHIND
+    def lend_proof(self, now_ns: int) -> None:
+        self.proven_until_ns = now_ns + SECOND
 
-    def testify(self, testimony: Testimony | None) -> None:
-        self.standing, self.testimony = Standing.UNCONFIRMED, testimony or self.testimony
+    def mismatch(self, standing: Standing) -> None:
+        self.standing, self.proven_until_ns = standing, 0
 
-    def forget_testimony(self) -> None:
-        self.testimony = None
-
-    def set_aside(self, fault: str, now_ns: int) -> None:
-        self.fault, self.barred_until_ns = fault, now_ns + _SET_ASIDE_NS
+    def set_aside(self, fault: str) -> None:
+        self.fault = self.fault or fault
 
     def note_login(self, login: LoginResponse, now_ns: int) -> None:
+        self.login, self.login_ns = login, now_ns
         self.refusals = 0 if login.status == ACCEPTED else self.refusals + 1
         if self.refusals:
             waits_ns = _MISCONFIGURED_NS if login.is_misconfigured else _BUSY_NS
             self.barred_until_ns = now_ns + doubling_ns(self.refusals, *waits_ns)
 
     def forget_session(self) -> None:
-        self.differs_since_ns = 0
-        self.barred_until_ns = 0 if self.fault else self.barred_until_ns
-        self.standing, self.fault, self.testimony = Standing.UNCONFIRMED, "", None
+        self.standing, self.fault, self.held, self.asked = Standing.UNCONFIRMED, "", [], set()
+        self.highest = self.proven_until_ns = 0
 
 
 class Rota:

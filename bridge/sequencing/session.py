@@ -9,11 +9,10 @@ It is FETCHED while a server has messages that no line brings. In both states, i
 from enum import Enum, auto
 
 from bridge import native
-from bridge.sequencing.digests import Digests, Verdict
+from bridge.sequencing.digests import Digests, Verdict, last_distinctive
 from bridge.sequencing.pending import Pending
 from bridge.sequencing.pieces import Piece
-from bridge.wire import mach
-from bridge.wire.batch import Run, pack_entry
+from bridge.wire.batch import Entry, Run, pack_entry
 
 
 class SessionState(Enum):
@@ -29,9 +28,10 @@ class Session:
         self.heard_ns = self.grew_ns = time_ns  # When any source last showed it, and when it last had a new message.
         self.served_ns = 0  # When a server was last asked, that then showed it.
         self.matched_ns = 0  # When two sources last agreed on it. It is 0 while it rests on one source's word.
-        self.closed_ns = 0
+        self.began_ns = self.closed_ns = 0  # If that was in this run.
         self.end: int | None = None  # The sequence in its end packet.
         self.announced_end: int | None = None  # Where its end, or the loss of its end, was given out.
+        self.witness: Entry | None = None  # One of its messages, to ask a server about while none has gone out.
         self.is_joined_late = False  # It began while nobody was listening.
         if anchor := pending.anchor:
             self.digests.remember(pack_entry(*anchor))
@@ -59,6 +59,13 @@ class Session:
         elif self.state is SessionState.UNPROVEN:
             self.state = SessionState.HEARD
 
+    def forget_waiting(self) -> list[Run]:
+        """Returns the messages that were waiting behind a hole. The session goes back to its last message out."""
+        runs = self.pending.clear()
+        self.digests, self.witness = type(self.digests)(), None
+        self.doubt()
+        return runs
+
     def compare(self, piece: Piece) -> Verdict:
         if piece.number != self.number:
             return Verdict.DIFFERENT
@@ -71,13 +78,16 @@ class Session:
 
     def add_piece(self, piece: Piece, *, room: bool) -> int:
         """Returns how many of its messages are first copies."""
+        self.hear(piece.time_ns)
+        self.is_joined_late &= not piece.is_start
         self.pending.extend(piece.first - 1, piece.time_ns)
-        if piece.type == mach.END_OF_SESSION and piece.last == self.pending.top:
+        if piece.is_end and piece.last == self.pending.top:
             self.end = piece.last
         return self.add_run(piece.run, piece.time_ns, room=room) if piece.run else 0
 
     def add_run(self, run: Run, time_ns: int, *, room: bool) -> int:
         self.digests.remember(run.data)
+        self.witness = self.witness or last_distinctive(run)
         self.pending.extend(run.first - 1, time_ns)
         if added := self.pending.add(run, time_ns, room=room):
             self.grew_ns = max(self.grew_ns, time_ns)

@@ -14,7 +14,9 @@ NEVER = 2**63 - 1
 SILENCE_NS = 3 * SECOND  # MACH sends a heartbeat each second; a line that is silent this long may be down.
 FIRST_HEARTBEAT_NS = 1200 * MILLISECOND  # A line that works is heard within this time.
 REORDERING_NS = SECOND // 10  # How late a network may deliver a datagram, or its copy.
+DIFFERING_NS = SECOND // 2  # Sources can differ for this long while the exchange restarts.
 LONGEST_LAG_NS = 70 * SECOND  # A line may be a minute behind the other.
+LONG_SILENCE_NS = 600 * SECOND  # After this, the session on the lines may be another day's.
 
 
 def doubling_ns(count: int, first_ns: int, limit_ns: int) -> int:

@@ -1,22 +1,19 @@
-"""A stretch: pieces from one line that belong together, and are held until it is known whose they are.
+"""A stretch: pieces from one source that belong together, and are held until it is known whose they are.
 
-It may be a jump over a loss, a restart, a lagging line's past, a stray, or another channel. `judge` decides, by
-what the other sources say of the same sequences:
-
-- The other line's stretch is its *twin* if it has the same bytes, and its *rival* if it has other bytes.
-- A server *backs* it if it has the same bytes, and *denies* it if it has other bytes.
+It may be a jump over a loss, a restart, a lagging line's past, a stray, or another channel.
 """
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
-from enum import IntEnum
+from enum import Enum, auto
 from itertools import chain, takewhile
 from operator import attrgetter
+from weakref import WeakKeyDictionary
 
 from bridge.sequencing.digests import Verdict, compare_messages, last_distinctive
 from bridge.sequencing.outbox import weight
 from bridge.sequencing.pieces import Piece
-from bridge.sequencing.steps import REORDERING_NS
+from bridge.sequencing.session import Session
 from bridge.wire.batch import Entry, Run, entries
 
 NEAR = 10_000  # Sequences that are further apart do not bear each other out.
@@ -25,27 +22,25 @@ _NEWEST_KEPT = 64
 _LAST = attrgetter("last")
 
 
-class Fit(IntEnum):
-    """How a stretch fits the session before it. The evidence only grows, so a fit only rises."""
+class Kind(Enum):
+    """Which session a stretch may be of. Only `judge` changes it."""
 
-    POSSIBLE = 0
-    BEHIND = 1  # It is below what another source had brought, so its line lags or has restarted.
-    FALLEN = 2  # It is below what its own line had brought, or longer ago than any lag.
-    DIFFERENT = 3  # By its bytes, its number or its date.
+    PAST = auto()
+    CURRENT = auto()
+    NEW = auto()
 
 
 class Stretch:
     def __init__(self, piece: Piece) -> None:
-        self.number, self.fit = piece.number, Fit.POSSIBLE
-        self.pieces: list[Piece] = []  # In order of sequence.
-        self.size_bytes = 0
+        self.number, self.kind = piece.number, Kind.CURRENT
+        self.pieces = [piece]  # In order of sequence.
+        self.size_bytes = weight(piece.run)
         self.since_ns = self.latest_ns = piece.time_ns
-        self.has_start = False
-        self.is_firm = False  # It is no stray: it has had two pieces, or a server has its bytes.
-        self.twin: Stretch | None = None  # The other line's stretch that has the same bytes,
-        self.matched = 0  # and the highest sequence at which it does.
-        self.rival: Stretch | None = None  # The other line's stretch that has other bytes.
-        self.backed_ns = self.denied_ns = 0  # When a server last had the same bytes, and other bytes.
+        self.sorted_ns = piece.time_ns  # When it became firm, or its kind last changed.
+        self.is_break = False  # Its own line shows that it is not of the session that came before it there.
+        self.ruled_out: set[Session] = set()
+        self.verdicts: WeakKeyDictionary[Stretch, Verdict] = WeakKeyDictionary()  # On other sources' stretches.
+        self.matched = 0  # The highest sequence at which one of those has the same bytes.
 
     @property
     def first(self) -> int:
@@ -56,47 +51,56 @@ class Stretch:
         return self.pieces[-1].last
 
     @property
-    def departs(self) -> bool:
-        return self.fit >= Fit.FALLEN
+    def has_start(self) -> bool:
+        return self.pieces[0].is_start
 
     @property
-    def is_restart(self) -> bool:
-        return self.is_firm and self.fit >= Fit.FALLEN
+    def has_end(self) -> bool:
+        return self.pieces[-1].is_end
 
-    def note(self, fit: Fit) -> None:
-        self.fit = max(self.fit, fit)
+    @property
+    def is_copy_of_start(self) -> bool:
+        return self.has_start and not (self.is_firm or self.is_break)
+
+    @property
+    def is_distinctive(self) -> bool:
+        return self.sample(self.last) is not None
+
+    @property
+    def is_firm(self) -> bool:
+        """One piece alone may be a stray."""
+        return len(self.pieces) > 1
 
     def add(self, piece: Piece, limit_bytes: int) -> None:
         """What does not fit is dropped from the middle: the oldest can go out, and the newest can be compared."""
-        index = bisect_right(self.pieces, piece.last, key=_LAST)
-        self.latest_ns, self.has_start = piece.time_ns, self.has_start or piece.is_start
+        index, self.latest_ns = bisect_right(self.pieces, piece.last, key=_LAST), piece.time_ns
         if any(piece.is_copy_of(other) for other in self.pieces[max(0, index - 2) : index]):
             return
+        self.sorted_ns = self.sorted_ns if self.is_firm else piece.time_ns
         self.pieces.insert(index, piece)
         self.size_bytes += weight(piece.run)
-        self.is_firm |= len(self.pieces) > 1
         if self.size_bytes > limit_bytes and len(self.pieces) > 2 * _NEWEST_KEPT:
-            by_age = sorted(self.pieces[-2 * _NEWEST_KEPT :], key=attrgetter("time_ns"))
-            self.pieces[-2 * _NEWEST_KEPT :] = sorted(by_age[_NEWEST_KEPT:], key=_LAST)
-            self.size_bytes -= sum(weight(dropped.run) for dropped in by_age[:_NEWEST_KEPT])
+            self._remove(slice(-2 * _NEWEST_KEPT, -_NEWEST_KEPT))
+
+    def rule_out(self, sessions: list[Session], piece: Piece) -> None:
+        """Those whose number or bytes differ from one of its pieces."""
+        self.ruled_out.update(one for one in sessions if one.compare(piece) is Verdict.DIFFERENT)
 
     def take(self, sequence: int) -> list[Piece]:
         """Remove the pieces up to `sequence`, and those that follow on from them with no jump."""
-        taken: list[Piece] = []
-        rest: list[Piece] = []
+        count = 0
         for piece in self.pieces:
-            if taken and piece.first > sequence and piece.time_ns < taken[-1].time_ns - REORDERING_NS:
-                continue  # It came long before a lower piece, so it was a stray, or another channel's.
-            if rest or piece.first > sequence + bool(taken or piece.run is None):
-                rest.append(piece)
-            else:
-                taken.append(piece)
-                sequence = max(sequence, piece.last)
-        self.pieces = rest
-        self.size_bytes = sum(weight(piece.run) for piece in self.pieces)
-        self.twin, self.has_start, self.is_firm = None, False, len(self.pieces) > 1
+            if piece.first > sequence + bool(count or piece.run is None):
+                break
+            count, sequence = count + 1, max(sequence, piece.last)
+        taken, self.is_break = self._remove(slice(count)), False
         self.since_ns = self.pieces[0].time_ns if self.pieces else self.since_ns
         return taken
+
+    def _remove(self, part: slice) -> list[Piece]:
+        removed, self.pieces[part] = self.pieces[part], []
+        self.size_bytes -= sum(weight(piece.run) for piece in removed)
+        return removed
 
     def reaching(self, sequence: int) -> Iterator[Piece]:
         """The pieces from the first that reaches `sequence`."""
@@ -106,30 +110,32 @@ class Stretch:
     def overlapping(self, run: Run) -> Iterator[Piece]:
         return takewhile(lambda piece: piece.first <= run.last, self.reaching(run.first))
 
-    def is_continued_by(self, piece: Piece) -> bool:
-        return (piece.number, piece.first) == (self.number, self.last + 1)
-
     def distance(self, piece: Piece) -> int:
         return max(0, piece.first - self.last - 1, self.first - piece.last - 1)
-
-    def compare(self, run: Run | None) -> Verdict:
-        if run is None or run.first > self.last:
-            return Verdict.UNKNOWN
-        held = (entries(piece.run.data) for piece in self.overlapping(run) if piece.run)
-        return compare_messages(chain.from_iterable(held), run)
 
     def sample(self, highest: int) -> Entry | None:
         """Its last distinctive message that a server with messages up to `highest` would have."""
         runs = (piece.run for piece in reversed(self.pieces) if piece.run and piece.first <= highest)
         return next(filter(None, (last_distinctive(run.cut(run.first, highest)) for run in runs)), None)
 
-    def hear_server(self, run: Run, now_ns: int) -> bool:
-        """Returns whether the server has the same bytes."""
-        if (verdict := self.compare(run)) is Verdict.DIFFERENT:
-            self.denied_ns = now_ns
-        elif verdict is Verdict.SAME:
-            self.backed_ns, self.is_firm, self.matched = now_ns, True, max(self.matched, min(run.last, self.last))
-        return verdict is Verdict.SAME
+    def compare(self, run: Run | None) -> Verdict:
+        if run is None or run.first > self.last or run.last < self.first:
+            return Verdict.UNKNOWN
+        held = (entries(piece.run.cut(run.first, run.last).data) for piece in self.overlapping(run) if piece.run)
+        return compare_messages(chain.from_iterable(held), run)
+
+    def meet(self, other: "Stretch", piece: Piece) -> None:
+        """Compare a piece that has just joined this stretch with another source's stretch."""
+        if self.number == other.number and (verdict := other.compare(piece.run)):
+            self.verdicts[other] = other.verdicts[self] = max(verdict, self.verdicts.get(other, verdict))
+            if self.agrees_with(other):
+                self.matched = other.matched = max(self.matched, other.matched, min(piece.last, other.last))
+
+    def agrees_with(self, other: "Stretch") -> bool:
+        return self.verdicts.get(other) is Verdict.SAME
+
+    def differs_from(self, other: "Stretch") -> bool:
+        return self.verdicts.get(other) is Verdict.DIFFERENT
 
     def confirming(self, top: int, merge_distance: int, due_ns: int) -> int:
         """How far a fill must reach to confirm the first jump above `top`, and the near ones that came by `due_ns`."""
@@ -143,12 +149,10 @@ class Stretch:
             top = piece.last
         return sequence
 
-    def leads_to(self, later: "Stretch") -> bool:
-        """Whether a later stretch of its line vouches for it: it is the same session's, or both have their starts."""
-        is_same = later.number == self.number and later.first > self.last and not later.has_start
-        return is_same or (self.has_start and later.has_start)
-
     def may_be(self, other: "Stretch") -> bool:
-        """Whether the other line's stretch covers the same ground, with no sign of a difference."""
+        """Whether another source's stretch covers the same ground, with no sign of a difference."""
         overlaps = self.pieces[0].lowest <= other.last and other.pieces[0].lowest <= self.last
-        return self.twin is other or (self.number == other.number and overlaps and self.rival is not other)
+        return self.number == other.number and overlaps and not self.differs_from(other)
+
+    def has_caught_up_with(self, other: "Stretch") -> bool:
+        return self.agrees_with(other) or (self.may_be(other) and self.last >= other.last)

@@ -80,6 +80,11 @@ class Run:
     def last_entry(self) -> Entry:
         return entry_at(self.data, self.tail)
 
+    @property
+    def ending(self) -> "Run":
+        """The last message alone."""
+        return Run(self.last, self.last, self.data[self.tail :], 0)
+
     def cut(self, first: int, last: int) -> "Run":
         """The part from `first` to `last`, which must overlap this run."""
         first, last = max(first, self.first), min(last, self.last)

@@ -92,7 +92,8 @@ def mach(data: bytes) -> None:
         sequencer.finish()
         outcomes.append((_stream(sequencer), [(line.datagrams, line.damaged) for line in sequencer.lines]))
     assert outcomes[0] == outcomes[1]
-    native.compiled.scan_batch(data, 0, native.compiled.Digests(), 1, 0, 0, 2**63 - 1, 0, 0, 1, 1, 2**63 - 1)
+    native.compiled.scan_batch(data, 0, native.compiled.Digests(), 1, 0, 0, 0, 2**63 - 1, 0, 0, 1, 1, 2**63 - 1)
+    native.compiled.gather(data, 0, 1, 1, 256, 2**63 - 1)
 
 
 def _events(parser: protocol.Parser, pieces: list[bytes]) -> list[object]:

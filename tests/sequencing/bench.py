@@ -116,12 +116,14 @@ class Bench:
 
     def serve(self, highest: int, *, session: int = 1, tag: str = "x", lacks=(), most: int | None = None):
         """One whole connection. Returns what was asked for."""
-        asked = self.log_in(highest, session=session)
+        self.wait(400_000, for_request=True)
+        request, asked = self.request, self.log_in(highest, session=session)
         if isinstance(asked, tuple):
             self.send([one for one in range(asked[0], asked[1] + 1) if one not in lacks][:most], tag)
         elif asked:
             self.say(packet(b"U", b"R" + struct.pack("<Q", 1) + body(1, tag)) + packet(b"U", b"E" + asked.encode()))
-        self.hang_up()
+        if self.request is request:
+            self.hang_up()
         return asked
 
     def refuse_connections(self, duration_ms: float) -> list[int]:

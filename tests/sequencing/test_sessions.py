@@ -180,8 +180,8 @@ def test_a_server_that_has_other_bytes_before_a_hole_and_the_lines_after_it_show
     bench = running(1)
     bench.wait(2000)
     bench.both(data(20, tag="y"), data(21, tag="y"))
-    assert [bench.serve(21, tag="y") for _ in range(3)] == [(10, 19), (20, 20), (1, 21)]
-    assert bench.out() == ["lost 11-", "start 1", "y1-21", "filled 1-21"]
+    assert [bench.serve(21, tag="y") for _ in range(4)] == [(10, 19), (20, 20), (20, 20), (1, 19)]
+    assert bench.out() == ["lost 11-", "start 1", "y1-19", "filled 1-19", "y20-21"]
 
 
 def test_a_server_that_is_behind_proves_nothing_until_the_lines_agree():

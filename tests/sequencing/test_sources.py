@@ -4,9 +4,11 @@ import pytest
 
 from bridge import native
 from bridge.feeds import FEEDS
+from bridge.feeds.calendar import eastern_date
 from bridge.sequencing.digests import Digests, Verdict, is_distinctive
-from bridge.sequencing.steps import SECOND
-from bridge.wire.batch import pack_entry
+from bridge.sequencing.sequencer import Sequencer
+from bridge.sequencing.steps import MILLISECOND, SECOND
+from bridge.wire.batch import pack_datagram, pack_entry
 from tests.sequencing.bench import Bench, beat, checkpoint, data, end, running, start
 
 
@@ -101,6 +103,47 @@ def test_a_clean_change_to_the_next_session_does_not_wait_for_a_lagging_line():
     bench = running()
     bench.a(end(10), start(2), data(1, 3, session=2, tag="y"))
     assert bench.out(50) == ["end", "start 2", "y1-3"]
+
+
+def test_but_one_after_a_silence_does_since_a_session_may_have_passed_in_it():
+    bench = running()
+    bench.a(end(10))
+    for _ in range(4):
+        bench.wait(1000)
+        bench.b(beat(10))
+    bench.a(start(2), data(1, 3, session=2, tag="z"))
+    assert bench.out(500) == ["end"]
+    bench.b(end(10), start(), data(1, 2, tag="y"), start(2), data(1, 3, session=2, tag="z"))
+    assert bench.out() == ["start 1", "y1-2", "start 2", "z1-3"]
+
+
+def test_a_line_that_jumps_to_just_where_the_other_has_come_is_not_believed_at_once():
+    bench = running()
+    bench.a(data(11, 20))
+    bench.b(data(21, 22, tag="z"))
+    bench.a(data(21, 22))
+    assert bench.out() == ["x11-22"]
+
+
+def test_what_a_server_was_seen_to_have_is_declared_if_the_session_ends_before_it_comes():
+    bench = running(1)
+    bench.both(data(13), data(14))
+    assert bench.serve(30) == (10, 12)
+    bench.both(start(2), data(1, 2, session=2, tag="y"))
+    assert bench.out()[-3:] == ["lost 15-30", "start 2", "y1-2"]
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+def test_a_held_line_goes_on_in_large_pieces_and_loses_nothing(compiled):
+    bench = Bench()
+    bench.sequencer = Sequencer(eastern_date, 50 * MILLISECOND, 1 << 20, compiled=compiled)
+    bench.both(start(), data(1, 10))
+    sent = [(line, data(step + (612, 11)[line])) for step in range(388) for line in (0, 1)]
+    bench.sequencer.receive(b"".join(pack_datagram(bench.now_ns, *one) for one in sent))
+    assert len(bench.sequencer.lines[0].held[0].pieces) < 10
+    assert [line.datagrams for line in bench.sequencer.lines] == [390, 390]
+    bench.b(*map(data, range(399, 613)))
+    assert bench.out() == ["start 1", "x1-999"]
 
 
 def test_with_two_lines_that_differ_from_the_start_and_no_server_nothing_goes_out():

@@ -59,13 +59,13 @@ def test_a_fall_below_what_only_a_server_brought_is_a_restart():
     assert bench.out() == ["lost 16-", "start 1", "y1-3", "filled 1-3"]
 
 
-@pytest.mark.parametrize("straggler", [data(37, 38), end(40)], ids=["data", "end"])
-def test_a_straggler_from_two_sessions_back_opens_no_hole(straggler):
+@pytest.mark.parametrize(("straggler", "first"), [(data(37, 38), []), (end(40), ["end"])], ids=["data", "end"])
+def test_a_straggler_from_two_sessions_back_opens_no_hole(straggler, first):
     bench = running(top=40, lines="a")
     bench.a(start(), data(1, 3, tag="y"), start(2), data(1, session=2, tag="z"), straggler)
     bench.a(beat(1, 2))
     bench.wait(50)
-    assert bench.out() == ["start 1", "y1-3", "start 2", "z1-1"]
+    assert bench.out() == [*first, "start 1", "y1-3", "start 2", "z1-1"]
 
 
 def test_a_silent_line_joins_the_later_of_two_sessions_with_a_new_number():

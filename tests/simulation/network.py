@@ -41,10 +41,12 @@ class Network:
         self.has_been_silent = False  # For over three seconds, on all lines or while the bridge was down.
         # For each session and line, the datagrams that this run of the bridge was given, by their last packet.
         self.brought: dict[tuple[int, int], set[tuple[int, int]]] = defaultdict(set)
+        # A line that lags by seconds, and has yet to be heard, is taken as dead. No session's end waits for it.
+        self._sent_when_first_heard: dict[int, int] = {}
         self._neighbour, self._arrived_ns = neighbour, 0
         self._exchange, self._plan, self._marks = exchange, plan, marks
         self._seen = {line: _Seen() for line in plan.lines}
-        self._anchor = self._anchor_ns = 0  # The checkpoint's message, and when its session was last heard.
+        self._resumed, self._anchor = -1, 0  # The checkpoint's session, and its message.
         self._origin: dict[int, tuple[int, bytes]] = {}
         for line in exchange.lines.values():
             line.inject = self._tagging(line.inject)
@@ -59,11 +61,11 @@ class Network:
 
     def forget(self, session: int, checkpoint: Values) -> None:
         """The bridge starts again, in this session."""
-        self._anchor = checkpoint.get("anchor_sequence", 0)
-        self._anchor_ns = max(checkpoint.get("anchor_time_ns", 0), checkpoint.get("session_time_ns", 0))
+        self._resumed, self._anchor = session, checkpoint.get("anchor_sequence", 0)
         self.has_resumed = bool(checkpoint)
         self.has_been_silent |= self.has_resumed
         self.brought.clear()
+        self._sent_when_first_heard.clear()
         self._seen = {line: _Seen(session) for line in self._seen}
 
     def shown_by_a_server(self) -> None:
@@ -97,12 +99,15 @@ class Network:
             _, _, kind, number = mach.HEADER.unpack_from(datagram)
             if line == self.foreign_line or (kind == mach.HEARTBEAT and not self._plan.heartbeats):
                 continue
+            has_lagged = self._exchange.lines[line].conditions.delay_ms > 1000
+            self._sent_when_first_heard.setdefault(line, (len(self._exchange.sessions) - 1) * has_lagged)
             if number == 0:
                 arrived.append((time_ns, line, datagram))
                 continue
             for one in self._pass(line, index, datagram, time_ns):
                 arrived.append((time_ns, line, one))
-                self.brought[index, line].add((one[10], mach.unpack(one)[0][-1].sequence))
+                if index >= self._sent_when_first_heard[line]:
+                    self.brought[index, line].add((one[10], mach.unpack(one)[0][-1].sequence))
         return arrived
 
     def _pass(self, line: int, index: int, datagram: bytes, now_ns: int) -> list[bytes]:
@@ -125,10 +130,11 @@ class Network:
             if verdict is None:
                 seen.held.append(datagram)
                 return []
-            help_ = seen.held if verdict else self._opening(index) + self._skipped_anchor(seen, index, packets[0])
+            help_ = seen.held if verdict else self._opening(index)
             self._marks["restart with its start lost"] += verdict and not seen.started
         if index != seen.session:
             self._seen[line] = seen = _Seen(index, now_ns)
+        help_ = help_ + self._skipped_anchor(seen, index, packets[0])
         seen.sequences.update(packet.sequence for packet in packets if packet.type == mach.MESSAGE)
         return [*help_, datagram]
 
@@ -155,9 +161,10 @@ class Network:
         return [mach.pack(packet) for packet in packets]
 
     def _skipped_anchor(self, seen: _Seen, index: int, first: mach.Packet) -> list[bytes]:
-        may_lag = not seen.sequences and seen.time_ns - self._anchor_ns <= SECOND
-        is_skipped = 3 < self._anchor < first.sequence + (first.type != mach.MESSAGE)
-        if self._plan.has_sure_servers or not (may_lag and is_skipped):
+        is_twin = self.helps and index > self._resumed and self._twins(self._resumed, index)
+        is_skipped = 0 < self._anchor < first.sequence + (first.type != mach.MESSAGE)
+        if self._plan.has_sure_servers or not (is_twin and is_skipped) or self._anchor in seen.sequences:
             return []
+        seen.sequences.add(self._anchor)
         session = self._exchange.sessions[index]
         return [mach.pack(mach.Packet(mach.MESSAGE, session.number, self._anchor, session.messages[self._anchor - 1]))]

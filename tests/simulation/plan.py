@@ -4,7 +4,7 @@ Each seed has only some kinds, so that one does not always hide another, and the
 """
 
 import random
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bridge.feeds import FEEDS, Feed
 
@@ -17,6 +17,9 @@ RESTARTING = ("stalled log", "throttling", "failing commits", "crashes", "absenc
 HARMFUL = ("loss", "reordering", "lag", "dead lines", "bad servers", "late join", *RESTARTING)
 # These are drawn less often: a long lag takes long to simulate, and a foreign source hides other troubles.
 RARE = ("long lag", "foreign line", "foreign server")
+# The chance that `hardened` adds each of these.
+_HARD = {"sessions": 0.8, "loss": 0.4, "reordering": 0.3, "long lag": 0.15, "foreign line": 0.1, "foreign server": 0.1}
+_HARD |= {"crashes": 0.2, "dead lines": 0.2, "late join": 0.2}
 
 
 @dataclass(frozen=True)
@@ -72,4 +75,22 @@ def plan_of(seed: int, compiled: bool) -> Plan:
         opening=rng.choice((0, 0, 0, 0, 300)),
         compiled=compiled,
         troubles=frozenset(troubles),
+    )
+
+
+def hardened(plan: Plan) -> Plan:
+    """More of what the sequencer finds hard, and none of what only takes long."""
+    rng = random.Random(plan.seed)
+    troubles = plan.troubles - {"rushes", "throttling", "tests", "stalled log", "failing commits"}
+    troubles |= {name for name, chance in _HARD.items() if rng.random() < chance}
+    if rng.random() < 0.4:
+        troubles -= {"nights", "absences"}
+    return replace(
+        plan,
+        troubles=troubles,
+        opening=0 if rng.random() < 0.9 else plan.opening,
+        lines=(0, 1) if rng.random() < 0.4 else plan.lines,
+        transaction_records=100_000,
+        round_trip_ns=min(plan.round_trip_ns, 20 * MS),
+        scale=1,
     )

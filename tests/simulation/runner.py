@@ -9,7 +9,7 @@ from bridge import native
 from bridge.channel import life, pacing, pipeline
 from bridge.records.translator import Translator
 from bridge.sequencing.sequencer import Sequencer
-from tests.simulation.plan import Plan, plan_of
+from tests.simulation.plan import Plan, hardened, plan_of
 from tests.simulation.script import Script
 from tests.simulation.world import World
 
@@ -27,11 +27,14 @@ MARKS = (
     *("kept up with a distant Kafka", "behind, and said so", "level while throttled"),
     *("line set aside", "server set aside", "level beside a foreign line", "loss: all of this"),
 )
+FIRST_HARD_SEED = 1_000_000
 _TWINS = Sequencer, Translator
 
 
 def plan_for(seed: int) -> Plan:
     """One seed in four takes the Python path, which is the slower."""
+    if seed >= FIRST_HARD_SEED:
+        return hardened(plan_of(seed, compiled=native.AVAILABLE))
     return plan_of(seed, compiled=native.AVAILABLE and seed % 4 != 0)
 
 

@@ -173,8 +173,11 @@ class Script:
                 # Just after a resume, a session under the checkpoint's number looks like a lagging line's copies.
                 sessions = self.exchange.sessions
                 is_twin = not oracle.reached.get(index) and sessions[index].number == sessions[index - 1].number
+                # After a clean end, the next number does not wait for a lagging line.
+                theirs = self.world.network.brought.get((index, 1 - line), ())
+                is_bypassed = sessions[index - 1].ended and all(kind != mach.MESSAGE for kind, _ in theirs)
                 require(
-                    is_declared or (is_twin and self.world.network.has_resumed),
+                    is_declared or (is_twin and (self.world.network.has_resumed or is_bypassed)),
                     f"line {line} brought {sequences[-2]} of session {index}, and",
                     oracle.reached,
                 )

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
@@ -19,6 +20,12 @@ def test_the_promise_holds_and_every_rare_branch_is_reached():
     failures, marks = run_seeds(range(500))
     assert failures == {}
     assert unreached(marks) == []
+
+
+@pytest.mark.timeout(900)
+def test_the_seeds_that_have_found_a_fault_find_none():
+    _, *lines = Path(__file__).with_name("found.txt").read_text().splitlines()
+    assert run_seeds(map(int, " ".join(lines).split()))[0] == {}
 
 
 def test_a_policy_that_seals_before_all_that_waits_is_translated_is_caught(monkeypatch):

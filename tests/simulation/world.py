@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 from bridge.sequencing.request import Probe
 from bridge.sequencing.sequencer import Sequencer
 from bridge.sequencing.steps import NEVER
+from bridge.sequencing.stretch import Stretch
 from bridge.simulator.channel import Channel, Scenario
 from bridge.wire import mach
 from tests.simulation.log import Log
@@ -165,10 +166,15 @@ def _state_of(sequencer: Sequencer) -> str:
     session = sequencer._context.session
     lines = (
         f"{line.name} {line.trust.name} at {line.mark if line.session is session else None} "
-        + " ".join(f"[{one.number}: {one.first}..{one.last} {one.fit.name}{'!' * one.is_firm}]" for one in line.held)
+        + " ".join(map(_describe_stretch, line.held))
         for line in sequencer.lines
     )
     return f"{session and session.state.name}; {'; '.join(lines)} {sequencer.set_aside or ''}"
+
+
+def _describe_stretch(stretch: Stretch) -> str:
+    kind = stretch.kind.name + " break" * stretch.is_break + " lone" * (not stretch.is_firm)
+    return f"[{stretch.number}: {stretch.first}..{stretch.last} {kind}]"
 
 
 def _describe(datagram: bytes) -> str:
