@@ -65,6 +65,11 @@ class Line:
         """The highest sequence that it has shown, believed or not."""
         return max([self.mark, *(stretch.last for stretch in self.held)])
 
+    @property
+    def is_at_end(self) -> bool:
+        """Whether it has come as far as its session's end packet."""
+        return self.session is not None and self.session.end == self.mark
+
     def is_trusted_in(self, session: Session | None) -> bool:
         return self.trust is Trust.TRUSTED and self.session is session
 

@@ -33,6 +33,11 @@ class Piece:
         """The lowest sequence that it speaks of."""
         return min(self.first, self.last)
 
+    def repeats(self, other: "Piece") -> bool:
+        """A piece that was gathered has the messages of several."""
+        is_within = self.run and other.run and other.first <= self.first <= self.last <= other.last
+        return bool(is_within) or self.is_copy_of(other)
+
     def is_copy_of(self, other: "Piece") -> bool:
         """Heartbeats repeat a sequence, but a second apart."""
         if (self.type, self.first, self.last) != (other.type, other.first, other.last):

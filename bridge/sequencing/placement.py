@@ -69,7 +69,7 @@ def shows_break(line: Line, stretch: Stretch, piece: Piece) -> bool:
     else:
         differs, mark, since_ns = False, 0, piece.time_ns
     if piece.is_start:
-        follows_an_end = bool(earlier) and earlier[-1].has_end
+        follows_an_end = bool(earlier) and earlier[-1].has_end and earlier[-1].number == piece.number
         return differs or follows_an_end or piece.time_ns - since_ns > REORDERING_NS
     return differs or (piece.last < mark and piece.time_ns - stretch.since_ns > SECOND)
 
@@ -85,7 +85,8 @@ def _choices(context: Context, line: Line, piece: Piece, verdict: Verdict) -> It
         elif same is Verdict.UNKNOWN and _may_join(context, line, stretch, piece, verdict):
             yield _Choice(left_behind + stretch.distance(piece), rank, stretch)
         has_left = stretch.is_break or (session and not is_jump) or (stretch.has_start and stretch.is_distinctive)
-        if has_left and stretch.is_firm and stretch.latest_ns >= line.steady_ns:
+        is_borne_out = stretch.is_firm or (stretch.has_start and line.is_at_end)
+        if has_left and is_borne_out and stretch.latest_ns >= line.steady_ns:
             if has_same_number and piece.time_ns - stretch.since_ns > REORDERING_NS:
                 return
             left_behind = SMALL_HOLE

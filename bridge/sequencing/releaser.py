@@ -89,7 +89,8 @@ class Releaser:
             cause = "the buffer was full" if hole.overflowed else "neither line had it"
             return f"{cause}, and there is no retransmission server"
         if recovery.skips_history(session):
-            return "late_join is refresh"
+            is_too_late = self._alarm.due(session.began_ns + self._context.wait_ns)  # For a line to bring the start.
+            return "late_join is refresh" if is_too_late else ""
         is_lost = recovery.gives_up(hole.first, hole.opened_ns, hole.excused_ns)
         return f"recovery made no progress ({recovery.error})" if is_lost else ""
 

@@ -44,15 +44,15 @@ class RestartJudge:
         session, other, stretch = self._context.session, self._context.other(line), line.restarts[0]
         theirs = [one for one in other.held if one.kind is not Kind.CURRENT]
         is_level = any(two.has_caught_up_with(one) for one in line.restarts for two in theirs)
-        is_announced = session and line.session is session and (stretch.has_start or session.end == line.mark)
+        is_announced = session and line.session is session and (stretch.has_start or line.is_at_end)
         return _Claim(line, stretch, other, theirs, is_level, is_suspect=not is_announced)
 
     def _judge(self, claim: _Claim) -> bool:
         context, line, stretch, other = self._context, claim.line, claim.stretch, claim.other
-        if any(map(stretch.agrees_with, other.restarts[1:])) and not stretch.agrees_with(other.restarts[0]):
-            return False  # The other line has an earlier session, which goes first.
+        if other.restarts and _is_after(line, stretch, other.restarts):
+            return False
         backers, awaits_other = self._backers(claim), self._awaits_other(claim)
-        if not backers and line.steady_ns > stretch.latest_ns and not context.alarm.is_final:
+        if not backers and line.steady_ns > line.restarts[-1].latest_ns and not context.alarm.is_final:
             return False  # Its line has gone on in the session since.
         cannot_wait = awaits_other and not (claim.is_suspect or self._can_wait(claim))
         awaits_other &= not cannot_wait
@@ -143,3 +143,9 @@ class RestartJudge:
         else:
             opening = [stretch, *filter(stretch.agrees_with, claim.theirs)]
             self._changeover.begin(stretch, opening, is_matched=is_matched)
+
+
+def _is_after(line: Line, stretch: Stretch, theirs: list[Stretch]) -> bool:
+    """Whether either line shows that the first of the other line's sessions came before this one, and so goes first."""
+    is_shown = any(map(stretch.agrees_with, theirs[1:])) or any(map(theirs[0].agrees_with, line.held_before(stretch)))
+    return is_shown and not stretch.agrees_with(theirs[0])

@@ -74,7 +74,7 @@ class Stretch:
     def add(self, piece: Piece, limit_bytes: int) -> None:
         """What does not fit is dropped from the middle: the oldest can go out, and the newest can be compared."""
         index, self.latest_ns = bisect_right(self.pieces, piece.last, key=_LAST), piece.time_ns
-        if any(piece.is_copy_of(other) for other in self.pieces[max(0, index - 2) : index]):
+        if any(map(piece.repeats, self.pieces[max(0, index - 2) : index + 1])):
             return
         self.sorted_ns = self.sorted_ns if self.is_firm else piece.time_ns
         self.pieces.insert(index, piece)

@@ -75,6 +75,11 @@ class Network:
                 seen.session = len(self._exchange.sessions) - 1
 
     @property
+    def has_shown_the_session(self) -> bool:
+        """Until every line has, one may yet be given a start that it lost."""
+        return all(seen.session == len(self._exchange.sessions) - 1 for seen in self._seen.values())
+
+    @property
     def next_due_ns(self) -> int:
         due_ns = self._exchange.next_due_ns
         return due_ns if self.foreign_line is None else min(due_ns, self._neighbour.next_due_ns)

@@ -232,6 +232,7 @@ class Script:
         return (
             bool(self.world.node and self.exchange.session)
             and "long lag" not in self.plan.troubles
+            and self.world.network.has_shown_the_session
             and self._is_level()
         )
 
