@@ -128,7 +128,8 @@ class Script:
         world.note("calm")
         self._restore()
         needs_data = not (self.plan.heartbeats and exchange.session)
-        for _ in range(3):  # A crash may yet take the last packets.
+        # A crash may yet take the last packets, and so may each timeout while transactions shrink.
+        for _ in range(10 if world.log.record_ns else 3):
             if needs_data:  # Only more data can show what was lost.
                 for pause_ns in (500 * MS, 1100 * MS, MS, MS):
                     world.run(pause_ns)
