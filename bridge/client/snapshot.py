@@ -5,6 +5,8 @@ the last values, which are then at least that new, and applies the events from t
 """
 
 import time
+import warnings
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -20,7 +22,7 @@ from bridge.client.reading.refreshes import FROM_SNAPSHOT, Answer
 from bridge.client.reading.seeking import Plan
 from bridge.client.reading.selection import Channel, ChannelTopic, Selection, folded, symbols_in
 from bridge.client.stream import Stream
-from bridge.client.types import Bound, Notice, Record, Tradability
+from bridge.client.types import Bound, LossWarning, Notice, Record, Tradability
 from bridge.errors import InputError
 from bridge.records.schemas import LATEST
 
@@ -48,8 +50,10 @@ class Snapshot:
             self._values.start_session(channel, place_of(checkpoint.position, 0))
         cursors = {channel: cursor | {FROM_SNAPSHOT: Bookmark(0, 0)} for channel, cursor in plan.cursors.items()}
         with _Follower(self, token_of(catalog.prefix, cursors), "now") as self._stream:
-            for _ in self._stream:
-                pass
+            changes = Counter(_change(item) for item in self._stream)
+        for channel, checkpoint in plan.checkpoints.items():
+            if not (checkpoint.clearing or changes[channel, "SESSION_STARTED"]):
+                self._warn_of_lost_values(channel, checkpoint.last_value_counts or {}, changes)
 
     @property
     def token(self) -> str:
@@ -108,6 +112,18 @@ class Snapshot:
 
     def to_pandas(self, topic: str) -> "pandas.DataFrame":
         return export.frame(self.to_arrow(topic))
+
+    def _warn_of_lost_values(self, channel: Channel, counts: dict[str, int], changes: Counter[ChannelTopic]) -> None:
+        """`counts` are the checkpoint's. Each amendment among the `changes` since then may have deleted one value."""
+        messages = last_value_messages(channel.feed).items()
+        for name in self._names[channel.feed]:
+            amendments = sum(changes[channel, its] for its, one in messages if one.last_value_topic == name != its)
+            if (held := len(self._values.table(channel, name))) + amendments < counts.get(name, 0):
+                problem = (
+                    f"{self._catalog.topic(channel.feed, name + LATEST)} has {held} of channel {channel.number}'s "
+                    f"{counts[name]} last values: it has lost the others, which a running bridge rebuilds"
+                )
+                warnings.warn(problem, LossWarning, stacklevel=4)
 
     def _with_amendments(self, feed: str, names: tuple[str, ...]) -> tuple[str, ...]:
         """The topics to follow: a trade's last value, for one, is also changed by the cancels in another topic."""
@@ -174,6 +190,11 @@ class _Follower(Stream):
 
     def _warn(self, problem: str) -> None:
         """A snapshot does not need `refreshes`: whatever `.latest` has forgotten, a later event replaces."""
+
+
+def _change(item: Record | Notice) -> ChannelTopic:
+    """A record's channel and topic, or a notice's channel and kind."""
+    return Channel(item.feed, item.channel), item.topic if isinstance(item, Record) else item.kind
 
 
 def _with_last_values(feed: str, names: tuple[str, ...]) -> list[str]:

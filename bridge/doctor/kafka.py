@@ -85,6 +85,8 @@ class _Checks:
             except KafkaException as error:
                 if error.args[0].code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
                     yield self._denied("Create", f"topic {name}")
+                elif error.args[0].code() == KafkaError.TOPIC_ALREADY_EXISTS:  # It was not among those listed.
+                    yield self._denied("Describe", f"topic {name}")
                 else:
                     yield Finding("FAIL", "topics", f"{name}: {clients.describe(error)}: check topics.replication")
                 return

@@ -6,6 +6,7 @@ import socket
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from functools import partial
 from typing import Any, TypeVar
 
 from confluent_kafka import ThrottleEvent
@@ -17,7 +18,7 @@ from bridge.kafka.rebuilding import Rebuilder
 from bridge.kafka.restore import checkpoint_headers, load_last_values, starting_checkpoint
 from bridge.kafka.topics import ensure_topics, wanted_topics
 from bridge.kafka.watching import TopicsView, look_at_topics, shared_watch
-from bridge.records.schemas import LATEST, full_name
+from bridge.records.schemas import LATEST, REFRESHES, full_name
 from bridge.records.state import ChannelState, OutgoingRecord
 from bridge.records.translator import Translator
 
@@ -140,8 +141,9 @@ class ChannelWriter:
         publisher.fence()
 
     def _reload(self, publisher: Publisher) -> ChannelState:
-        cluster, names, headers = self._cluster, self._names, self._headers
+        cluster, names = self._cluster, self._names
         topics = self._look_at_topics()
+        headers = self._usable_headers(topics)
         with cluster.log_reader(names.feed.name) as log:
             checkpoint = starting_checkpoint(cluster, log, names, self._channel)
             topics.require_same_partition(self._channel)
@@ -161,12 +163,19 @@ class ChannelWriter:
         return state
 
     def _look_at_topics(self) -> TopicsView:
-        """A `.latest` topic that was deleted since the process started is made again first."""
-        topics = look_at_topics(self._cluster, self._names, [self._channel])
-        if unfit := [topic for topic in topics.ids if topics.partitions[topic] <= self._names.partition(self._channel)]:
+        """A topic that was deleted since the process started is made again first."""
+        look = partial(look_at_topics, self._cluster, self._names, [self._channel], rights=True)
+        topics, own = look(), self._names.partition(self._channel)
+        if unfit := [topic for topic, count in topics.partitions.items() if count <= own]:
+            log.error("%s was deleted, with its records, while the bridge ran", ", ".join(sorted(unfit)))
             self._ensure_topics(unfit)
-            return look_at_topics(self._cluster, self._names, [self._channel])
-        return topics
+        return look() if unfit else topics
+
+    def _usable_headers(self, topics: TopicsView) -> Headers:
+        """`refreshes` is optional, so a channel that can no longer write it goes on without it."""
+        others = {key: header for key, header in self._headers.items() if key[0] != REFRESHES}
+        is_unchanged = topics.can_write_refreshes or others == self._headers or not topics.ids
+        return self._headers if is_unchanged or self._cluster.ensure_refreshes(self._names) else others
 
     def _ensure_topics(self, topics: list[str]) -> None:
         wanted = [topic for topic in wanted_topics(self._names) if topic.name in topics]

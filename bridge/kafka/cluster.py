@@ -28,6 +28,7 @@ log = logging.getLogger(__name__)
 Headers = dict[tuple[str, str], bytes]
 
 _RETENTION = ("retention.ms", "retention.bytes")
+_NO_REFRESHES = "running without %s, so readers find a refresh's answers only in `.latest`: %s"
 _OUT_OF_SIGHT = (KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError.TOPIC_AUTHORIZATION_FAILED)
 
 
@@ -106,21 +107,29 @@ class Cluster:
             for schema in spec.schemas
         }
         self._ensure_topics(wanted_topics(names))
-        headers |= self._prepare_refreshes(names)
+        if self.ensure_refreshes(names):
+            headers |= self._refreshes_headers(names)
         self._publish_schemas(_by_header(feed, headers))
         return headers
 
-    def _prepare_refreshes(self, names: Names) -> Headers:
+    def ensure_refreshes(self, names: Names) -> bool:
         """The topic is optional, so that topics, access lists and subjects made for an earlier release still serve."""
         topic = names.topic(REFRESHES)
         try:
             ensure_topics(self.admin, [Wanted(topic, names.partitions, compacted=False)], self.topics)
             if not self.allows(topic, AclOperation.WRITE):
                 raise BridgeError(f"this login has no Write right on topic {topic}")
-            schemas = refresh_schemas(names.feed).values()
+        except BridgeError as error:
+            log.warning(_NO_REFRESHES, topic, error)
+            return False
+        return True
+
+    def _refreshes_headers(self, names: Names) -> Headers:
+        topic, schemas = names.topic(REFRESHES), refresh_schemas(names.feed).values()
+        try:
             return {(REFRESHES, full_name(one)): self._header(topic, one, shares_topic=True) for one in schemas}
         except BridgeError as error:
-            log.warning("running without %s, so readers find a refresh's answers only in `.latest`: %s", topic, error)
+            log.warning(_NO_REFRESHES, topic, error)
             return {}
 
     def prepare_table(self, topic: str, schema: Schema) -> bytes:

@@ -10,6 +10,7 @@ from confluent_kafka.cimpl import NewTopic
 
 from bridge.config import TopicSettings
 from bridge.errors import BridgeError
+from bridge.feeds import FEEDS
 from bridge.kafka.clients import describe, list_topics
 from bridge.kafka.reading import end_offsets
 from bridge.records.names import Names, schemas_topic
@@ -88,18 +89,24 @@ def problems(admin: AdminClient, wanted: list[Wanted]) -> list[str]:
 def _partition_advice(topic: Wanted, existing: dict[str, TopicMetadata]) -> str:
     """Kafka cannot take partitions away, and more of them can move a channel, which `layout` refuses."""
     count = len(existing[topic.name].partitions)
-    feed = topic.name.removesuffix(LATEST).rpartition(".")[0]
-    siblings = [one for name, one in existing.items() if name.startswith(f"{feed}.") and not name.endswith(CHECKPOINTS)]
+    prefix = topic.name.removesuffix(LATEST).rsplit(".", 2)[0]
+    feeds = tuple(f"{prefix}.{feed}." for feed in FEEDS)  # They all have the one setting.
+    siblings = [one for name, one in existing.items() if name.startswith(feeds) and not name.endswith(CHECKPOINTS)]
     is_odd_one_out = any(len(one.partitions) == topic.partitions for one in siblings)
     if topic.is_fixed and count > topic.partitions:
         return "no setting changes that, so use a new topics.prefix"
-    if topic.is_fixed or (count < topic.partitions and is_odd_one_out):
+    if topic.is_fixed:
         return f"raise it to {topic.partitions} with `kafka-topics.sh --alter`"
+    if count < topic.partitions and is_odd_one_out:
+        return (
+            f"use a new topics.prefix. Or, if every channel c that has records keeps its partition, (c - 1) mod "
+            f"{topic.partitions}, raise it to {topic.partitions} with `kafka-topics.sh --alter`"
+        )
     if count < topic.partitions:
         return f"set topics.partitions to {count}, or use a new topics.prefix"
     return (
         f"use a new topics.prefix. Or, if every channel c that has records keeps its partition, (c - 1) mod {count}, "
-        f"set topics.partitions to {count} and give all event and .latest topics that many"
+        f"set topics.partitions to {count} and give every feed's event and .latest topics that many"
     )
 
 

@@ -1,7 +1,7 @@
 """Noticing that a feed's topics were changed under a running channel.
 
-A producer does not notice by itself. It may write nothing to a `.latest` topic all day, and it goes on writing to one
-that was emptied, or made again, or given more partitions.
+A producer does not notice by itself. It may write nothing to a topic all day, it only times out on one that was
+deleted, and it goes on writing to one that was emptied, or made again, or given more partitions.
 """
 
 import logging
@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from functools import cache
 
 from confluent_kafka import KafkaError, KafkaException, TopicCollection
+from confluent_kafka.admin import AclOperation
 
 from bridge.errors import BridgeError
 from bridge.kafka import clients
@@ -19,7 +20,7 @@ from bridge.kafka.cluster import Cluster
 from bridge.kafka.layout import MovedError
 from bridge.kafka.reading import Spans, offset_spans
 from bridge.records.names import Names
-from bridge.records.schemas import CHECKPOINTS, LATEST, topics_of
+from bridge.records.schemas import CHECKPOINTS, LATEST, REFRESHES, topics_of
 
 log = logging.getLogger(__name__)
 
@@ -28,13 +29,14 @@ _INTERVAL_S = 5
 
 @dataclass
 class TopicsView:
-    """A feed's event and `.latest` topics at one moment. A topic that is hidden from this login is left out."""
+    """A feed's topics, but for its checkpoints, at one moment. A topic that is hidden from this login is left out."""
 
     names: Names
     taken_s: float = field(default_factory=time.monotonic)
-    partitions: dict[str, int] = field(default_factory=dict)
-    ids: dict[str, str | None] = field(default_factory=dict)  # Of the `.latest` topics; None for a deleted one.
+    ids: dict[str, str | None] = field(default_factory=dict)  # None for a missing topic.
+    partitions: dict[str, int] = field(default_factory=dict)  # Of the event and `.latest` topics.
     spans: Spans = field(default_factory=dict)  # Of the `.latest` topics.
+    can_write_refreshes: bool = False
 
     def require_same_partition(self, channel: int) -> None:
         own = self.names.partition(channel)
@@ -43,22 +45,24 @@ class TopicsView:
                 raise MovedError(self.names, channel, own, count)
 
     def require_nothing_lost(self, channel: int, earlier: "TopicsView") -> None:
-        """Raise if one of the channel's `.latest` partitions has lost all that it held in the earlier view."""
+        """Raise if a topic of the earlier view was deleted, or the channel's part of a `.latest` topic emptied."""
         for topic in self.ids.keys() & earlier.ids.keys():
             partition = topic, self.names.partition(channel)
-            if self.ids[topic] != earlier.ids[topic]:
+            if earlier.ids[topic] not in (None, self.ids[topic]):
                 raise BridgeError(f"topic {topic} was deleted")
             held, holds = earlier.spans.get(partition), self.spans.get(partition)
             if held and holds is not None and holds.start >= held.stop:
                 raise BridgeError(f"topic {topic} was emptied")
 
 
-def look_at_topics(cluster: Cluster, names: Names, channels: Iterable[int]) -> TopicsView:
+def look_at_topics(cluster: Cluster, names: Names, channels: Iterable[int], *, rights: bool = False) -> TopicsView:
+    """The login's `rights` cost a broker more to work out."""
     view, timeout_s = TopicsView(names), cluster.request_timeout_s
     if cluster.metadata.controller_id not in cluster.metadata.brokers:  # The demo's mock cluster describes nothing.
         return view
-    topics = TopicCollection([names.topic(name) for name in topics_of(names.feed) if name != CHECKPOINTS])
-    for topic, answer in cluster.admin.describe_topics(topics, request_timeout=timeout_s).items():
+    topics = TopicCollection([names.topic(name) for name in (*topics_of(names.feed), REFRESHES) if name != CHECKPOINTS])
+    answers = cluster.admin.describe_topics(topics, include_authorized_operations=rights, request_timeout=timeout_s)
+    for topic, answer in answers.items():
         try:
             description = answer.result()
         except KafkaException as error:
@@ -67,11 +71,14 @@ def look_at_topics(cluster: Cluster, names: Names, channels: Iterable[int]) -> T
             if error.args[0].code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
                 raise BridgeError(f"cannot ask Kafka about topic {topic}: {clients.describe(error)}") from None
             description = None
-        view.partitions[topic] = len(description.partitions) if description else 0
-        if topic.endswith(LATEST):
-            view.ids[topic] = str(description.topic_id) if description else None
-    numbers = set(map(names.partition, channels))
-    existing = [(topic, number) for topic in view.ids for number in numbers if number < view.partitions[topic]]
+        view.ids[topic] = str(description.topic_id) if description else None
+        if topic != names.topic(REFRESHES):
+            view.partitions[topic] = len(description.partitions) if description else 0
+        elif description and len(description.partitions) == names.partitions:
+            granted = description.authorized_operations
+            view.can_write_refreshes = granted is None or AclOperation.WRITE in granted
+    numbers, tables = set(map(names.partition, channels)), (one for one in view.ids if one.endswith(LATEST))
+    existing = [(topic, number) for topic in tables for number in numbers if number < view.partitions[topic]]
     view.spans = offset_spans(cluster.admin, existing, timeout_s)
     return view
 

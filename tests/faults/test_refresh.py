@@ -103,6 +103,23 @@ def test_the_bridge_runs_without_refreshes_where_it_may_not_create_the_topic(mak
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("may_create", [True, False])
+def test_refreshes_that_is_deleted_under_a_running_bridge_is_made_again_or_done_without(make_rig, may_create):
+    rig = make_rig(recovery_timeout_ms=1000)
+    rig.start().ready().stop()
+    rig.mapping["topics"]["create"] = may_create
+    bridge = rig.running(10)
+    rig.admin.delete_topics([rig.topic("refreshes")])[rig.topic("refreshes")].result(30)
+    bridge.logged(f"topic {rig.topic('refreshes')} was deleted", timeout_s=30)
+    rig.channel.send(10)
+    rig.catch_up()
+    lose_and_refresh(rig)
+    assert "REFRESHED" in kinds(rig.judge(may_lose=True))
+    assert any(record["topic"] == rig.topic("refreshes") for record in rig.records()) is may_create
+    assert (f"running without {rig.topic('refreshes')}" in bridge.log) is not may_create
+
+
+@pytest.mark.slow
 def test_a_refresh_under_live_traffic_never_replaces_a_newer_value(make_rig, delivery):
     rig = make_rig(recovery_timeout_ms=1000)
     rig.running()

@@ -6,7 +6,7 @@ import pytest
 from confluent_kafka import OFFSET_END, TopicPartition
 from confluent_kafka.admin import NewPartitions, NewTopic
 
-from bridge.client import Client
+from bridge.client import Client, LossWarning
 from bridge.errors import BridgeError
 from bridge.feeds import FEEDS
 from bridge.records.checkpoint import Checkpoint
@@ -144,6 +144,39 @@ def test_more_partitions_that_move_no_channel_are_taken_as_the_error_advises(mak
     rig.judge()
     snapshot = Client.from_config(rig.config).snapshot(TOM)
     assert len(list(snapshot.records())) == len(held(rig))
+
+
+@slow
+def test_the_advice_on_partitions_holds_for_all_feeds_at_once(make_rig):
+    rig = make_rig({TOM: [1], OPTIONS: [1]})
+    stopped(rig, messages=20)
+    add_partitions(rig, 4)
+    assert "set topics.partitions to 4" in command("run", "--config", rig.config).stderr
+    rig.mapping["topics"]["partitions"] = 4
+    refusal = command("run", "--config", rig.config).stderr
+    assert f"{rig.prefix}.{OPTIONS}." in refusal
+    assert "raise it to 4" in refusal
+
+
+@slow
+def test_an_event_topic_that_is_deleted_under_a_running_bridge_is_reported_and_made_again(make_rig):
+    rig = make_rig()
+    bridge = rig.running()
+    delete(rig, "quotes")
+    bridge.logged(f"{rig.topic('quotes')} was deleted, with its records", timeout_s=40)
+    rig.channel.send(100)
+    rig.catch_up()
+    assert min(record["value"]["sequence"] for record in rig.records(f"{TOM}.quotes")) > 300
+
+
+def test_a_snapshot_warns_of_last_values_that_are_lost(make_rig):
+    rig = make_rig()
+    stopped(rig)
+    count = len(list(Client.from_config(rig.config).snapshot(TOM).records("symbols")))
+    make_again(rig, "symbols.latest")
+    with pytest.warns(LossWarning, match=f"symbols.latest has 0 of channel 1's {count} last values") as warned:
+        Client.from_config(rig.config).snapshot(TOM)
+    assert [warning.filename for warning in warned] == [__file__]
 
 
 @slow

@@ -12,7 +12,7 @@ from bridge.kafka.cluster import Cluster
 from bridge.kafka.publisher import Publisher, PublishError
 from tests.faults.rig import TOM, Rig
 from tests.support.publishing import Writer
-from tests.support.service import wait_until
+from tests.support.service import command, wait_until
 
 
 @pytest.mark.parametrize("bulk", [False, True], ids=["run", "ingest"])
@@ -62,5 +62,6 @@ def test_a_login_that_loses_its_rights_on_one_topic_loses_no_record(make_rig, gu
         rig.channel.send(300)
         wait_until(lambda: bridge.metric("commit_failures_total") >= 8 or rig.at()["sequence"] == 600, "many tries")
         assert rig.at()["sequence"] < 600
+        assert f"no Describe right on topic {rig.topic('trades')}" in command("doctor", "--config", rig.config).stdout
     rig.judge()
     assert rig.topic("trades") in bridge.log
