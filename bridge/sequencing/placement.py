@@ -79,13 +79,14 @@ def _choices(context: Context, line: Line, piece: Piece, verdict: Verdict) -> It
     session, left_behind = context.session, 0
     for stretch in reversed(line.held):
         has_same_number, is_jump = stretch.number == piece.number, line.may_have_jumped(stretch, session)
-        rank = _Rank.JUMP if is_jump and not stretch.is_break else _Rank.RESTART
+        is_restart = stretch.is_break or not is_jump or (stretch.has_start and line.restarts)
+        rank = _Rank.RESTART if is_restart else _Rank.JUMP
         if (same := stretch.compare(piece.run) if has_same_number else Verdict.DIFFERENT) is Verdict.SAME:
             yield _Choice(-1, _Rank.JUMP, stretch)
         elif same is Verdict.UNKNOWN and _may_join(context, line, stretch, piece, verdict):
             yield _Choice(left_behind + stretch.distance(piece), rank, stretch)
         has_left = stretch.is_break or (session and not is_jump) or (stretch.has_start and stretch.is_distinctive)
-        is_borne_out = stretch.is_firm or (stretch.has_start and line.is_at_end)
+        is_borne_out = stretch.is_firm or (stretch.has_start and stretch.is_break and line.is_at_end)
         if has_left and is_borne_out and stretch.latest_ns >= line.steady_ns:
             if has_same_number and piece.time_ns - stretch.since_ns > REORDERING_NS:
                 return

@@ -150,6 +150,8 @@ class Recovery:
             alarm.due(alarm.now_ns + _BACKLOG_POLL_NS)
         elif not self.request and alarm.due(self.rota.available_ns):  # Only then walk all that is held.
             self.request = self._next_request(context.session, self.rota.choose(alarm.now_ns))
+            if self.request:
+                self.rota.forget_old_failures(alarm.now_ns)
         if self.request:
             alarm.due(self.request.deadline_ns)
 
@@ -297,7 +299,9 @@ class Recovery:
         if has_no_session := request.login.status == sesm.NO_SESSION:
             self.no_session_ns = now_ns
         is_gone = has_no_session or server.standing is Standing.DIFFERENT
-        if session and is_gone and not (session.pending.items or not context.is_deaf):
+        # A server that has matched before is this channel's, so lines that are only held do not outweigh it.
+        is_unheard = context.is_deaf or (server.matched_ns and not any(map(context.goes_on, context.lines)))
+        if session and is_gone and is_unheard and not session.pending.items:
             session.doubt()
         if (refresh := self.refresh) and not isinstance(request, Fill) and now_ns >= refresh.not_before_ns:
             refresh.failures += 1

@@ -68,8 +68,10 @@ class Router:
         for line, stretch in self._context.stretches():
             if not session or stretch.number != session.number or stretch not in line.held:
                 continue
-            # One that has differed is checked by a sample, so that another channel's line costs little.
-            if (verdict := stretch.compare(run.ending if session in stretch.ruled_out else run)) is Verdict.DIFFERENT:
+            # One that has differed must pass a sample first, so that another channel's line costs little.
+            if session in stretch.ruled_out and stretch.compare(run.ending) is not Verdict.SAME:
+                continue
+            if (verdict := stretch.compare(run)) is Verdict.DIFFERENT:
                 stretch.ruled_out.add(session)
             elif verdict is Verdict.SAME and line is not source:
                 if line.fault or session in stretch.ruled_out:  # The line has come back, and the rest is not ours.

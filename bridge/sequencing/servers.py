@@ -12,6 +12,7 @@ from bridge.sequencing.stretch import Stretch
 from bridge.wire.sesm import ACCEPTED, LoginResponse
 
 _FAILURE_NS = 50 * MILLISECOND, 2 * SECOND  # The first wait, and the longest.
+_FAILURE_LIFE_NS = 10 * SECOND
 _BUSY_NS = SECOND // 4, 4 * SECOND
 _MISCONFIGURED_NS = 10 * SECOND, 300 * SECOND
 
@@ -87,6 +88,12 @@ class Rota:
         if self._servers[self._turn].barred_until_ns > now_ns:
             self._turn = min(self._servers, key=lambda server: server.barred_until_ns).index
         return self._servers[self._turn]
+
+    def forget_old_failures(self, now_ns: int) -> None:
+        """When no server has been asked for a while, each must fail again before anything is given up."""
+        if all(now_ns - max(server.failed_ns, self.available_ns) > _FAILURE_LIFE_NS for server in self._servers):
+            for server in self._servers:
+                server.failed_ns = 0
 
     def reset(self, server: Server) -> None:
         self._turn = server.index
