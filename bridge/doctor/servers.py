@@ -17,7 +17,7 @@ from bridge.wire.batch import Run, entries
 
 TIMEOUT_S = 3.0
 _AT_ONCE = 8
-_WRONG_LOGIN, _TRY_LATER, _IN_USE = "XA", "LSU", "L"  # Statuses of a login response.
+_WRONG_LOGIN, _TRY_LATER = "XA", "LSU"  # Statuses of a login response.
 _PAUSES_S = (0.2, 0.5, 1.0)  # Before each further try of a login that is in use, as by a running bridge.
 _TAIL_MESSAGES = 2000  # Enough to hold a System Time, on all but the busiest channels.
 
@@ -110,7 +110,7 @@ class _Logins:
                 if isinstance(answer, sesm.Goodbye):
                     break
                 self._refused = answer.status in _WRONG_LOGIN
-            if answer.status != _IN_USE:
+            if answer.status != sesm.IN_USE:
                 break
         return answer
 

@@ -18,7 +18,7 @@ class Changeover:
         """`stretch` has shown the new session, and `opening` is what the lines hold of it."""
         context, has_start = self._context, any(one.first == 1 for one in opening)
         if old := context.session:
-            self._jumps.finish(old)
+            self._jumps.finish(old, opening)
             if self._may_skip_a_session(stretch) or self._may_cut_off(old, has_start):
                 old.doubt()
         since_ns = min((one.since_ns for one in opening), default=context.alarm.now_ns)
@@ -33,7 +33,7 @@ class Changeover:
     def pass_over(self, line: Line, stretch: Stretch) -> None:
         """Only one line had this session, and nothing vouches for it. It may have been another channel's."""
         if session := self._context.session:
-            self._jumps.finish(session)
+            self._jumps.finish(session, opening=[])
         if not line.fault:
             lost = self._releaser.begin(stretch.number, stretch.since_ns, has_start=True)
             for _, held in self._context.stretches():

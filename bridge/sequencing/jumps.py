@@ -29,9 +29,12 @@ class JumpJudge:
         session = self._context.session
         return session is not None and any(self._judge(session, *one) for one in sorted(jumps, key=_by_sequence))
 
-    def finish(self, session: Session) -> None:
-        """The next session begins. A line that has come to it will bring no more to bear its jumps out."""
-        lines = [line for line in self._context.lines if not line.fault]
+    def finish(self, session: Session, opening: list[Stretch]) -> None:
+        """The next session begins. A line that has come to it will bring no more to bear its jumps out.
+
+        `opening` is what the lines hold of that session. A line that has it is this channel's, even if it is set aside.
+        """
+        lines = [line for line in self._context.lines if not line.fault or set(line.held) & set(opening)]
         left = [line for line in lines if line.restarts and line.session is session]
         with self._context.alarm.ending_every_wait():
             while left and session.state is not SessionState.UNPROVEN and self.judge(*left):

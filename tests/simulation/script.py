@@ -7,6 +7,7 @@ from math import inf
 from bridge.channel.hours import is_trading_day
 from bridge.channel.life import BEHIND_AFTER_NS
 from bridge.feeds.calendar import eastern_date
+from bridge.sequencing.digests import is_distinctive
 from bridge.sequencing.steps import NEVER
 from bridge.simulator.line import Conditions
 from bridge.wire import mach
@@ -137,6 +138,9 @@ class Script:
             world.run(_LONGEST_REFUSAL_NS + 100 * SECOND, self._is_level)
             # If a new session is just as long as the last, only a message shows that a lone server is this channel's.
             needs_data |= world.oracle.sequence == len(exchange.sessions[-1].messages)
+            # A System Time is the same on every channel, so it cannot show which of two lines is the foreign one.
+            if world.network.foreign_line is not None:
+                needs_data |= not any(map(is_distinctive, exchange.sessions[-1].messages[-1:]))
             if self._is_level() or not needs_data:
                 break
         require(self._is_level(), "the bridge never caught up:", world.oracle.checkpoint, exchange.sessions)
