@@ -51,7 +51,7 @@ def test_the_backup_fills_what_a_broken_primary_cannot(make_rig, fault, delivery
         assert channel.primary.fills > 1
     else:
         assert channel.backup.retransmitted >= 100
-        assert bridge.metric("requests_failed_total") >= 1
+        wait_until(lambda: bridge.metric("requests_failed_total") >= 1, "the worker's next report")
 
 
 @pytest.mark.slow
