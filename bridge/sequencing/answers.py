@@ -24,7 +24,8 @@ class AnswerJudge:
 
     def _judge(self, server: Server, answer: Stretch) -> bool:
         context, session = self._context, self._context.session
-        if answer.kind is Kind.PAST or (session and answer.kind is Kind.CURRENT and answer.last < session.pending.top):
+        is_outdated = session and (answer.last < session.pending.top or answer.since_ns < session.witnessed_ns)
+        if answer.kind is Kind.PAST or (answer.kind is Kind.CURRENT and is_outdated):
             return False
         backers, live = votes.backers(context, server, [answer]), list(filter(context.is_live, context.lines))
         if any(line.restarts and line in backers for line in context.lines):
@@ -64,8 +65,8 @@ class AnswerJudge:
     def _is_believed_alone(self, server: Server, answer: Stretch, has_level_line: bool) -> bool:
         context, session = self._context, self._context.session
         others = [one for one in context.servers if one is not server]
-        if not all(max(one.failed_ns, one.barred_until_ns) > answer.since_ns or one.held for one in others):
-            return False  # The other server has yet to be asked.
+        if context.awaits_other_server(server):
+            return False
         is_disputed = any(line.fault for line in context.lines) and not has_level_line
         if is_disputed or not context.alarm.due(context.listening.since_ns + FIRST_HEARTBEAT_NS):
             return False

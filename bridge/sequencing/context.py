@@ -99,6 +99,11 @@ class Context:
         """Whether a server that has not matched the session has the stretch's bytes."""
         return any(stretch.agrees_with(answer) for server in self.servers for answer in server.held)
 
+    def awaits_other_server(self, server: Server) -> bool:
+        """Whether the server's answer cannot be judged until the other server has been asked too."""
+        others = [one for one in self.servers if one is not server and not one.held] if server.held else []
+        return any(max(one.failed_ns, one.barred_until_ns) <= server.held[-1].since_ns for one in others)
+
     def compare_with_others(self, source: Source, stretch: Stretch, piece: Piece) -> None:
         for other in self.sources:
             for theirs in other.held if other is not source else ():

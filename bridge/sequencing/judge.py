@@ -19,7 +19,7 @@ from bridge.sequencing.restarts import RestartJudge
 from bridge.sequencing.router import Router
 from bridge.sequencing.session import Session
 from bridge.sequencing.steps import LONGEST_LAG_NS, SECOND, SILENCE_NS
-from bridge.sequencing.stretch import Kind, Stretch
+from bridge.sequencing.stretch import SMALL_HOLE, Kind, Stretch
 
 _ANSWER_LIFE_NS = 10 * SECOND
 
@@ -59,13 +59,16 @@ class Judge:
 
     def _twins_of_new(self, session: Session) -> Iterator[Stretch]:
         """Not of one that began before a server last showed the session: that is for a vote to decide."""
+        top = session.pending.top
         for source in self._context.sources:
             new = [one for one in source.held if one.kind is Kind.NEW and one.is_firm]
             for one in (one for one in new if one.since_ns >= session.served_ns):
-                # A line that comes back from another channel looks NEW too, but is not below the session's top.
+                # A line that comes back from another channel looks NEW too, but it comes back just above the top.
                 is_sure = session in one.ruled_out or one.has_start or (one is new[0] and not source.fault)
-                twins = (two for two in one.verdicts if one.agrees_with(two) and two.kind is not Kind.NEW)
-                yield from (two for two in twins if is_sure or two.last < session.pending.top)
+                for two in (two for two in one.verdicts if one.agrees_with(two) and two.kind is not Kind.NEW):
+                    may_be_back = source.fault and isinstance(source, Line) and top < two.first <= top + SMALL_HOLE
+                    if two.last < top or (is_sure and not may_be_back):
+                        yield two
 
     def _sort_line(self, line: Line) -> None:
         """Each firm stretch says where the line is, and so which sessions are left for the next."""

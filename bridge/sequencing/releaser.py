@@ -91,8 +91,13 @@ class Releaser:
         if recovery.skips_history(session):
             is_too_late = self._alarm.due(session.began_ns + self._context.wait_ns)  # For a line to bring the start.
             return "late_join is refresh" if is_too_late else ""
-        is_lost = recovery.gives_up(hole.first, hole.opened_ns, hole.excused_ns)
-        return f"recovery made no progress ({recovery.error})" if is_lost else ""
+        if not recovery.gives_up(hole.first, hole.opened_ns, hole.excused_ns):
+            return ""
+        # A server that failed only for want of a message to compare may yet be believed.
+        is_unjudged = any(not one.fault and self._context.awaits_other_server(one) for one in self._context.servers)
+        if is_unjudged or not recovery.have_all_failed(hole.first, session.witnessed_ns):
+            return ""
+        return f"recovery made no progress ({recovery.error})"
 
     def _lose(self, session: Session, cause: str, recovery: Recovery | None, *, closing: bool = False) -> None:
         """The first hole, and those next to it that are lost too. With `recovery`, a refresh follows."""

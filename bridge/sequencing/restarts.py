@@ -49,7 +49,7 @@ class RestartJudge:
 
     def _judge(self, claim: _Claim) -> bool:
         context, line, stretch, other = self._context, claim.line, claim.stretch, claim.other
-        if other.restarts and _is_after(line, stretch, other.restarts):
+        if other.restarts and _is_after(line, stretch, other):
             return False
         backers, awaits_other = self._backers(claim), self._awaits_other(claim)
         if not backers and line.steady_ns > line.restarts[-1].latest_ns and not context.alarm.is_final:
@@ -113,7 +113,8 @@ class RestartJudge:
         opponents += [other] if awaits_other or is_elsewhere else []
         if len(opponents) <= len(backers):
             return False
-        other_differs = other.steady_ns > stretch.since_ns or any(map(stretch.differs_from, other.held))
+        other_stays = other.steady_ns > stretch.since_ns and not other.restarts
+        other_differs = other_stays or any(map(stretch.differs_from, other.held))
         sure = [one for one in opponents if claim.is_suspect and (one is not other or other_differs)]
         margin = len(sure) - len(backers)
         patience_ns = votes.AT_ONCE if margin > 1 else DIFFERING_NS if margin == 1 else LONGEST_LAG_NS
@@ -145,7 +146,9 @@ class RestartJudge:
             self._changeover.begin(stretch, opening, is_matched=is_matched)
 
 
-def _is_after(line: Line, stretch: Stretch, theirs: list[Stretch]) -> bool:
+def _is_after(line: Line, stretch: Stretch, other: Line) -> bool:
     """Whether either line shows that the first of the other line's sessions came before this one, and so goes first."""
-    is_shown = any(map(stretch.agrees_with, theirs[1:])) or any(map(theirs[0].agrees_with, line.held_before(stretch)))
-    return is_shown and not stretch.agrees_with(theirs[0])
+    first = other.restarts[0]
+    later = other.held[other.held.index(first) + 1 :]
+    is_shown = any(map(stretch.agrees_with, later)) or any(map(first.agrees_with, line.held_before(stretch)))
+    return is_shown and not stretch.agrees_with(first)

@@ -36,8 +36,8 @@ class Router:
         if home is None or isinstance(home, Stretch):
             self._hold(line, home, piece)
         elif home is session:
-            for stretch in line.held if line.session is not session else ():
-                stretch.is_break = False  # It left an earlier session, not this one.
+            if line.held and line.session is not session:
+                self._leave_earlier_session(line, piece)
             if piece.run and verdict is Verdict.SAME:
                 self._match(line, home, piece.run, piece.time_ns)
             self._drop_strays(line, home, piece)
@@ -74,8 +74,8 @@ class Router:
             if (verdict := stretch.compare(run)) is Verdict.DIFFERENT:
                 stretch.ruled_out.add(session)
             elif verdict is Verdict.SAME and line is not source:
-                if line.fault or session in stretch.ruled_out:  # The line has come back, and the rest is not ours.
-                    stretch.pieces = list(stretch.overlapping(run))
+                if line.fault or session in stretch.ruled_out:  # The line has come back. What came before is not ours.
+                    stretch.restart_at(run, keeps_later=session not in stretch.ruled_out)
                     line.drop(line.held_before(stretch))
                 line.mark = min(line.mark, stretch.last)  # It may be repeating itself.
                 session.matched_ns = self._context.alarm.now_ns
@@ -96,6 +96,13 @@ class Router:
                 line.held += later
 
     # Into a session.
+
+    def _leave_earlier_session(self, line: Line, piece: Piece) -> None:
+        """The piece is the line's first in the current session. A fall takes no jump of the earlier one with it."""
+        jumps = (one for one in line.held if line.may_have_jumped(one, line.session))
+        line.drop(one for one in jumps if piece.last <= line.mark < one.first)
+        for stretch in line.held:
+            stretch.is_break = False  # It left the earlier session, not this one.
 
     def _match(self, line: Line, session: Session, run: Run, time_ns: int) -> None:
         """The line has brought bytes that the session has, so what led up to them was the session's too."""
@@ -119,6 +126,8 @@ class Router:
             self.compare_held(piece.run, line)
         line.go_on(session, piece.last, piece.time_ns)
         context.wins[line.index] += session.add_piece(piece, room=context.has_room())
+        if session.witness and not session.witnessed_ns:
+            session.witnessed_ns = context.alarm.now_ns
         if piece.time_ns >= context.away_until_ns:
             context.away_until_ns = 0
 

@@ -32,6 +32,7 @@ class Session:
         self.end: int | None = None  # The sequence in its end packet.
         self.announced_end: int | None = None  # Where its end, or the loss of its end, was given out.
         self.witness: Entry | None = None  # One of its messages, to ask a server about while none has gone out.
+        self.witnessed_ns = 0  # When it first took such a message from a line.
         self.is_joined_late = False  # It began while nobody was listening.
         if anchor := pending.anchor:
             self.digests.remember(pack_entry(*anchor))

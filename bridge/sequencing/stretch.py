@@ -97,6 +97,12 @@ class Stretch:
         self.since_ns = self.pieces[0].time_ns if self.pieces else self.since_ns
         return taken
 
+    def restart_at(self, run: Run, *, keeps_later: bool) -> None:
+        """Keep only the pieces that overlap the run, and perhaps those above it that arrived after them."""
+        matching = list(self.overlapping(run))
+        above = self.reaching(matching[-1].last + 1) if keeps_later else ()
+        self.pieces = [*matching, *(piece for piece in above if piece.time_ns >= matching[-1].time_ns)]
+
     def _remove(self, part: slice) -> list[Piece]:
         removed, self.pieces[part] = self.pieces[part], []
         self.size_bytes -= sum(weight(piece.run) for piece in removed)
