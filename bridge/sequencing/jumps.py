@@ -9,7 +9,6 @@
 
 from bridge.sequencing import votes
 from bridge.sequencing.context import Context
-from bridge.sequencing.digests import last_distinctive
 from bridge.sequencing.line import Line
 from bridge.sequencing.pieces import Piece
 from bridge.sequencing.recovery import Recovery, have_had_time
@@ -87,9 +86,8 @@ class JumpJudge:
 
     def _waits_for_proof(self, stretch: Stretch) -> bool:
         """If a server answers and has not matched, only a message can tell whose session it has."""
-        since_ns = stretch.since_ns
-        if any(server.held for server in self._context.servers):
-            since_ns = next((one.time_ns for one in stretch.pieces if one.run and last_distinctive(one.run)), 0)
+        has_answer = any(server.held for server in self._context.servers)
+        since_ns = stretch.distinctive_since_ns if has_answer else stretch.since_ns
         return self._recovery is not None and not (since_ns and self._recovery.gives_up(0, since_ns))
 
     def _has_fallen(self, session: Session, line: Line, stretch: Stretch) -> bool:

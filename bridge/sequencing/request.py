@@ -120,9 +120,8 @@ class Fill(Request):
                 self._compare(event, self._anchor)
             context.note_match(self.server, self._started_ns, highest, is_poll=False)
             self.speaks_for = self.last if self.last < highest else NEVER
-            # A short answer must leave a hole, but none over what a line holds and is still to be compared.
-            held = (one.first - 1 for _, one in context.stretches() if one.first > pending.top)
-            pending.extend(min([self.last, *held]), self._gap.opened_ns)
+            if context.open_hole(self.last, self._gap.opened_ns):  # A short answer must leave one.
+                self.progress_ns = now_ns  # No earlier failure was about this hole.
         run = event if event.last <= self.last else event.cut(event.first, self.last)
         self.deadline_ns = now_ns + (self._stall_timeout_ns if run.last < self.last else _GOODBYE_TIMEOUT_NS)
         wanted = next((hole.first for hole in pending.holes()), pending.top + 1)

@@ -64,6 +64,7 @@ class RestartJudge:
             return False
         if context.session and cannot_wait:
             context.session.doubt()
+            context.away_until_ns = context.alarm.now_ns  # So a session number that is skipped is declared too.
         self._begin(claim, backers)
         return True
 

@@ -67,6 +67,11 @@ class Stretch:
         return self.sample(self.last) is not None
 
     @property
+    def distinctive_since_ns(self) -> int:
+        """When its first distinctive message came, or 0."""
+        return next((piece.time_ns for piece in self.pieces if piece.run and last_distinctive(piece.run)), 0)
+
+    @property
     def is_firm(self) -> bool:
         """One piece alone may be a stray."""
         return len(self.pieces) > 1

@@ -34,7 +34,8 @@ def is_denied(context: Context, line: Line, stretch: Stretch, piece: Piece) -> b
         return False
     if (other := context.other(line)).is_trusted_in(context.session) and other.mark == highest:
         return True  # It has decided.
-    return not (stretch.is_distinctive and context.alarm.due(piece.time_ns + LONGEST_LAG_NS))
+    since_ns = stretch.distinctive_since_ns  # Until there is a message, the other line has none to bring either.
+    return not (since_ns and context.alarm.due(max(since_ns, piece.time_ns) + LONGEST_LAG_NS))
 
 
 def distrust(context: Context, source: Source, stretch: Stretch, opponent: Source, patience_ns: int) -> None:

@@ -135,7 +135,8 @@ class Network:
             if verdict is None:
                 seen.held.append(datagram)
                 return []
-            help_ = seen.held if verdict else self._opening(index)
+            # A harmless plan loses nothing, so it also gets what was held back.
+            help_ = seen.held if verdict else self._opening(index) + seen.held * self._plan.is_harmless
             self._marks["restart with its start lost"] += verdict and not seen.started
         if index != seen.session:
             self._seen[line] = seen = _Seen(index, now_ns)
