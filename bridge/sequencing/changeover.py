@@ -20,7 +20,7 @@ class Changeover:
         if old := context.session:
             self._jumps.finish(old, opening)
             if self._may_skip_a_session(stretch) or self._may_cut_off(old, has_start):
-                old.doubt()
+                old.doubt("a line that lags or is down may have had more")
         since_ns = min((one.since_ns for one in opening), default=context.alarm.now_ns)
         session = self._releaser.begin(stretch.number, since_ns, has_start=has_start)
         session.matched_ns = context.alarm.now_ns if is_matched else 0
@@ -40,7 +40,7 @@ class Changeover:
                 held.ruled_out.add(lost)
             self._releaser.lose_the_rest("only one line had it, and it was over before another source could confirm it")
         elif session:
-            session.doubt()
+            session.doubt("a line that was set aside may have had more")
         line.drop([*line.held_before(stretch), stretch])
 
     def _may_skip_a_session(self, stretch: Stretch) -> bool:

@@ -39,7 +39,7 @@ class JumpJudge:
             while left and session.state is not SessionState.UNPROVEN and self.judge(*left):
                 pass
         if any(one.is_firm and one.last > session.pending.top for line in lines for one in line.jumps):
-            session.doubt()  # They cannot be believed, and may have been its tail.
+            session.doubt("a line had later messages, and no other source confirmed them")
 
     def _judge(self, session: Session, line: Line, stretch: Stretch) -> bool:
         if stretch.since_ns - session.heard_ns > LONG_SILENCE_NS:

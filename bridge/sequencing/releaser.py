@@ -125,7 +125,7 @@ class Releaser:
         is_shown = any(map(context.is_live, lines)) or (recovery is not None and recovery.no_session_ns > since_ns)
         return is_shown or not context.is_traffic_due()
 
-    def lose_the_rest(self, cause: str = "the bridge was away at the session's end") -> None:
+    def lose_the_rest(self, cause: str = "") -> None:
         if (session := self._context.session) and not session.has_ended:
-            session.announced_end = session.pending.top
+            session.announced_end, cause = session.pending.top, cause or session.why_end_is_unknown
             self._put(Missing("GAP_LOST", session.pending.next, None, self._alarm.stamp_ns, cause))

@@ -63,7 +63,7 @@ class RestartJudge:
         if not (backers or self._is_believed_alone(claim)):
             return False
         if context.session and cannot_wait:
-            context.session.doubt()
+            context.session.doubt("buffer_bytes was too small to wait for a lagging line")
             context.away_until_ns = context.alarm.now_ns  # So a session number that is skipped is declared too.
         self._begin(claim, backers)
         return True

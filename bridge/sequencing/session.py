@@ -14,6 +14,8 @@ from bridge.sequencing.pending import Pending
 from bridge.sequencing.pieces import Piece
 from bridge.wire.batch import Entry, Run, pack_entry
 
+_AWAY = "the bridge was away at the session's end"
+
 
 class SessionState(Enum):
     UNPROVEN = auto()
@@ -34,6 +36,7 @@ class Session:
         self.witness: Entry | None = None  # One of its messages, to ask a server about while none has gone out.
         self.witnessed_ns = 0  # When it first took such a message from a line.
         self.is_joined_late = False  # It began while nobody was listening.
+        self._doubt = _AWAY
         if anchor := pending.anchor:
             self.digests.remember(pack_entry(*anchor))
 
@@ -46,8 +49,14 @@ class Session:
     def lacks_history(self) -> bool:
         return self.is_joined_late and self.pending.next == 1
 
-    def doubt(self) -> None:
-        self.state = SessionState.UNPROVEN
+    @property
+    def why_end_is_unknown(self) -> str:
+        return self._doubt if self.state is SessionState.UNPROVEN else _AWAY
+
+    def doubt(self, cause: str = _AWAY) -> None:
+        """The first cause stands until the session is heard again."""
+        if self.state is not SessionState.UNPROVEN:
+            self.state, self._doubt = SessionState.UNPROVEN, cause
 
     def hear(self, time_ns: int) -> None:
         self.state, self.heard_ns = SessionState.HEARD, max(self.heard_ns, time_ns)

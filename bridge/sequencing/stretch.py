@@ -107,6 +107,7 @@ class Stretch:
         matching = list(self.overlapping(run))
         above = self.reaching(matching[-1].last + 1) if keeps_later else ()
         self.pieces = [*matching, *(piece for piece in above if piece.time_ns >= matching[-1].time_ns)]
+        self.size_bytes = sum(weight(piece.run) for piece in self.pieces)
 
     def _remove(self, part: slice) -> list[Piece]:
         removed, self.pieces[part] = self.pieces[part], []

@@ -62,5 +62,5 @@ def outvote(context: Context, source: Source, stretch: Stretch, staying: Line) -
     if may_lag and (source.fault or not context.alarm.due(stretch.since_ns + LONGEST_LAG_NS)):
         return False
     staying.set_aside("it does not carry what two other sources do")
-    session.doubt()
+    session.doubt("the line that carried it was outvoted")
     return True

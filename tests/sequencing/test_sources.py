@@ -6,8 +6,11 @@ from bridge import native
 from bridge.feeds import FEEDS
 from bridge.feeds.calendar import eastern_date
 from bridge.sequencing.digests import Digests, Verdict, is_distinctive
+from bridge.sequencing.pieces import pieces
 from bridge.sequencing.sequencer import Sequencer
-from bridge.sequencing.steps import MILLISECOND, SECOND
+from bridge.sequencing.steps import MILLISECOND, NEVER, SECOND
+from bridge.sequencing.stretch import Stretch
+from bridge.wire import mach
 from bridge.wire.batch import pack_datagram, pack_entry
 from tests.sequencing.bench import Bench, beat, checkpoint, data, end, running, start
 
@@ -265,3 +268,20 @@ def test_what_a_session_remembers(kind):
         assert verdicts(remembered) == [Verdict.SAME, Verdict.DIFFERENT]
     assert verdicts(300) == verdicts(40_001) == [Verdict.UNKNOWN] * 2
     assert (digests.compare(pack_entry(7, 0, 0, b"1")), verdicts(7)[1]) == (Verdict.UNKNOWN, Verdict.DIFFERENT)
+
+
+def test_a_tail_that_could_not_be_waited_for_is_declared_with_that_cause():
+    bench = running(buffer_bytes=1 << 16)
+    bench.taking = False
+    bench.a(start(2), *(data(first, first + 49, session=2, tag="y") for first in range(1, 1000, 50)))
+    bench.wait(100)
+    loss = bench.sequencer.take()
+    assert (loss.first, loss.last, loss.cause) == (11, None, "buffer_bytes was too small to wait for a lagging line")
+
+
+def test_a_stretch_that_restarts_at_a_match_weighs_only_what_it_keeps():
+    foreign, own = (next(iter(pieces(0, n, n, mach.unpack(data(n, n + 9))[0]))) for n in (1, 21))
+    stretch = Stretch(foreign)
+    stretch.add(own, NEVER)
+    stretch.restart_at(own.run, keeps_later=True)
+    assert (stretch.pieces, stretch.size_bytes) == ([own], Stretch(own).size_bytes)
