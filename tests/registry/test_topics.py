@@ -61,7 +61,7 @@ def test_a_refreshs_answers_have_a_subject_for_each_schema(kafka, prefix, regist
 @pytest.mark.parametrize("registry", ["stand-in"], indirect=True)
 def test_a_login_that_may_not_register_the_subjects_of_refreshes_does_without(kafka, prefix, registry, caplog):
     config = configured(kafka, prefix, registry)
-    with patch.object(Cluster, "_prepare_refreshes", return_value={}):  # As an earlier release leaves the registry.
+    with patch.object(Cluster, "_refreshes_headers", return_value={}):  # As an earlier release leaves the registry.
         released = Cluster.of(config).prepare(FEED)
     registry.read_only = True
     assert Cluster.of(config).prepare(FEED) == released
