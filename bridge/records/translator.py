@@ -56,7 +56,7 @@ class Translator:
         for day, number in missed:
             checkpoint.trading_date, checkpoint.session = self._place_of(day, number)
             checkpoint.sequence = 0
-            self.event("GAP_LOST", time_ns, "the bridge was away for all of this session, if there was one", 1)
+            self.event("GAP_LOST", time_ns, "the bridge missed all of this session, if there was one", 1)
         day, session = self._place_of(eastern_date(time_ns), mach_session)
         fresh = Checkpoint(checkpoint.channel, day, session, mach_session=mach_session, session_time_ns=time_ns)
         fresh.origin_time_ns = checkpoint.origin_time_ns or time_ns

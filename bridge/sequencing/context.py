@@ -136,14 +136,14 @@ class Context:
             self.session.digests.remember(run.data)
         self.session.witness = answer.sample(answer.last)
         self.note_match(server, answer.since_ns, answer.last, is_poll=True)
-        self.open_hole(answer.last, self.alarm.now_ns)
+        self.open_hole(answer.last, self.alarm.now_ns, answer.agrees_with)
         server.lend_proof(self.alarm.now_ns)
 
-    def open_hole(self, last: int, opened_ns: int) -> bool:
-        """Up to `last`, but not over what a line holds and is still to be compared. Returns whether it opened one."""
+    def open_hole(self, last: int, opened_ns: int, stops_at: Callable[[Stretch], bool]) -> bool:
+        """Up to `last`, but not over a held stretch that it `stops_at`. Returns whether it opened one."""
         assert self.session is not None
         pending, top = self.session.pending, self.session.pending.top
-        held = (one.first - 1 for _, one in self.stretches() if one.first > top)
+        held = (one.first - 1 for _, one in self.stretches() if one.first > top and stops_at(one))
         pending.extend(min([last, *held]), opened_ns)
         return pending.top > top
 

@@ -102,6 +102,9 @@ class Line:
     def held_before(self, stretch: Stretch) -> list[Stretch]:
         return self.held[: self.held.index(stretch)]
 
+    def held_after(self, stretch: Stretch) -> list[Stretch]:
+        return self.held[self.held.index(stretch) + 1 :]
+
     def drop(self, stretches: Iterable[Stretch]) -> None:
         """Pieces that might have been the network's late copies do not count as strays."""
         for stretch in list(stretches):

@@ -119,7 +119,8 @@ def _may_join(context: Context, line: Line, stretch: Stretch, piece: Piece, verd
     if stretch.distance(piece) > NEAR or (is_late and piece.last < stretch.last):
         return False
     if stretch.has_start and not stretch.is_firm and is_late:  # It may have been a copy, or a stray.
-        return stretch.is_break and line.latest_ns == stretch.latest_ns and not piece.is_start
+        is_no_copy = stretch.is_break or (line.session is None and stretch is line.held[0])
+        return is_no_copy and line.latest_ns == stretch.latest_ns and not piece.is_start
     may_be_overtaken = piece.time_ns - stretch.since_ns <= context.reordering_ns
     if piece.is_start and (stretch.has_start or stretch.has_end or not may_be_overtaken):
         return False

@@ -120,7 +120,8 @@ class Fill(Request):
                 self._compare(event, self._anchor)
             context.note_match(self.server, self._started_ns, highest, is_poll=False)
             self.speaks_for = self.last if self.last < highest else NEVER
-            if context.open_hole(self.last, self._gap.opened_ns):  # A short answer must leave one.
+            # A short answer must leave a hole. What a line holds is still to be compared, so it is no part of that.
+            if context.open_hole(self.last, self._gap.opened_ns, stops_at=lambda stretch: True):
                 self.progress_ns = now_ns  # No earlier failure was about this hole.
         run = event if event.last <= self.last else event.cut(event.first, self.last)
         self.deadline_ns = now_ns + (self._stall_timeout_ns if run.last < self.last else _GOODBYE_TIMEOUT_NS)

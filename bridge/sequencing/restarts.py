@@ -150,6 +150,6 @@ class RestartJudge:
 def _is_after(line: Line, stretch: Stretch, other: Line) -> bool:
     """Whether either line shows that the first of the other line's sessions came before this one, and so goes first."""
     first = other.restarts[0]
-    later = other.held[other.held.index(first) + 1 :]
-    is_shown = any(map(stretch.agrees_with, later)) or any(map(first.agrees_with, line.held_before(stretch)))
+    earlier, later = line.held_before(stretch), other.held_after(first)
+    is_shown = any(map(stretch.agrees_with, later)) or any(map(first.agrees_with, earlier))
     return is_shown and not stretch.agrees_with(first)

@@ -141,8 +141,7 @@ class Router:
         stretch.rule_out(context.sessions, piece)
         stretch.is_break = stretch.is_break or shows_break(line, stretch, piece)
         if stretch.is_firm and stretch is not line.held[-1]:
-            later = line.held[line.held.index(stretch) + 1 :]
-            line.drop(one for one in later if piece.time_ns - one.latest_ns > self._context.reordering_ns)
+            line.drop(one for one in line.held_after(stretch) if piece.time_ns - one.latest_ns > context.reordering_ns)
         is_next = line.is_trusted_in(context.session) and piece.run and piece.first == line.mark + 1
         if is_next and context.servers and context.session in stretch.ruled_out and not stretch.is_firm:
             context.other(line).suspend()  # Both went on with no jump, and differ. A server must say who is right.

@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import pytest
 
-from tests.sequencing.bench import DAY_MS, Bench, beat, checkpoint, data, end, running, start
+from bridge.sequencing.steps import MILLISECOND
+from bridge.wire.batch import pack_datagram
+from tests.sequencing.bench import DAY_MS, MORNING_NS, Bench, beat, checkpoint, data, end, running, start
 
 
 @pytest.mark.parametrize("number", [1, 2])
@@ -113,6 +115,13 @@ def test_stragglers_of_the_old_session_start_nothing(number):
     bench.a(start(number), data(1, session=number, tag="y"), data(899), data(900), data(2, session=number, tag="y"))
     bench.wait(5000)
     assert bench.out() == [f"start {number}", "y1-2"]
+
+
+def test_the_first_session_dates_from_its_start_packet_though_the_next_packet_is_late():
+    sequencer = Bench(lines=1).sequencer
+    for after_ms, datagram in ((0, start()), (770, beat(0)), (1770, beat(0))):
+        sequencer.receive(pack_datagram(MORNING_NS + after_ms * MILLISECOND, 0, datagram))
+    assert sequencer.take().time_ns == MORNING_NS
 
 
 def test_an_empty_session():
