@@ -39,6 +39,8 @@ class Context:
     closed: list[Session] = field(default_factory=list)  # Oldest first. A lagging line may still be in these.
     wins: list[int] = field(default_factory=lambda: [0, 0])  # First copies, by line.
     away_until_ns: int = 0  # The end of a time in which nobody listened, unless the session has been heard since.
+    is_replaying: bool = False  # A journal stands in for the lines.
+    futility: str = ""  # Why the first hole of a replay is not worth a server's full time, if it is not.
     gaps_opened: int = 0
     gaps_counted_up_to: int = 0
 
@@ -63,7 +65,7 @@ class Context:
 
     @property
     def is_deaf(self) -> bool:
-        return not any(map(self.is_live, self.lines))
+        return not (self.is_replaying or any(map(self.is_live, self.lines)))
 
     def other(self, line: Line) -> Line:
         return self.lines[1 - line.index]

@@ -127,7 +127,8 @@ class JumpJudge:
             if other.mark >= top and other.steady_ns > front.time_ns + other.lag_ns + SILENCE_NS:
                 return SILENCE_NS
             is_leading = other.reach >= top and (other.steady_ns > front.time_ns or front.first > top + SMALL_HOLE)
-            return LONGEST_LAG_NS if is_leading or self._recovery or not is_trusted else 0
+            can_wait = self._recovery or self._context.listening.is_past
+            return LONGEST_LAG_NS if is_leading or can_wait or not is_trusted else 0
         may_be_restart = not line.restarts and any(one.number == stretch.number for one in other.restarts)
         is_elsewhere = front.first > top + 1 and any(one.last > top for one in other.jumps)
         return LONGEST_LAG_NS if may_be_restart or (is_elsewhere and not (is_trusted or is_other_trusted)) else 0

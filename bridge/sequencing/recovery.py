@@ -180,7 +180,7 @@ class Recovery:
                 return Fill(*parts, gap, anchor) if is_matched or (anchor and not is_doubted) else Probe(*parts)
             if self.refresh and due(self.refresh.not_before_ns):
                 return Refresh(*parts, self.refresh.kinds[0]) if is_matched else Probe(*parts)
-        if self._wants_a_witness(session):
+        if not context.is_replaying and self._wants_a_witness(session):
             return Probe(*parts)
         aside = next((one for one in context.servers if one.fault and due(one.failed_ns + _RECHECK_NS)), None)
         return Probe(context, self._router, aside) if aside else None

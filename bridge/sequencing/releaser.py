@@ -29,7 +29,7 @@ class Releaser:
             if not (cause := self._cause_of_loss(session, hole)):
                 return
             self._lose(session, cause, recovery)
-        if session.state is not SessionState.HEARD and self._is_over(session):
+        if session.state is not SessionState.HEARD and not self._context.is_replaying and self._is_over(session):
             self.lose_the_rest()
 
     def begin(self, number: int, time_ns: int, *, has_start: bool) -> Session:
@@ -72,7 +72,7 @@ class Releaser:
                 self._end_filled(pending.top)
             if session.end == pending.top and not session.has_ended:
                 session.announced_end = session.end
-                self._put(Ended(self._alarm.stamp_ns))
+                self._put(Ended(session.end_ns or self._alarm.stamp_ns))
         return hole
 
     def _end_filled(self, last: int) -> None:
@@ -91,6 +91,8 @@ class Releaser:
         if recovery.skips_history(session):
             is_too_late = self._alarm.due(session.began_ns + self._context.wait_ns)  # For a line to bring the start.
             return "late_join is refresh" if is_too_late else ""
+        if self._context.is_replaying and self._context.futility:
+            return self._context.futility
         if not recovery.gives_up(hole.first, hole.opened_ns, hole.excused_ns):
             return ""
         # A server that failed only for want of a message to compare may yet be believed.

@@ -19,7 +19,7 @@ from bridge.sequencing.pieces import Piece, heartbeat
 from bridge.sequencing.router import Router
 from bridge.sequencing.servers import Server, Standing
 from bridge.sequencing.session import Session, SessionState
-from bridge.sequencing.steps import NEVER, SECOND
+from bridge.sequencing.steps import NEVER, SECOND, Fetched
 from bridge.sequencing.stretch import Stretch
 from bridge.wire import mach, sesm
 from bridge.wire.batch import GAP_FILL, Entry, Run, entries, pack_entry
@@ -130,6 +130,8 @@ class Fill(Request):
             self.progress_ns = now_ns
         if is_wanted or wanted > self._gap.first:  # A line may have brought it meanwhile.
             self.state = RequestState.SUCCEEDED
+        if context.settings and context.settings.keep:
+            context.settings.keep(Fetched(session.number, session.opened_ns, pending.anchor, run))
         self._router.compare_held(run)
         session.add_run(run, now_ns, room=is_wanted or context.has_room())
 

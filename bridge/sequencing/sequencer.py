@@ -20,6 +20,7 @@ from bridge.sequencing.pending import Pending
 from bridge.sequencing.pieces import Piece, gather, heartbeat, pieces
 from bridge.sequencing.recovery import Recovery
 from bridge.sequencing.releaser import Releaser
+from bridge.sequencing.replay import Replay
 from bridge.sequencing.request import Request
 from bridge.sequencing.router import Router
 from bridge.sequencing.servers import Server
@@ -57,6 +58,7 @@ class Sequencer:
         self.recovery = Recovery(context, self._router, servers) if servers else None
         self._releaser = Releaser(context, self.recovery)
         self._judge = Judge(context, self._router, self._releaser, self.recovery)
+        self.replay = Replay(context, self._releaser, self.recovery)
         self.deadline_ns = 0 if listening.since_ns else NEVER
         self._past_ns = 0  # While a batch is taken: a tick before this only replays what waited.
         if resumption:
@@ -108,7 +110,9 @@ class Sequencer:
             recovery = None
         if recovery and (recovery.request or recovery.refresh or self._outbox.size_bytes):
             recovery.watch()
-        if a.held or b.held or (recovery and (context.servers[0].held or context.servers[-1].held)):
+        if context.is_replaying:
+            self.replay.watch()
+        elif a.held or b.held or (recovery and (context.servers[0].held or context.servers[-1].held)):
             self._judge.decide()
         if context.session:
             self._releaser.move(context.session)
@@ -183,7 +187,7 @@ class Sequencer:
     def is_recovering(self) -> bool:
         """Until all that was recovered has been taken. Live messages that only wait their turn do not count."""
         recovery, session = self.recovery, self._context.session
-        if recovery and (recovery.refresh or self._outbox.has_recovered_steps):
+        if self._context.is_replaying or (recovery and (recovery.refresh or self._outbox.has_recovered_steps)):
             return True
         if recovery and session and session.state is SessionState.UNPROVEN and not session.has_ended:
             return not recovery.have_all_failed(0, self._context.listening.since_ns) or bool(self._held_since_ns())

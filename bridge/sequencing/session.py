@@ -27,16 +27,18 @@ class Session:
     def __init__(self, number: int, time_ns: int, pending: Pending, *, compiled: bool) -> None:
         self.number, self.pending, self.state = number, pending, SessionState.HEARD
         self.digests = native.compiled.Digests() if compiled else Digests()
+        self.opened_ns = time_ns
         self.heard_ns = self.grew_ns = time_ns  # When any source last showed it, and when it last had a new message.
         self.served_ns = 0  # When a server was last asked, that then showed it.
         self.matched_ns = 0  # When two sources last agreed on it. It is 0 while it rests on one source's word.
         self.began_ns = self.closed_ns = 0  # If that was in this run.
         self.end: int | None = None  # The sequence in its end packet.
+        self.end_ns = 0  # When that came, if it is replayed.
         self.announced_end: int | None = None  # Where its end, or the loss of its end, was given out.
         self.witness: Entry | None = None  # One of its messages, to ask a server about while none has gone out.
         self.witnessed_ns = 0  # When it first took such a message from a line.
         self.is_joined_late = False  # It began while nobody was listening.
-        self._doubt = _AWAY
+        self._doubt, self._unheard_until_ns = _AWAY, 0
         if anchor := pending.anchor:
             self.digests.remember(pack_entry(*anchor))
 
@@ -58,8 +60,15 @@ class Session:
         if self.state is not SessionState.UNPROVEN:
             self.state, self._doubt = SessionState.UNPROVEN, cause
 
+    def note_absence(self, until_ns: int) -> None:
+        """Nobody listened for a time. What was held from before it does not show that the session outlasted it."""
+        self.doubt()
+        self._unheard_until_ns = until_ns
+
     def hear(self, time_ns: int) -> None:
-        self.state, self.heard_ns = SessionState.HEARD, max(self.heard_ns, time_ns)
+        self.heard_ns = max(self.heard_ns, time_ns)
+        if time_ns >= self._unheard_until_ns:
+            self.state = SessionState.HEARD
 
     def serve(self, asked_ns: int, *, has_unheard: bool) -> None:
         self.served_ns = asked_ns

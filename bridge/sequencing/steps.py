@@ -65,6 +65,16 @@ Step = Run | Started | Ended | Missing | Filled | RefreshAnswers | Refreshed
 
 
 @dataclass(frozen=True)
+class Fetched:
+    """Messages that a server sent for a hole, with what shows later whose they are."""
+
+    mach_session: int
+    session_opened_ns: int
+    anchor: Entry | None  # A message of that session which came before them.
+    run: Run
+
+
+@dataclass(frozen=True)
 class Servers:
     names: tuple[str, ...]  # The primary, then the backup; for messages alone.
     dialect: Dialect
@@ -73,6 +83,7 @@ class Servers:
     recovery_timeout_ns: int = 30 * SECOND
     stall_timeout_ns: int = 8 * SECOND
     refresh_on_late_join: bool = False
+    keep: Callable[[Fetched], None] | None = None  # It is shown every fill, for the journal.
 
 
 @dataclass(frozen=True)
@@ -82,6 +93,7 @@ class Listening:
     since_ns: int
     lines: int  # How many are configured.
     is_traffic_due: Callable[[int], bool]  # It is told when the session was last heard.
+    is_past: bool = False  # The datagrams are a journal's, so waiting for a lagging line delays nobody.
 
 
 @dataclass(frozen=True)
