@@ -1,13 +1,15 @@
 """A channel's sequencer joined to its translator: the part that `run`, `ingest`, `decode` and simulation share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import islice, starmap
 
 from bridge.channel.clock import Clock
 from bridge.channel.hours import is_in_hours, traffic_expected
 from bridge.channel.missed import missed_sessions
 from bridge.config import ChannelSettings, FeedSettings
+from bridge.feeds import Feed
 from bridge.feeds.calendar import eastern_date
+from bridge.records.checkpoint import Checkpoint
 from bridge.records.state import ChannelState, OutgoingRecord
 from bridge.records.translator import Translator
 from bridge.sequencing.sequencer import Sequencer
@@ -36,35 +38,50 @@ def capture_sequencer(settings: FeedSettings) -> Sequencer:
     return Sequencer(eastern_date, settings.gap_wait_ms * MILLISECOND, _CAPTURE_BUFFER_BYTES)
 
 
-def live_sequencer(state: ChannelState, settings: FeedSettings, channel: ChannelSettings, clock: Clock) -> Sequencer:
-    """It goes on from the state's checkpoint, and runs on steady time."""
-    servers = resumption = None
-    if channel.retransmission and (login := settings.login):
-        dialect = sesm.DIALECTS[state.feed.recovery]
-        servers = Servers(
-            names=tuple(map(str, channel.retransmission)),
-            dialect=dialect,
-            login=sesm.login(dialect, login.username, login.computer_id, login.application_protocol),
-            refresh_kinds=tuple(state.feed.refresh_kinds),
-            recovery_timeout_ns=settings.recovery_timeout_ms * MILLISECOND,
-            stall_timeout_ns=settings.stall_timeout_ms * MILLISECOND,
-            refresh_on_late_join=settings.late_join == "refresh",
-        )
-    if (checkpoint := state.checkpoint).session:
-        # The last owner's clock may have been ahead of ours, and no wait may start in the future.
-        heard_ns = min(max(checkpoint.anchor_time_ns, checkpoint.session_time_ns) - clock.offset_ns, clock.now_ns)
-        anchor = Entry(checkpoint.anchor_sequence, heard_ns, GAP_FILL, checkpoint.anchor_message)
-        resumption = Resumption(
-            mach_session=checkpoint.mach_session,
-            sequence=checkpoint.sequence,
-            heard_time_ns=heard_ns,
-            anchor=anchor if checkpoint.anchor_sequence else None,
-            ended=checkpoint.ended,
-            refresh_due=checkpoint.refresh_due,
-        )
+def servers_of(feed: Feed, settings: FeedSettings, channel: ChannelSettings) -> Servers | None:
+    if not (channel.retransmission and (login := settings.login)):
+        return None
+    dialect = sesm.DIALECTS[feed.recovery]
+    return Servers(
+        names=tuple(map(str, channel.retransmission)),
+        dialect=dialect,
+        login=sesm.login(dialect, login.username, login.computer_id, login.application_protocol),
+        refresh_kinds=tuple(feed.refresh_kinds),
+        recovery_timeout_ns=settings.recovery_timeout_ms * MILLISECOND,
+        stall_timeout_ns=settings.stall_timeout_ms * MILLISECOND,
+        refresh_on_late_join=settings.late_join == "refresh",
+    )
+
+
+def resumption_of(checkpoint: Checkpoint, offset_ns: int, now_ns: int) -> Resumption | None:
+    """On steady time, which is wall time less `offset_ns`."""
+    if not checkpoint.session:
+        return None
+    # The last owner's clock may have been ahead of ours, and no wait may start in the future.
+    heard_ns = min(max(checkpoint.anchor_time_ns, checkpoint.session_time_ns) - offset_ns, now_ns)
+    anchor = Entry(checkpoint.anchor_sequence, heard_ns, GAP_FILL, checkpoint.anchor_message)
+    return Resumption(
+        mach_session=checkpoint.mach_session,
+        sequence=checkpoint.sequence,
+        heard_time_ns=heard_ns,
+        anchor=anchor if checkpoint.anchor_sequence else None,
+        ended=checkpoint.ended,
+        refresh_due=checkpoint.refresh_due,
+    )
+
+
+def live_sequencer(
+    checkpoint: Checkpoint,
+    system_states: Mapping[bytes, bytes],
+    servers: Servers | None,
+    settings: FeedSettings,
+    channel: ChannelSettings,
+    clock: Clock,
+) -> Sequencer:
+    """It goes on from the checkpoint, and runs on steady time. The caller keeps the first two up to date."""
 
     def is_traffic_due(heard_ns: int) -> bool:
-        in_hours = is_in_hours(checkpoint, state.latest["system-state"].values.values())
+        in_hours = is_in_hours(checkpoint, system_states.values())
         return traffic_expected(clock.wall_ns, str(checkpoint.trading_date), in_hours, heard_ns + clock.offset_ns)
 
     return Sequencer(
@@ -72,8 +89,8 @@ def live_sequencer(state: ChannelState, settings: FeedSettings, channel: Channel
         settings.gap_wait_ms * MILLISECOND,
         settings.buffer_bytes,
         servers,
-        resumption,
-        Listening(clock.now_ns, bool(channel.a) + bool(channel.b), is_traffic_due),
+        resumption_of(checkpoint, clock.offset_ns, clock.now_ns),
+        Listening(clock.now_ns, channel.lines, is_traffic_due),
     )
 
 
@@ -97,6 +114,7 @@ class Pipeline:
         self.has_news = False  # Whether anything has been translated since the last seal.
         self.first_live_ns = 0  # When the first message from a line that is not yet sealed had arrived.
         self.last_live_ns = 0  # When the last message that was translated from a line had arrived.
+        self.sockets_heard_ns = [0, 0]  # By line, while the sequencer is still playing the journal.
         self._observe, self._clock = observe, clock
         self._unsealed_records = 0
         self.next_step: Step | None = None  # Taken, or left over from a full transaction, and not yet translated.
@@ -111,6 +129,11 @@ class Pipeline:
     def holds_messages(self) -> bool:
         """Whether any message that is known to exist is still to be translated."""
         return self.has_work or bool(self.sequencer.buffered_bytes or self.sequencer.open_gaps)
+
+    @property
+    def lines_heard_ns(self) -> list[int]:
+        """When each line last brought a packet, or 0."""
+        return [max(line.heard_ns, self.sockets_heard_ns[line.index]) for line in self.sequencer.lines]
 
     @property
     def transaction_size(self) -> int:
@@ -143,7 +166,7 @@ class Pipeline:
         """The changed last values, and the checkpoint that covers them and all that was translated."""
         checkpoint, sequencer = self.checkpoint, self.sequencer
         offset_ns = self._clock.offset_ns if self._clock else 0
-        a_ns, b_ns = (line.heard_ns and line.heard_ns + offset_ns for line in sequencer.lines)
+        a_ns, b_ns = (heard_ns and heard_ns + offset_ns for heard_ns in self.lines_heard_ns)
         checkpoint.time_ns, checkpoint.owner, checkpoint.open_gaps = wall_ns, owner, sequencer.open_gaps
         checkpoint.set_aside, checkpoint.is_stopped = sequencer.set_aside, sequencer.is_stopped
         checkpoint.line_a_time_ns = a_ns or checkpoint.line_a_time_ns

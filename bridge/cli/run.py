@@ -25,7 +25,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     use_one_arena()
     from bridge.config import LogSettings, load_config
-    from bridge.live.supervisor import serve
+    from bridge.live.service import serve
     from bridge.monitor.logs import configure_logging
 
     configure_logging(LogSettings())  # So that not even the report of a bad configuration can block.

@@ -1,6 +1,6 @@
 """The settings and their validation."""
 
-from bridge.config.load import load_config, load_reader_config, parse_config, parse_reader_config
+from bridge.config.load import journal_of, load_config, load_reader_config, parse_config, parse_reader_config
 from bridge.config.model import (
     ChannelSettings,
     ClusterConfig,
@@ -9,6 +9,7 @@ from bridge.config.model import (
     FeedSettings,
     HttpSettings,
     Interfaces,
+    JournalSettings,
     KafkaSettings,
     Login,
     LogSettings,
@@ -27,11 +28,13 @@ __all__ = [
     "FeedSettings",
     "HttpSettings",
     "Interfaces",
+    "JournalSettings",
     "KafkaSettings",
     "LogSettings",
     "Login",
     "RegistrySettings",
     "TopicSettings",
+    "journal_of",
     "json_schema",
     "load_config",
     "load_reader_config",

@@ -9,7 +9,7 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from bridge.config.document import Budget, Document, parse_document
-from bridge.config.model import ClusterConfig, Config
+from bridge.config.model import ClusterConfig, Config, JournalSettings
 from bridge.config.problem import Place, Problem, kind_of, name_of, shown
 from bridge.config.text import read_text
 from bridge.config.values import Address, keyword
@@ -17,6 +17,7 @@ from bridge.errors import InputError
 
 _C = TypeVar("_C", bound=ClusterConfig)
 _REFERENCE = re.compile(r"\$\$\{|\$\{(?:(?P<name>[A-Za-z_][A-Za-z0-9_]*)\})?")
+_JOURNAL_VARIABLES = {"path": "MIAX_BRIDGE_JOURNAL", "max_bytes": "MIAX_BRIDGE_JOURNAL_MAX_BYTES"}
 _SHAPES = {
     "model_type": "keys and values",
     "dict_type": "keys and values",
@@ -41,6 +42,18 @@ def parse_config(mapping: Mapping[str, object]) -> Config:
 
 def parse_reader_config(mapping: Mapping[str, object]) -> ClusterConfig:
     return _parse(mapping, _validate_for_reader)
+
+
+def journal_of(config: Config) -> JournalSettings:
+    """The environment gives what the file leaves out. An older release refuses the key, and ignores the variables."""
+    given = config.journal.model_dump(exclude_unset=True)
+    for name, variable in _JOURNAL_VARIABLES.items():
+        if name not in given and (value := os.environ.get(variable)):
+            try:
+                given[name] = getattr(JournalSettings.model_validate({name: value}), name)
+            except ValidationError as error:
+                raise InputError(f"the environment variable {variable}: {_problem(error.errors()[0])}") from None
+    return JournalSettings(**given)
 
 
 def _load(path: str | os.PathLike[str], check: Callable[[object], _C]) -> _C:

@@ -1,6 +1,7 @@
 """The settings. Each description is the reference text in the docs and in the chart's values schema."""
 
 from collections.abc import Callable, Iterator, Mapping
+from ipaddress import IPv4Address
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import (
@@ -139,6 +140,15 @@ class TopicSettings(Section):
     create: bool = Field(True, description="Create missing topics. If false, they are only checked.")
 
 
+class JournalSettings(Section):
+    path: Annotated[str, AfterValidator(values.folder)] | None = Field(
+        None, description="A folder in which to record every line. By default `MIAX_BRIDGE_JOURNAL`, or else none."
+    )
+    max_bytes: int = Field(
+        10 << 30, ge=1 << 16, le=1 << 50, description="The journal's size, in bytes. The oldest segments go first."
+    )
+
+
 class HttpSettings(Section):
     listen: _Listen = Field(Address("127.0.0.1", 9464), description="Where the probes, metrics and page are served.")
 
@@ -174,6 +184,15 @@ class ChannelSettings(Section):
     a: _Line | None = Field(None, description="Line A's group and port.")
     b: _Line | None = Field(None, description="Line B's group and port.")
     retransmission: tuple[_Server, ...] = Field((), max_length=2, description="The primary server, then the backup.")
+
+    @property
+    def lines(self) -> int:
+        return bool(self.a) + bool(self.b)
+
+    @property
+    def is_multicast(self) -> bool:
+        """Only one socket gets a unicast datagram, so nothing but its owner may listen to such a channel."""
+        return all(IPv4Address(line.host).is_multicast for line in (self.a, self.b) if line)
 
     @field_validator("retransmission", mode="before")
     @classmethod
@@ -252,6 +271,7 @@ class Config(ClusterConfig):
     delivery: Annotated[Delivery, _KEYWORD] = Field(
         "exactly-once", description="`at-least-once` uses no transactions, so has no fencing."
     )
+    journal: JournalSettings = Field(JournalSettings(), description="The record of the lines on disk.")
     http: HttpSettings = Field(HttpSettings(), description="The service's HTTP server.")
     log: LogSettings = Field(LogSettings(), description="The service's log, on standard error.")
     feeds: dict[str, FeedSettings] = Field(description="The feeds to carry, by name.")

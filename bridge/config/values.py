@@ -83,6 +83,12 @@ def interface(value: str) -> str:
     return value
 
 
+def folder(value: str) -> str:
+    if not value.strip() or "\0" in value:
+        raise Problem(f"{shown(value)} is not a folder's path")
+    return value
+
+
 def prefix(value: str) -> str:
     # Kafka allows 249 characters, which leaves room for the feed's and the topic's names.
     if not re.fullmatch(r"[A-Za-z0-9._-]{1,150}", value):

@@ -29,6 +29,8 @@ from bridge.records.schemas import CHECKPOINTS
 
 log = logging.getLogger(__name__)
 
+CLIENT_ID_SUFFIX = ".fitness"  # It tells peers that this member's instance reports on the board.
+
 _POLL_INTERVAL_S = 0.05
 _SESSION_ADVICE = ": keep kafka.session_timeout_ms within the brokers' group.min and group.max.session.timeout.ms"
 
@@ -44,7 +46,7 @@ def token_of(channel: int, channels: int) -> int:
 
 
 class Ownership:
-    """A worker's place in one feed's group. The callbacks run on its own thread.
+    """A worker's place in one feed's group, which it joins on `take_part`. The callbacks run on its own thread.
 
     `released` is told whether there is time for a last commit, and returns when the channels have stopped.
     """
@@ -62,8 +64,13 @@ class Ownership:
         self._held: set[int] = set()
         self._questions: SimpleQueue[tuple[int, Future[None]]] = SimpleQueue()
         self._leaving, self._asked = threading.Event(), threading.Event()
-        self._replacing = threading.Lock()
+        self._replacing, self._takes_part = threading.Lock(), False
         self.thread = self._new_thread()
+
+    def take_part(self, takes_part: bool) -> None:
+        """From any thread."""
+        self._takes_part = takes_part
+        self._asked.set()
 
     def leave(self) -> None:
         self._leaving.set()
@@ -118,7 +125,8 @@ class Ownership:
             "max.poll.interval.ms": max(60_000, session_ms),
         }
         fixed = {"group_protocol": "classic", "partition_assignment_strategy": "cooperative-sticky"}
-        return clients.consumer(self._kafka, self._names.group, defaults, **fixed)
+        client_id = clients.properties(self._kafka)["client.id"] + CLIENT_ID_SUFFIX
+        return clients.consumer(self._kafka, self._names.group, defaults, client_id=client_id, **fixed)
 
     def _run(self, consumer: Consumer, lock: threading.Lock) -> None:
         try:
@@ -133,14 +141,24 @@ class Ownership:
             with lock:
                 consumer.close()
 
-    def _serve(self, consumer: Consumer) -> None:
+    def _subscribe(self, consumer: Consumer) -> None:
         consumer.subscribe(
             [self._names.topic(CHECKPOINTS)],
             on_assign=self._assigned,
             on_revoke=lambda _, partitions: self._revoked(consumer, self._channels(partitions), gracefully=True),
             on_lost=lambda _, partitions: self._revoked(consumer, self._channels(partitions), gracefully=False),
         )
+
+    def _serve(self, consumer: Consumer) -> None:
+        """Until the consumer is to be closed, which is how it leaves the group."""
+        is_member = False
         while consumer is self._consumer and not self._leaving.is_set() and (self._held or not self._may_be_asleep):
+            if is_member and not self._takes_part:
+                self._revoked(consumer, sorted(self._held), gracefully=True)
+                return
+            if self._takes_part and not is_member:
+                self._subscribe(consumer)
+                is_member = True
             message = consumer.poll(0)  # With a timeout, it would wait by wall time.
             if message is None:
                 self._asked.wait(_POLL_INTERVAL_S)

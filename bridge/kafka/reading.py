@@ -135,10 +135,10 @@ class LogReader(AbstractContextManager["LogReader"]):
         self._assigned.clear()
         self._consumer.close()
 
-    def spans(self, partitions: Collection[Partition]) -> Spans:
-        """Each partition's offsets, from its first to its true end, as its present leader has them."""
+    def spans(self, partitions: Collection[Partition], *, committed: bool = False) -> Spans:
+        """Each partition's `offset_spans`, as its present leader has them."""
         clients.find_leaders(self._admin, {topic for topic, _ in partitions})
-        return offset_spans(self._admin, partitions, self._request_timeout_s)
+        return offset_spans(self._admin, partitions, self._request_timeout_s, committed=committed)
 
     def read(self, spans: Mapping[Partition, range]) -> Generator[list[Message], None, None]:
         """The records in each span, in batches. A batch may run past its span's end.

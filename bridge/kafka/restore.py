@@ -29,9 +29,11 @@ def read_channels(
         yield [message for message in batch if (message.key() or b"").rpartition(b"@")[2] in numbers]
 
 
-def last_checkpoints(log: LogReader, decoder: Decoder, names: Names, channels: list[int]) -> dict[int, Checkpoint]:
-    """The last committed checkpoint of each channel that has one."""
-    whole = log.spans([(names.topic(CHECKPOINTS), channel - 1) for channel in channels])
+def last_checkpoints(
+    log: LogReader, decoder: Decoder, names: Names, channels: list[int], *, waits: bool = True
+) -> dict[int, Checkpoint]:
+    """The last committed checkpoint of each channel that has one. If it `waits`, open transactions must end first."""
+    whole = log.spans([(names.topic(CHECKPOINTS), channel - 1) for channel in channels], committed=not waits)
     last: dict[int, Message] = {}
     for spans in ({partition: span[-_TAIL:] for partition, span in whole.items()}, whole):
         for batch in log.read({partition: span for partition, span in spans.items() if partition[1] + 1 not in last}):
@@ -39,7 +41,7 @@ def last_checkpoints(log: LogReader, decoder: Decoder, names: Names, channels: l
                 channel = (message.partition() or 0) + 1
                 if message.key() == str(channel).encode():
                     last[channel] = message
-    return {channel: _checkpoint_in(message, decoder) for channel, message in last.items() if message.value()}
+    return {channel: checkpoint_in(message, decoder) for channel, message in last.items() if message.value()}
 
 
 def checkpoint_headers(state: ChannelState) -> dict[str, bytes]:
@@ -53,7 +55,7 @@ def checkpoint_headers(state: ChannelState) -> dict[str, bytes]:
     return headers
 
 
-def _checkpoint_in(message: Message, decoder: Decoder) -> Checkpoint:
+def checkpoint_in(message: Message, decoder: Decoder) -> Checkpoint:
     checkpoint = Checkpoint.from_record(decoder.decode(message.value() or b""))
     headers = dict(message.headers() or ())
     with suppress(KeyError, ValueError):  # Without them, the topics themselves are examined.

@@ -1,24 +1,22 @@
-"""One owned channel's sockets, which feed its sequencer. `bridge.channel.life` decides all else.
+"""One owned channel: its intake joined to its side of Kafka. `bridge.channel.life` decides what happens when.
 
 `turn` runs on the worker's loop and never blocks, so one channel's trouble stalls no other.
 """
 
-import select
 from dataclasses import dataclass
 
 from bridge.channel.clock import Clock
 from bridge.channel.driver import Driver
 from bridge.channel.life import ChannelLife, State
 from bridge.channel.pacing import CommitPolicy
-from bridge.channel.pipeline import Pipeline, live_sequencer
+from bridge.channel.pipeline import Pipeline, servers_of
 from bridge.config import ChannelSettings, Config
 from bridge.errors import BridgeError
 from bridge.kafka.channel_writer import ChannelWriter
 from bridge.kafka.cluster import Cluster, Headers
 from bridge.kafka.ownership import Ownership
-from bridge.live.link import Resolver, ServerLink
+from bridge.live.intake import Intake, JournalAccess
 from bridge.live.membership import Network
-from bridge.live.multicast import Receiver
 from bridge.live.poller import Poller
 from bridge.live.reporting import Reporter
 from bridge.records.state import ChannelState
@@ -36,15 +34,16 @@ class FeedContext:
     ownership: Ownership
     poller: "Poller[LiveChannel]"
     clock: Clock
+    journal: JournalAccess | None
 
 
 class LiveChannel(Driver):
     def __init__(self, context: FeedContext, settings: ChannelSettings) -> None:
         self.due_ns = 0
         self._context, self._settings, self._feed_settings = context, settings, context.config.feeds[context.feed]
-        self._resolver = Resolver(settings.retransmission)
-        self._receiver: Receiver | None = None
-        self._link: ServerLink | None = None
+        self._intake = Intake(
+            self, context.feed, self._feed_settings, settings, context.poller, context.clock, context.journal
+        )
         self._writer = ChannelWriter(
             context.config,
             context.cluster,
@@ -82,64 +81,59 @@ class LiveChannel(Driver):
         self._writer.clock_was_set_back()
 
     def keep_joined(self, network: Network) -> None:
-        if self._receiver:
-            self._receiver.keep_joined(network)
+        self._intake.keep_joined(network)
+
+    def refresh(self) -> None:
+        """An operator asks for it."""
+        if self.life.is_running and (pipeline := self.life.pipeline):
+            self.reporter.log.info("an operator asks for a refresh")
+            pipeline.sequencer.refresh_again()
+            self.due_ns = 0
 
     def turn(self, ready: set[int]) -> int:
         """`ready` are the sockets that can be served. Returns how many bytes came from the lines."""
-        life, batch, drained = self.life, b"", True
+        life, intake, received_bytes = self.life, self._intake, 0
         self._context.clock.read()
         try:
-            if life.is_running and self._receiver and self._link:
-                batch, drained = self._receiver.read()
-                self._feed_sequencer(self._link, batch, drained, ready)
+            if life.is_running and life.pipeline:
+                received_bytes = intake.turn(ready)
+                self._report_turn(life.pipeline, received_bytes)
         except Exception as error:
             life.fail(error)
-        life.advance(has_unread=not drained)
-        self.due_ns = life.due_ns
-        if life.is_running and (link := self._link):
-            self._context.poller.watch_link(self, link.socket, link.events if link.socket else 0)
-            self.due_ns = min(life.due_ns, link.sequencer.deadline_ns) if drained else 0
-        return len(batch)
+        life.advance(has_unread=intake.has_unread)
+        self.due_ns = min(life.due_ns, intake.prepare_to_wait()) if life.is_running else life.due_ns
+        return received_bytes
 
-    def _feed_sequencer(self, link: ServerLink, batch: bytes, drained: bool, ready: set[int]) -> None:
-        sequencer, now_ns = link.sequencer, self._context.clock.now_ns
-        if batch:
-            sequencer.receive(batch, now_ns)
-            if self.reporter.wants_line_lag:
-                self.reporter.sample_line_lag()
-        if link.socket and link.socket.fileno() in ready:
-            link.serve(now_ns)
-        if drained and now_ns >= sequencer.deadline_ns:  # Otherwise a hole's other copy may only be unread.
-            sequencer.tick(now_ns)
-        if link.socket or sequencer.request:
-            link.follow(now_ns)
-            self.reporter.note_recovery()
+    def _report_turn(self, pipeline: Pipeline, received_bytes: int) -> None:
+        reporter, intake = self.reporter, self._intake
+        if received_bytes and reporter.wants_line_lag:
+            reporter.sample_line_lag()
+        reporter.note_recovery()
+        reporter.note_catching_up(intake.is_catching_up)
+        if intake.is_catching_up:
+            pipeline.sockets_heard_ns = list(intake.receiver.heard_ns)
 
     def _prepare(self) -> None:
         """On the writer's thread, since both steps can block."""
-        self._resolver.look_up()
+        self._intake.resolver.look_up()
         self._context.ownership.confirm(self._settings.channel)
 
     # What `life` tells its driver.
 
     def fenced(self) -> None:
         """The kernel keeps what arrives during the reload."""
-        self._receiver = Receiver(self._feed_settings, self._settings, self._context.clock, self.reporter.log)
+        self._intake.listen(self.reporter.log)
 
     def reloaded(self, state: ChannelState) -> Pipeline:
-        assert self._receiver is not None
-        sequencer = live_sequencer(state, self._feed_settings, self._settings, self._context.clock)
+        servers = servers_of(state.feed, self._feed_settings, self._settings)
+        sequencer = self._intake.attach(state.checkpoint, state.latest["system-state"].values, servers)
         pipeline = Pipeline(sequencer, state, self.reporter.observe, self._context.clock)
-        self._link = ServerLink(sequencer, self._settings.retransmission, self._resolver)
-        self.reporter.attach(pipeline, self._receiver)
+        self.reporter.attach(pipeline, self._intake.receiver)
         return pipeline
 
     def started(self) -> None:
-        assert self._receiver is not None
         self.reporter.started()
-        for sock in self._receiver.sockets.values():
-            self._context.poller.watch(self, sock, select.EPOLLIN)
+        self._intake.watch()
 
     def sealed(self) -> None:
         self.reporter.sealed()
@@ -148,13 +142,9 @@ class LiveChannel(Driver):
         self.reporter.committed()
 
     def dropped(self) -> None:
-        self._context.poller.forget(self)
-        if self._link:
+        if self.life.pipeline:
             self.reporter.detach()
-            self._link.close()
-        if self._receiver:
-            self._receiver.close()
-        self._receiver = self._link = None
+        self._intake.close()
 
     def failed(self, error: Exception, timed_out: bool) -> None:
         self.reporter.failed(error, timed_out)

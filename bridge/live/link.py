@@ -20,7 +20,7 @@ class Resolver:
     def __init__(self, servers: Sequence[Address]) -> None:
         self._servers = servers
         self._busy = threading.Lock()
-        self.found: dict[int, str] = {}
+        self.found = {index: one.host for index, one in enumerate(servers) if one.host.replace(".", "").isdecimal()}
 
     def look_up(self) -> None:
         if self._busy.acquire(blocking=False):

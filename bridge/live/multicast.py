@@ -21,7 +21,7 @@ _STAMP_SLACK_NS = 100 * MILLISECOND  # Datagrams go on arriving while the socket
 
 def join(group: Address, interface: str, buffer_bytes: int) -> socket.socket:
     """A non-blocking socket that hears this group, on this interface, and nothing else."""
-    sock = _bind(group, interface, buffer_bytes)
+    sock = bind(group, interface, buffer_bytes)
     try:
         Membership(sock, group, interface).ensure(Network())
     except BridgeError:
@@ -30,7 +30,7 @@ def join(group: Address, interface: str, buffer_bytes: int) -> socket.socket:
     return sock
 
 
-def _bind(group: Address, interface: str, buffer_bytes: int) -> socket.socket:
+def bind(group: Address, interface: str, buffer_bytes: int) -> socket.socket:
     sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
     try:
         sock.setblocking(False)
@@ -64,17 +64,18 @@ class Receiver:
     ) -> None:
         self.sockets: dict[int, socket.socket] = {}
         self.kernel_drops = [0, 0]
+        self.heard_ns = [0, 0]  # When each line's socket last had anything.
         self._clock, self._drained_ns, self._log = clock, clock.now_ns, log
         self._early = [b"", b""]  # Read, but later than what the other socket may still hold.
         self._receive = native.compiled.receive if native.ENABLED else _receive
         self._merge = native.compiled.merge_lines if native.ENABLED else _merge_lines
         self._memberships: dict[int, Membership] = {}
-        self._heard: set[int] = set()  # The lines that have brought something since the last `keep_joined`.
+        self._checked_ns = clock.now_ns  # By `keep_joined`.
         self._unjoined: set[int] = set()  # The lines whose failure to join is in the log.
         try:
             for line, (group, interface) in enumerate([(channel.a, feed.interface.a), (channel.b, feed.interface.b)]):
                 if group:
-                    self.sockets[line] = _bind(group, interface, feed.receive_buffer_bytes)
+                    self.sockets[line] = bind(group, interface, feed.receive_buffer_bytes)
                     self._memberships[line] = Membership(self.sockets[line], group, interface)
                     self._join(line, Network())
         except BridgeError:
@@ -84,9 +85,9 @@ class Receiver:
     def keep_joined(self, network: Network) -> None:
         """Call it about once a second. A line that is being heard is left alone."""
         for line, membership in self._memberships.items():
-            if (line not in self._heard or line in self._unjoined) and self._join(line, network):
+            if (self.heard_ns[line] <= self._checked_ns or line in self._unjoined) and self._join(line, network):
                 self._log.warning("line %s joined %s again on %s", "AB"[line], membership.group, membership.interface)
-        self._heard.clear()
+        self._checked_ns = self._clock.now_ns
 
     def _join(self, line: int, network: Network) -> bool:
         """Returns whether the line was without its group, and now has it."""
@@ -117,7 +118,7 @@ class Receiver:
             batch, cut_at_ns, drops = self._receive(sock.fileno(), line, _ENOUGH_BYTES, times)
             if batch:
                 early[line] += batch
-                self._heard.add(line)
+                self.heard_ns[line] = now_ns
             until_ns = min(until_ns, cut_at_ns or until_ns)
             self.kernel_drops[line] = drops or self.kernel_drops[line]
         batch, early[0], early[1] = self._merge(early[0], early[1], until_ns)

@@ -63,6 +63,7 @@ class Reporter:
 
     def detach(self) -> None:
         self._read_pipeline()
+        self._status.is_catching_up = False
         self._status.set_aside, self._status.is_stopped = {}, False  # The next attempt judges the sources afresh.
         del self._pipeline, self._receiver
 
@@ -172,10 +173,14 @@ class Reporter:
         if facts.first_received_ns:
             status.receive_to_commit.observe((now_ns - facts.first_received_ns) / 1e9)
 
+    def note_catching_up(self, is_catching_up: bool) -> None:
+        self._status.is_catching_up = is_catching_up
+
     def note_recovery(self) -> None:
         recovery = self._pipeline.sequencer.recovery
         if recovery and recovery.error != self._status.recovery_error:
             self._status.recovery_error = recovery.error
+            self._status.is_login_refused = recovery.is_login_refused
             if recovery.error:
                 self.log.warning("retransmission failed: %s", recovery.error)
 
@@ -198,7 +203,10 @@ class Reporter:
             self._status.state = "RECOVERING"
         if is_behind and not self._was_behind:
             cause = "Kafka or the link to it is slow or throttled, or the worker is short of CPU"
-            self.log.warning("falling behind: %s", "a gap is open" if self._status.open_gaps else cause)
+            cause = "a gap is open" if self._status.open_gaps else cause
+            self.log.warning(
+                "falling behind: %s", "the journal is being played" if self._status.is_catching_up else cause
+            )
         elif self._was_behind and not is_behind:
             self.log.info("caught up")
         self._was_behind = is_behind
@@ -232,8 +240,8 @@ class Reporter:
         sequencer, state = pipeline.sequencer, pipeline.state
         for name, shown in status.lines.items():
             line = sequencer.lines["AB".index(name)]
-            if line.heard_ns:
-                self._heard_ns[name] = line.heard_ns
+            if heard_ns := pipeline.lines_heard_ns[line.index]:
+                self._heard_ns[name] = heard_ns
             self._count(shown, datagrams=line.datagrams, damaged=line.damaged, strays=line.strays)
             self._count(shown, wins=sequencer.wins[line.index], kernel_drops=self._receiver.kernel_drops[line.index])
         failed = sequencer.recovery.requests_failed if sequencer.recovery else 0

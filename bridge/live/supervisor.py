@@ -1,4 +1,4 @@
-"""The service: checks at start, the HTTP server, and the workers, of which a dead or hung one is replaced."""
+"""An instance's workers: one in this process, or several in their own, of which a dead or hung one is replaced."""
 
 import logging
 import multiprocessing
@@ -8,18 +8,17 @@ import signal
 import threading
 import time
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 from queue import Full, Queue
 
-from bridge import __version__, native
 from bridge.config import Config
-from bridge.errors import BridgeError, InputError
+from bridge.errors import BridgeError
 from bridge.kafka.cluster import Cluster, Headers
-from bridge.live.multicast import granted_bytes, join
+from bridge.live.intake import JournalAccess
+from bridge.live.orders import Duties, Order
 from bridge.live.worker import STOP_TIMEOUT_S, Worker
-from bridge.monitor.http import StatusServer
 from bridge.monitor.logs import configure_logging, secrets_of
 from bridge.monitor.status import ServiceStatus, WorkerStatus
 from bridge.monitor.stderr import backlog
@@ -27,48 +26,33 @@ from bridge.monitor.stderr import backlog
 log = logging.getLogger(__name__)
 
 _HUNG_AFTER_S = 60
+_STUCK_AFTER_S = 6  # A worker reports every second.
 _TICK_S = 0.1
+_ORDERS_QUEUED = 100
 
 
-def serve(config: Config, workers: int) -> None:
-    """Until SIGTERM. One worker runs in this process; more get a process each."""
-    config.require_kafka()
-    configure_logging(config.log, secrets_of(config))
-    granted = _check_lines(config)
-    service = _InProcess(config) if workers == 1 else _Supervisor(config, workers)
-    with StatusServer(config, service.status) as server:
-        cluster = Cluster.of(config)
-        headers = {feed: cluster.prepare(feed) for feed in config.feeds}
-        log.info("miax-bridge %s on the %s path, at http://%s", __version__, native.PATH, server.address)
-        if granted:
-            log.warning("the kernel grants %d bytes of receive buffer: raise net.core.rmem_max", granted)
-        service.run(cluster, headers)
-
-
-def _check_lines(config: Config) -> int:
-    """Join every line once, to fail now and not at a failover. Returns a buffer size that falls short, or 0."""
-    short = 0
-    for feed, settings in config.feeds.items():
-        lines = [(channel.a, settings.interface.a) for channel in settings.channels if channel.a]
-        lines += [(channel.b, settings.interface.b) for channel in settings.channels if channel.b]
-        for group, interface in lines:
-            try:
-                with join(group, interface, settings.receive_buffer_bytes) as sock:
-                    short = granted_bytes(sock) if granted_bytes(sock) < settings.receive_buffer_bytes else short
-            except InputError as error:
-                raise InputError(f"feeds.{feed}.interface: {error}") from None
-    return short
-
-
-class _InProcess:
+class InProcess:
     """The only worker, run in this process. Nothing here can replace it, so `/healthz` fails if it hangs."""
 
     def __init__(self, config: Config) -> None:
         self._config = config
         self._report_time, self._report = time.monotonic(), b""
+        self._worker: Worker | None = None
 
-    def run(self, cluster: Cluster, headers: dict[str, Headers]) -> None:
-        Worker(self._config, cluster, headers, self._keep).run()
+    @property
+    def is_stuck(self) -> bool:
+        return bool(self._report) and time.monotonic() - self._report_time > _STUCK_AFTER_S
+
+    def prepare(self, cluster: Cluster, headers: dict[str, Headers], journal: JournalAccess | None) -> None:
+        self._worker = Worker(self._config, cluster, headers, self._keep, journal)
+
+    def run(self) -> None:
+        assert self._worker is not None
+        self._worker.run()
+
+    def order(self, order: Order) -> None:
+        if self._worker:
+            self._worker.obey(order)
 
     def _keep(self, report: bytes) -> None:
         self._report_time, self._report = time.monotonic(), report
@@ -89,12 +73,17 @@ class _Slot:
     deaths: int = 0  # Since it was last ready.
     next_start_time: float = 0
     log_lines_dropped: int = 0  # By every worker that has had this slot.
+    orders: "Queue[Order]" = field(default_factory=lambda: Queue(_ORDERS_QUEUED))
 
     def listen(self, pipe: Connection) -> None:
-        """On a thread of its own, since a worker can freeze in the middle of a report."""
+        """On a thread of its own, since a worker can freeze in the middle of a report, or take no orders."""
         dropped_before = self.log_lines_dropped
         with pipe, suppress(EOFError, OSError):
             while True:
+                while not self.orders.empty():
+                    pipe.send(self.orders.get())
+                if not pipe.poll(_TICK_S):
+                    continue
                 report, dropped = pipe.recv()
                 status, self.log_lines_dropped = pickle.loads(report), dropped_before + dropped
                 self.status, self.silent_s = status, 0
@@ -106,13 +95,26 @@ class _Slot:
         self.deaths += 1
 
 
-class _Supervisor:
+class Supervisor:
     def __init__(self, config: Config, workers: int) -> None:
         self._config = config
         self._slots = [_Slot(index) for index in range(workers)]
         self._expired_after_s = config.require_kafka().session_timeout_ms / 1000 + 1
         self._restarts = 0
         self._stopping = False
+        self._duties, self._ordering = Duties(), threading.Lock()
+
+    @property
+    def is_stuck(self) -> bool:
+        return any(slot.status and slot.silent_s > _STUCK_AFTER_S for slot in self._slots)
+
+    def order(self, order: Order) -> None:
+        """From any thread."""
+        with self._ordering:
+            self._duties = order if isinstance(order, Duties) else self._duties
+            for slot in self._slots:
+                with suppress(Full):  # That worker is frozen, and will be replaced.
+                    slot.orders.put_nowait(order)
 
     def status(self) -> ServiceStatus:
         """What a long-silent worker last said of its channels is no longer true."""
@@ -124,13 +126,16 @@ class _Supervisor:
         dropped = backlog.dropped_lines + sum(slot.log_lines_dropped for slot in self._slots)
         return ServiceStatus(statuses, len(self._slots), self._restarts, log_lines_dropped=dropped)
 
-    def run(self, cluster: Cluster, headers: dict[str, Headers]) -> None:
+    def prepare(self, cluster: Cluster, headers: dict[str, Headers], journal: JournalAccess | None) -> None:
+        self._headers, self._journal = headers, journal
+
+    def run(self) -> None:
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda *_: setattr(self, "_stopping", True))
         while not self._stopping:
             for slot in self._slots:
                 if slot.process is None and time.monotonic() >= slot.next_start_time:
-                    self._start(slot, headers)
+                    self._start(slot)
             time.sleep(_TICK_S)
             for slot in self._slots:
                 slot.silent_s += _TICK_S
@@ -144,18 +149,22 @@ class _Supervisor:
             process.join(max(0, deadline - time.monotonic()))
             process.kill()
 
-    def _start(self, slot: _Slot, headers: dict[str, Headers]) -> None:
+    def _start(self, slot: _Slot) -> None:
         context = multiprocessing.get_context("spawn")  # Kafka clients do not survive a fork.
         try:
-            ours, theirs = context.Pipe(duplex=False)
+            ours, theirs = context.Pipe()
             with theirs:
-                process = context.Process(target=_work, args=(self._config, headers, slot.index, theirs), daemon=True)
+                arguments = self._config, self._headers, self._journal, slot.index, theirs
+                process = context.Process(target=_work, args=arguments, daemon=True)
                 process.start()
         except OSError as error:  # The other workers go on.
             log.error("cannot start worker %d: %s", slot.index, error)
             slot.back_off()
             return
         slot.process, slot.silent_s = process, 0
+        with self._ordering:
+            slot.orders = Queue(_ORDERS_QUEUED)
+            slot.orders.put(self._duties)
         slot.listener = threading.Thread(target=slot.listen, args=(ours,), name=f"worker {slot.index}", daemon=True)
         slot.listener.start()
 
@@ -173,7 +182,9 @@ class _Supervisor:
             log.error("worker %d %s; starting another", slot.index, cause)
 
 
-def _work(config: Config, headers: dict[str, Headers], index: int, pipe: Connection) -> None:
+def _work(
+    config: Config, headers: dict[str, Headers], journal: JournalAccess | None, index: int, pipe: Connection
+) -> None:
     """A worker's process. It stops when its supervisor is gone."""
     configure_logging(config.log, secrets_of(config))
     reports: Queue[bytes] = Queue(maxsize=2)
@@ -188,12 +199,18 @@ def _work(config: Config, headers: dict[str, Headers], index: int, pipe: Connect
                 pipe.send((reports.get(), backlog.dropped_lines))
         worker.stop()
 
+    def obey() -> None:
+        with suppress(EOFError, OSError):
+            while True:
+                worker.obey(pipe.recv())
+
     status = 1
     try:
         cluster = Cluster.of(config)
         for feed, feed_headers in headers.items():
             cluster.learn(feed, feed_headers)
-        worker = Worker(config, cluster, headers, report, index, has_siblings=True)
+        worker = Worker(config, cluster, headers, report, journal, index, has_siblings=True)
+        threading.Thread(target=obey, name="orders", daemon=True).start()
         threading.Thread(target=forward, name="reports", daemon=True).start()
         worker.run()
         status = 0

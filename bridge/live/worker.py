@@ -18,7 +18,9 @@ from bridge.kafka.channel_writer import owner_name
 from bridge.kafka.cluster import Cluster, Headers
 from bridge.kafka.ownership import Ownership
 from bridge.live.channel import FeedContext, LiveChannel
+from bridge.live.intake import JournalAccess
 from bridge.live.membership import Network
+from bridge.live.orders import Duties, Order
 from bridge.live.poller import Poller
 from bridge.monitor.status import WorkerStatus
 from bridge.sequencing.steps import SECOND
@@ -44,6 +46,7 @@ class Worker:
         cluster: Cluster,
         headers: dict[str, Headers],
         report: Callable[[bytes], None],
+        journal: JournalAccess | None,
         index: int = 0,
         *,
         has_siblings: bool = False,
@@ -61,7 +64,18 @@ class Worker:
             ownership = Ownership(
                 cluster.kafka, cluster.names(feed), partial(self._acquired, feed), partial(self._released, feed)
             )
-            self._feeds[feed] = FeedContext(config, feed, cluster, headers[feed], ownership, self._poller, self._clock)
+            shared = ownership, self._poller, self._clock, journal
+            self._feeds[feed] = FeedContext(config, feed, cluster, headers[feed], *shared)
+
+    def obey(self, order: Order) -> None:
+        """From any thread. Leaving a group does not wait for the loop, which may be what is stuck."""
+        if not isinstance(order, Duties):
+            self._call(lambda: self._refresh(order.feed, order.channel))
+            return
+        for feed, context in self._feeds.items():
+            context.ownership.take_part(feed in order.feeds)
+            if context.journal:
+                context.journal.is_recording = order.is_recording
 
     def stop(self) -> None:
         self._call(self._begin_stop)
@@ -114,6 +128,10 @@ class Worker:
                 period_s = received_bytes / (now - window_at) * _PERIOD_S_PER_BYTE_A_SECOND
                 period_s = min(period_s, self._config.require_kafka().max_batch_ms / 1000)
                 window_at, received_bytes = now, 0
+
+    def _refresh(self, feed: str, number: int) -> None:
+        if channel := self._channels.get((feed, number)):
+            channel.refresh()
 
     def _keep_joined(self) -> None:
         network = Network()

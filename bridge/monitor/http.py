@@ -38,8 +38,8 @@ class StatusServer:
         self._page = page = StatusPage(config, status)
         metrics, data = _CachedBody(lambda: render(config, status())), _CachedBody(page.data)
         routes: dict[str, Callable[[], Response]] = {
-            "/healthz": lambda: _probe(status().healthy, "a channel loop has hung"),
-            "/readyz": lambda: _probe(status().ready, "not every worker has reached Kafka and started its channels"),
+            "/healthz": lambda: _probe("" if status().healthy else "a channel loop has hung"),
+            "/readyz": lambda: _probe(page.redact(status().why_not_ready)),
             "/metrics": lambda: Response(200, metrics(), "text/plain; version=0.0.4; charset=utf-8"),
             "/status.json": lambda: Response(200, data(), "application/json"),
             "/": lambda: Response(200, page.html, "text/html; charset=utf-8"),
@@ -62,8 +62,8 @@ class StatusServer:
         self._page.close()
 
 
-def _probe(passing: bool, otherwise: str) -> Response:
-    return Response(200, b"ok\n") if passing else Response(503, f"{otherwise}\n".encode())
+def _probe(failure: str) -> Response:
+    return Response(503, f"{failure}\n".encode()) if failure else Response(200, b"ok\n")
 
 
 class _CachedBody:

@@ -29,7 +29,7 @@ class StatusPage:
         self._config, self._status = config, status
         self._kafka = KafkaWatcher(config)
         self._rates = overview.Rates()
-        self._redact = Redactor(secrets_of(config))
+        self.redact = Redactor(secrets_of(config))
 
     def data(self) -> bytes:
         """The body of `/status.json`. It updates the rates, so only one thread may call it at a time."""
@@ -43,9 +43,9 @@ class StatusPage:
                 overview.apply_report(view, *owned[key], self._rates)
                 known = {(event["time_ns"], event["kind"]) for event in stored_events}
                 view.events = stored_events + [new for new in view.events if (new["time_ns"], new["kind"]) not in known]
-            events = [event | {"detail": self._redact(event["detail"])} for event in view.events]
-            set_aside = {source: self._redact(reason) for source, reason in view.set_aside.items()}
-            views.append(replace(view, error=self._redact(view.error), set_aside=set_aside, events=events))
+            events = [event | {"detail": self.redact(event["detail"])} for event in view.events]
+            set_aside = {source: self.redact(reason) for source, reason in view.set_aside.items()}
+            views.append(replace(view, error=self.redact(view.error), set_aside=set_aside, events=events))
         about = {
             "version": __version__,
             "path": native.PATH,
@@ -54,7 +54,7 @@ class StatusPage:
             "ready": status.ready,
             "workers": len(status.workers),
             "workers_wanted": status.workers_wanted,
-            "kafka_error": self._redact(self._kafka.error),
+            "kafka_error": self.redact(self._kafka.error),
         }
         return orjson.dumps(about | overview.as_json_object(views))
 

@@ -5,6 +5,8 @@ from collections import Counter, deque
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from bridge.fitness.report import Report
+
 BUCKETS_S = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 15.0, 60.0)
 
 
@@ -44,6 +46,8 @@ class ChannelStatus:
     set_aside: dict[str, str] = field(default_factory=dict)  # Why, for each line or server that is not believed.
     is_stopped: bool = False  # The sources differ and none can be believed, so nothing is published.
     wrong_feed: str = ""  # Why the traffic seems to be another feed's, if it does.
+    is_catching_up: bool = False  # From the journal.
+    is_login_refused: bool = False  # As wrong, by every server that has answered.
     owned_since_ns: int = 0
     # The committed position.
     trading_date: str = ""
@@ -95,13 +99,51 @@ class WorkerStatus:
 
 
 @dataclass
+class JournalStatus:
+    max_bytes: int
+    size_bytes: int = 0
+    error: str = "the recorder has not started yet"  # Why it is not recording, if it is not.
+    gaps: dict[str, list[tuple[int, int]]] = field(default_factory=dict)  # By feed: the wall times that it lacks.
+    mending: int = 0  # Channels whose holes it is fetching, because their checkpoints have stopped.
+    # These count through the recorder's restarts.
+    totals: Counter[str] = field(default_factory=Counter)
+
+
+@dataclass
+class FeedStanding:
+    """This instance and its living peers, on one feed."""
+
+    own: Report
+    peers: list[Report] = field(default_factory=list)
+    is_known: bool = False  # Whether the peers have just been heard from.
+
+    @property
+    def fit_instances(self) -> int:
+        return sum(report.is_member and not report.troubles for report in (self.own, *self.peers))
+
+
+@dataclass
 class ServiceStatus:
     workers: list[WorkerStatus]  # The living ones that have reported.
     workers_wanted: int
     worker_restarts: int = 0
     healthy: bool = True  # False if a loop that nothing will restart has hung.
     log_lines_dropped: int = 0  # By the supervisor and by every worker that it has had.
+    kafka_error: str = ""  # Why it has not reached Kafka yet. Only an instance with a journal waits for that.
+    journal: JournalStatus | None = None
+    standings: dict[str, FeedStanding] = field(default_factory=dict)  # By feed.
 
     @property
     def ready(self) -> bool:
-        return sum(worker.ready for worker in self.workers) >= self.workers_wanted
+        return not self.why_not_ready
+
+    @property
+    def why_not_ready(self) -> str:
+        if self.kafka_error:
+            return f"recording the lines, and waiting for Kafka: {self.kafka_error}"
+        for feed, standing in self.standings.items():
+            if standing.own.gives_way:
+                return f"giving way to a peer on {feed}: {standing.own.gives_way}"
+        if sum(worker.ready for worker in self.workers) < self.workers_wanted:
+            return "not every worker has reached Kafka and started its channels"
+        return ""

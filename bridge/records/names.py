@@ -20,6 +20,11 @@ class Names:
     def group(self) -> str:
         return f"{self.prefix}.bridge.{self.feed.name}"
 
+    @property
+    def board(self) -> str:
+        """The group in whose offsets the feed's instances leave their reports."""
+        return f"{self.group}.instances"
+
     def topic(self, name: str) -> str:
         return f"{self.prefix}.{self.feed.name}.{name}"
 

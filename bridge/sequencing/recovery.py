@@ -64,6 +64,12 @@ class Recovery:
         self._is_reachable = True  # The last login was accepted, or will be in its turn.
         self._waiting_since_ns = 0  # While another channel has the login.
 
+    @property
+    def is_login_refused(self) -> bool:
+        """As wrong, by every server that has answered one."""
+        logins = [server.login for server in self._context.servers if server.login.status]
+        return bool(logins) and all(login.is_misconfigured for login in logins)
+
     # For the judge and the releaser.
 
     @property
@@ -98,6 +104,8 @@ class Recovery:
 
     def owe_refresh(self, *, at_join: bool = False) -> None:
         """It starts again from system state, which says whether a test is on."""
+        if not self.servers.refresh_kinds:
+            return
         if self.request and (isinstance(self.request, Refresh) or self.request.state is not RequestState.SUCCEEDED):
             self.request = None
         kinds = list(self.servers.refresh_kinds)

@@ -12,7 +12,7 @@ from bridge.channel.clock import Clock
 from bridge.channel.driver import Driver
 from bridge.channel.life import ChannelLife, State
 from bridge.channel.pacing import CommitPolicy
-from bridge.channel.pipeline import Pipeline, live_sequencer
+from bridge.channel.pipeline import Pipeline, live_sequencer, servers_of
 from bridge.config import KafkaSettings, parse_config
 from bridge.errors import BridgeError
 from bridge.feeds import FEEDS
@@ -94,7 +94,9 @@ class Bench(Driver):
 
     def reloaded(self, state: ChannelState) -> Pipeline:
         feed = parse_config(config_mapping({FEED: [1]}, lines="a")).feeds[FEED]
-        return Pipeline(live_sequencer(state, feed, feed.channels[0], self.clock), state, clock=self.clock)
+        servers = servers_of(state.feed, feed, feed.channels[0])
+        sequencer = live_sequencer(state.checkpoint, {}, servers, feed, feed.channels[0], self.clock)
+        return Pipeline(sequencer, state, clock=self.clock)
 
     def failed(self, error: Exception, timed_out: bool) -> None:
         self.errors.append(str(error))

@@ -1,11 +1,12 @@
 """The seeded simulation: `python -m tests.simulation --seeds 1000`, and `--seed N` to replay one with a trace."""
 
 import argparse
+import logging
 import sys
 import time
 from functools import partial
 
-from tests.simulation.runner import MARKS, plan_for, run, run_seeds, unreached
+from tests.simulation.runner import marks_for, plan_for, run, run_seeds, unreached
 
 
 def main() -> int:
@@ -14,6 +15,7 @@ def main() -> int:
     parser.add_argument("--seeds", type=int, default=1000, help="how many to run")
     parser.add_argument("--first", type=int, default=0, help="the first of them")
     options = parser.parse_args()
+    logging.disable()  # The journal's reader reports the damage that is done to it.
     if options.seed is not None:
         plan = plan_for(options.seed)
         print({**vars(plan), "feed": plan.feed.name})
@@ -21,10 +23,10 @@ def main() -> int:
         return 0
     started_s = time.process_time()
     failures, marks = run_seeds(range(options.first, options.first + options.seeds), partial(print, flush=True))
-    for mark in MARKS:
+    for mark in marks_for(options.first):
         print(f"{marks[mark]:7} {mark}")
     print(f"{options.seeds} seeds, {len(failures)} failed, in {time.process_time() - started_s:.0f} s of CPU")
-    if missed := unreached(marks):
+    if missed := unreached(marks, options.first):
         print("never reached:", ", ".join(missed))
     return 1 if failures or missed else 0
 

@@ -68,6 +68,12 @@ class Network:
         self._sent_when_first_heard.clear()
         self._seen = {line: _Seen(session) for line in self._seen}
 
+    def note_journal_gap(self) -> None:
+        """The journal may lack anything that was brought so far."""
+        self.has_been_silent = self.has_resumed = self.has_been_silent or bool(self._arrived_ns)
+        self.brought.clear()
+        self._sent_when_first_heard.clear()
+
     def shown_by_a_server(self) -> None:
         """The bridge has moved to the current session, so a line that has brought nothing yet needs no help."""
         for seen in self._seen.values():
@@ -154,6 +160,8 @@ class Network:
         if first.type == mach.START_OF_SESSION:
             seen.started = True
             return None
+        if self._plan.journal and not seen.started:  # A replay does not know the old session's first messages.
+            return False
         if first.type != mach.MESSAGE or any(p.sequence not in seen.sequences or p.sequence > HEAD for p in packets):
             return False
         if any(old[packet.sequence - 1] != packet.message for packet in packets):

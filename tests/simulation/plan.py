@@ -17,6 +17,8 @@ RESTARTING = ("stalled log", "throttling", "failing commits", "crashes", "absenc
 HARMFUL = ("loss", "reordering", "lag", "dead lines", "bad servers", "late join", *RESTARTING)
 # These are drawn less often: a long lag takes long to simulate, and a foreign source hides other troubles.
 RARE = ("long lag", "foreign line", "foreign server")
+# With a whole journal, these lose nothing.
+_HARMLESS_WITH_A_JOURNAL = ("stalled log", "throttling", "failing commits", "failovers", "Kafka away")
 # The chance that `hardened` adds each of these.
 _HARD = {"sessions": 0.8, "loss": 0.4, "reordering": 0.3, "long lag": 0.15, "foreign line": 0.1, "foreign server": 0.1}
 _HARD |= {"crashes": 0.2, "dead lines": 0.2, "late join": 0.2}
@@ -41,6 +43,7 @@ class Plan:
     opening: int  # Messages in the first burst. The compiled scan takes none of a session's first 256.
     compiled: bool
     troubles: frozenset[str]
+    journal: bool = False
     batched: bool = True  # If not, both paths cut their runs alike, and so commit alike.
 
     @property
@@ -49,7 +52,12 @@ class Plan:
 
     @property
     def is_harmless(self) -> bool:
-        return self.troubles <= {*HARMLESS, "long lag"} and self.buffer_bytes > 1 << 20
+        recorded = _HARMLESS_WITH_A_JOURNAL if self.journal else ()
+        return self.troubles <= {*HARMLESS, "long lag", *recorded} and self.buffer_bytes > 1 << 20
+
+    @property
+    def has_whole_journal(self) -> bool:
+        return self.journal and not self.troubles & {"crashes", "absences", "damage"}
 
 
 def plan_of(seed: int, compiled: bool) -> Plan:
@@ -94,3 +102,17 @@ def hardened(plan: Plan) -> Plan:
         round_trip_ns=min(plan.round_trip_ns, 20 * MS),
         scale=1,
     )
+
+
+def with_journal(plan: Plan) -> Plan:
+    """A journal's past is put in order with no server, so another channel's line is drawn only where that will do."""
+    rng = random.Random(f"{plan.seed}/journal")
+    troubles = (plan.troubles - {"rushes"}) | {
+        "Kafka away",
+        *(name for name in ("failovers", "sessions") if rng.random() < 0.6),
+    }
+    if rng.random() < 0.5:
+        troubles -= {"crashes", "absences"}
+    elif rng.random() < 0.6:
+        troubles |= {"damage"}
+    return replace(plan, troubles=frozenset(troubles), journal=True)

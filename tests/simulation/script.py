@@ -34,9 +34,9 @@ class Script:
         self._neighbours_lead = self.rng.choice(((0,), (0, 1, 2), (0, 1, 2), (0, -1)))
         self._barred_ns = [0] * self.plan.servers  # The bridge leaves a server that refused it alone for long.
 
-    def play(self) -> None:
-        world, troubles = self.world, self.plan.troubles
-        episodes: dict[str, list[Callable[[], None]]] = {
+    def episodes(self) -> dict[str, list[Callable[[], None]]]:
+        """By the trouble that brings them into the deck."""
+        return {
             "strays": [self.stray, self.stray],
             "tests": [self.switch_test],
             "sessions": [self.change_session, self.change_session],
@@ -53,6 +53,9 @@ class Script:
             "foreign server": [self.cross_server],
             "foreign line": [self.cross_line, self.cross_line],
         }
+
+    def play(self) -> None:
+        world, troubles, episodes = self.world, self.plan.troubles, self.episodes()
         deck = [self.calm, self.pause, *(one for name, some in episodes.items() if name in troubles for one in some)]
         self._set_lines()
         # From the start, it takes two sources that are right to tell which one is not.
@@ -78,7 +81,9 @@ class Script:
         self.calm()
         self._check_last_values()
         self._check_all_that_was_heard()
-        require(not self.exchange.faults, "the servers saw faults:", self.exchange.faults)
+        # Nothing arbitrates between an owner and a mender, so one may find the other logged in.
+        faults = [one for one in self.exchange.faults if not (self.plan.journal and one.kind == "already logged in")]
+        require(not faults, "the servers saw faults:", faults)
 
     def _maybe(self, chance: float, action: Callable[[], None]) -> None:
         if self.rng.random() < chance:

@@ -4,18 +4,23 @@ import random
 from collections import Counter
 from collections.abc import Callable
 from datetime import UTC, datetime
+from pathlib import Path
 
+from bridge.records.checkpoint import Checkpoint
+from bridge.records.state import OutgoingRecord
 from bridge.sequencing.request import Probe
 from bridge.sequencing.sequencer import Sequencer
 from bridge.sequencing.steps import NEVER
 from bridge.sequencing.stretch import Stretch
 from bridge.simulator.channel import Channel, Scenario
 from bridge.wire import mach
+from tests.simulation.intake import LOGIN
 from tests.simulation.log import Log
 from tests.simulation.network import Network
-from tests.simulation.node import LOGIN, Node
+from tests.simulation.node import Node
 from tests.simulation.oracle import Oracle, Values, require
 from tests.simulation.plan import MS, RESTARTING, SECOND, Plan
+from tests.simulation.recorder import Recorder
 
 MORNING_NS = int(datetime(2027, 1, 15, 14, tzinfo=UTC).timestamp()) * SECOND
 MIDNIGHT_NS = MORNING_NS + 15 * 3600 * SECOND  # In New York.
@@ -25,7 +30,7 @@ _LOSSES = ("no progress", "buffer was full", "neither line", "ended first", "was
 
 
 class World:
-    def __init__(self, plan: Plan, trace: Callable[[str], None] | None = None) -> None:
+    def __init__(self, plan: Plan, trace: Callable[[str], None] | None = None, journal: Path | None = None) -> None:
         self.plan, self.trace = plan, trace
         self.rng = random.Random(f"{plan.seed}/script")
         self.marks: Counter[str] = Counter()
@@ -39,7 +44,8 @@ class World:
         self.servers = list(self.exchange.servers)
         self.network = Network(self.exchange, self.neighbour, plan, self.marks)
         self.oracle = Oracle(self.exchange, self._judge_loss, self.marks)
-        self.log = Log(self.oracle.commit)
+        self.log = Log(self._commit)
+        self.recorder = journal and Recorder(plan, journal, self.servers, self.marks, lambda: self.now_ns)
         self.node: Node | None = None
         self.heard: list[tuple[int, int, bytes]] = []
         self.faulty_until_ns = [0] * plan.servers
@@ -67,34 +73,47 @@ class World:
     def start(self) -> None:
         self.note("the bridge starts")
         self.restart_ns = NEVER
-        self.node = node = Node(
-            self.plan, self.servers, self.log, self._node_rng, self.marks, lambda: self.now_ns, self._begin_listening
-        )
+        if self.recorder and not self.recorder.is_running:
+            self.recorder.start()
+            self.network.note_journal_gap()
+        parts = self.plan, self.servers, self.log, self._node_rng, self.marks
+        self.node = node = Node(*parts, lambda: self.now_ns, self._begin_listening, self.recorder)
         for _ in ("fence", "listen"):  # With no delay, so that a start misses nothing that is sent at once.
             node.turn(self.now_ns)
 
     def _begin_listening(self) -> None:
         self.note("the bridge listens")
-        self.network.forget(max(self.oracle.candidates, default=-1), self.oracle.checkpoint)
+        if not self.recorder:
+            self.network.forget(max(self.oracle.candidates, default=-1), self.oracle.checkpoint)
 
-    def crash(self) -> None:
-        self.note("the bridge crashes")
+    def _commit(self, records: list[OutgoingRecord]) -> None:
+        self.oracle.commit(records)
+        if self.recorder:
+            self.recorder.note_checkpoint(Checkpoint.from_record(self.oracle.checkpoint))
+
+    def crash(self, *, with_recorder: bool = True) -> None:
+        self.note("the bridge crashes" if with_recorder else "the owner crashes")
+        if self.recorder and with_recorder:
+            self.recorder.stop()
         self.crash_in_turns = self.restart_ns = NEVER
         if self.node:
             self.node.crash()
         self.node = None
 
     def hear(self, time_ns: int, line: int, datagram: bytes) -> None:
-        if self.node and self.node.is_listening:
+        if is_listening := self.node and self.node.intake.is_listening:
             self.heard.append((time_ns, line, datagram))
             self.node.hear(time_ns, line, datagram)
-            if self.trace:
-                self.note(f"    {'AB'[line]} {_describe(datagram)}")
+        if self.recorder:
+            self.recorder.hear(time_ns, line, datagram)
+        if self.trace and (is_listening or (self.recorder and self.recorder.is_running)):
+            self.note(f"    {'AB'[line]} {_describe(datagram)}")
 
     def run(self, duration_ns: int, until: Callable[[], object] = lambda: False) -> None:
         end_ns = self.now_ns + duration_ns
         while not until():
             next_ns = min(self.network.next_due_ns, self.node.due_ns if self.node else self.restart_ns)
+            next_ns = min(next_ns, self.recorder.due_ns) if self.recorder else next_ns
             self.now_ns = max(self.now_ns, min(next_ns, end_ns))
             if next_ns > end_ns:
                 return
@@ -103,12 +122,18 @@ class World:
             if self.now_ns >= self.network.next_due_ns:
                 for arrival in self.network.poll(self.now_ns):
                     self.hear(*arrival)
+            if self.recorder and self.now_ns >= self.recorder.due_ns:
+                self._count_turn()
+                self.recorder.turn(self.now_ns)
             if self.node and self.now_ns >= self.node.due_ns:
                 self._turn(self.node)
 
-    def _turn(self, node: Node) -> None:
+    def _count_turn(self) -> None:
         self._turns += 1
         require(self._turns < _MAX_TURNS, "the bridge is in a busy loop")
+
+    def _turn(self, node: Node) -> None:
+        self._count_turn()
         recovery = node.sequencer and node.sequencer.recovery
         request, state = recovery and recovery.request, node.life.state
         failed, session = (recovery.requests_failed, node.sequencer._context.session) if recovery else (0, None)
@@ -129,6 +154,7 @@ class World:
         if (
             begun
             and begun is not session
+            and not self.recorder
             and not any(line.held or line.session is begun for line in node.sequencer.lines)
         ):
             self.marks["session change shown by a server"] += 1

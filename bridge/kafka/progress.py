@@ -1,0 +1,94 @@
+"""Following every configured channel's committed checkpoints, whichever instance writes them."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+from confluent_kafka import Consumer, Message, TopicPartition
+
+from bridge.errors import BridgeError
+from bridge.kafka import clients
+from bridge.kafka.cluster import Cluster
+from bridge.kafka.reading import end_offsets, is_lasting, partition_of
+from bridge.kafka.restore import checkpoint_in, last_checkpoints
+from bridge.records.checkpoint import Checkpoint
+from bridge.records.schemas import CHECKPOINTS
+
+log = logging.getLogger(__name__)
+
+_INTERVAL_S = 0.25
+_MOST_MESSAGES = 10_000
+
+
+class Seen(NamedTuple):
+    checkpoint: Checkpoint
+    seen_s: float  # When it came, on the monotonic clock. It is 0 for one that was there before.
+
+
+class CheckpointWatch:
+    """It runs on a thread of its own until the process ends. `changed` is given the channels' newest checkpoints."""
+
+    def __init__(
+        self,
+        cluster: Cluster,
+        channels: Mapping[str, list[int]],
+        changed: Callable[[dict[tuple[str, int], Seen]], None],
+    ) -> None:
+        self.newest: dict[tuple[str, int], Seen] = {}
+        self.has_read = False  # If so, a channel that is not in `newest` has no checkpoint.
+        self._cluster, self._channels, self._changed = cluster, channels, changed
+        self._keys = {
+            (cluster.names(feed).topic(CHECKPOINTS), number - 1): (feed, number)
+            for feed, numbers in channels.items()
+            for number in numbers
+        }
+        threading.Thread(target=self._run, name="checkpoints", daemon=True).start()
+
+    def _run(self) -> None:
+        while True:
+            try:
+                self._follow()
+            except (BridgeError, *clients.ERRORS) as error:  # The channels report an outage themselves.
+                log.debug("cannot follow the checkpoints: %s", error)
+            time.sleep(1)
+
+    def _follow(self) -> None:
+        cluster = self._cluster
+        # A fetch waits out its time, so that a busy channel's commits do not each wake this process.
+        patient = {"fetch.wait.max.ms": int(_INTERVAL_S * 1000), "fetch.min.bytes": 1 << 20}
+        fixed = {"isolation_level": "read_committed", "auto_offset_reset": "earliest"}
+        consumer = clients.consumer(cluster.kafka, cluster.names(next(iter(self._channels))).group, patient, **fixed)
+        try:
+            self._start(consumer)
+            while True:
+                time.sleep(_INTERVAL_S)  # With a timeout, the consumer would wait by wall time.
+                self._take(consumer.consume(_MOST_MESSAGES, 0))
+        finally:
+            consumer.close()
+
+    def _start(self, consumer: Consumer) -> None:
+        cluster, found = self._cluster, dict[tuple[str, int], Seen]()
+        clients.find_leaders(consumer, {topic for topic, _ in self._keys})
+        ends = end_offsets(cluster.admin, self._keys, cluster.request_timeout_s, committed=True)
+        consumer.assign([TopicPartition(*partition, offset) for partition, offset in ends.items()])
+        for feed, numbers in self._channels.items():
+            with cluster.log_reader(feed) as reader:
+                last = last_checkpoints(reader, cluster.decoder, cluster.names(feed), numbers, waits=False)
+            found |= {(feed, number): Seen(checkpoint, 0) for number, checkpoint in last.items()}
+        self.newest, self.has_read = found, True
+        self._changed(found)
+
+    def _take(self, messages: list[Message]) -> None:
+        last: dict[tuple[str, int], Message] = {}
+        for message in messages:
+            if (error := message.error()) and is_lasting(error):
+                raise BridgeError(error.str())
+            if not error and message.value() and message.key() == b"%d" % (key := self._keys[partition_of(message)])[1]:
+                last[key] = message
+        if last:
+            now_s = time.monotonic()
+            found = {key: Seen(checkpoint_in(message, self._cluster.decoder), now_s) for key, message in last.items()}
+            self.newest = self.newest | found
+            self._changed(found)

@@ -1,0 +1,248 @@
+"""The instance's dealings with its peers: it reads and writes each feed's board, and gives the workers their duties.
+
+`bridge.fitness` decides. Each feed has a thread, since each has its own coordinator, which may be away by itself.
+"""
+
+import logging
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Protocol
+
+from bridge import __version__
+from bridge.channel.clock import Clock
+from bridge.config import Config
+from bridge.errors import BridgeError
+from bridge.fitness.peers import Peer, Peers, older_release
+from bridge.fitness.report import Backlog, JournalFacts, Report
+from bridge.fitness.standing import Standing, State
+from bridge.fitness.symptoms import Deafness, Failures
+from bridge.journal import mending
+from bridge.kafka.board import Board, ForbiddenBoardError
+from bridge.kafka.channel_writer import owner_name
+from bridge.kafka.cluster import Cluster
+from bridge.kafka.progress import CheckpointWatch, Seen
+from bridge.live.hearing import Hearing
+from bridge.live.login_check import LoginCheck
+from bridge.live.orders import Duties, Order
+from bridge.live.recorder import Checkpoints
+from bridge.live.recording import Recording
+from bridge.monitor.overview import owned_channels
+from bridge.monitor.status import ChannelStatus, FeedStanding, ServiceStatus
+from bridge.sequencing.steps import SECOND, SILENCE_NS
+
+log = logging.getLogger(__name__)
+
+_ROUND_S = 0.5
+_FORBIDDEN_ROUND_S = 60
+_OLDER_MEMBERS_NS = 3 * SECOND  # How often the group is described.
+_SETTLED_BY_NS = 15 * SECOND
+_OWNERLESS_NS = 30 * SECOND  # No journal helps a channel that nobody has written for this long, with Kafka there.
+_LEAVE_S = 0.3
+_MOST_ERROR_CHARACTERS = 200
+
+
+class Workers(Protocol):
+    @property
+    def is_stuck(self) -> bool: ...
+
+    def status(self) -> ServiceStatus: ...
+
+    def order(self, order: Order) -> None: ...
+
+
+class Steward:
+    """It works from entry to exit."""
+
+    def __init__(
+        self, config: Config, cluster: Cluster, workers: Workers, hearing: Hearing, recording: Recording | None
+    ) -> None:
+        self.config, self.cluster, self.workers, self.hearing = config, cluster, workers, hearing
+        self.recording, self.stopping = recording, threading.Event()
+        self.is_handing_over = False  # An operator has asked.
+        self.checkpoints: CheckpointWatch | None = None
+        self._lock, self._duties = threading.Lock(), Duties()
+        self._feeds = {feed: _FeedSteward(self, feed) for feed in config.feeds}
+
+    def __enter__(self) -> "Steward":
+        if self.recording:
+            self.watch_checkpoints()
+        for feed in self._feeds.values():
+            feed.thread.start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.stopping.set()
+        deadline_s = time.monotonic() + _LEAVE_S
+        for feed in self._feeds.values():
+            feed.thread.join(max(0, deadline_s - time.monotonic()))
+
+    @property
+    def standings(self) -> dict[str, FeedStanding]:
+        return {name: feed.shown for name, feed in self._feeds.items()}
+
+    def watch_checkpoints(self) -> CheckpointWatch:
+        """Only journals and older peers need them."""
+        with self._lock:
+            channels = {name: [one.channel for one in feed.channels] for name, feed in self.config.feeds.items()}
+            self.checkpoints = self.checkpoints or CheckpointWatch(self.cluster, channels, self._tell_recorder)
+            return self.checkpoints
+
+    def give_duties(self) -> None:
+        with self._lock:
+            feeds = frozenset(name for name, feed in self._feeds.items() if feed.standing.state is State.MEMBER)
+            duties = Duties(feeds, is_recording=self.recording is not None and not self.recording.status.error)
+            if duties != self._duties:
+                self._duties = duties
+                self.workers.order(duties)
+
+    def _tell_recorder(self, changed: dict[tuple[str, int], Seen]) -> None:
+        if self.recording:
+            self.recording.tell(Checkpoints({key: (one.checkpoint, one.seen_s > 0) for key, one in changed.items()}))
+
+
+class _FeedSteward:
+    def __init__(self, steward: Steward, feed: str) -> None:
+        names, settings = steward.cluster.names(feed), steward.config.feeds[feed]
+        self._steward, self._feed, self._clock = steward, feed, Clock(time.monotonic_ns, time.time_ns)
+        self._channels = tuple(sorted(channel.channel for channel in settings.channels))
+        self._board = Board(steward.cluster.admin, names)
+        self._peers, self._login = Peers(owner_name(), self._board.slots), LoginCheck(names.feed, settings)
+        self._deafness, self._failures = Deafness(self._channels), Failures()
+        self._failing: tuple[int, ...] = ()
+        self._started_ns = self._reachable_since_ns = self._clock.now_ns
+        self._published_ns: dict[int, int] = {}
+        self._is_settled = self._has_older_members = self._is_forbidden = False
+        self._described_ns = 0
+        self.standing = Standing(self._clock.now_ns)
+        self.shown = FeedStanding(self._own_report())
+        self.thread = threading.Thread(target=self._run, name=f"steward {feed}", daemon=True)
+
+    def _run(self) -> None:
+        stopping = self._steward.stopping
+        while not stopping.is_set():
+            try:
+                self._round()
+            except Exception as error:
+                self._do_without_board(error)
+            stopping.wait(_FORBIDDEN_ROUND_S if self._is_forbidden else _ROUND_S)
+        with suppress(BridgeError):
+            if self._peers.own_slot is not None:
+                self._board.write({self._peers.own_slot: ""})
+
+    def _round(self) -> None:
+        peers, now_ns = self._read_peers(), self._clock.read()
+        owned = self._owned()
+        self._deafness.update(self._steward.hearing.heard(self._feed), peers, now_ns)
+        self._failing = self._failures.update({number: one.commit_failures for number, one in owned.items()}, now_ns)
+        self._login.suspect({number for number, one in owned.items() if one.is_login_refused})
+        if peers:
+            self._login.try_if_due()
+        watch = self._steward.checkpoints
+        is_informed = not self._deafness.is_in_doubt and (watch is None or watch.has_read)
+        self._is_settled |= self._login.has_tried and (is_informed or now_ns - self._started_ns > _SETTLED_BY_NS)
+        self._change(lambda: self.standing.judge(self._own_report(), peers, self._backlog(owned), now_ns))
+        self.shown = FeedStanding(
+            self._own_report(), [one.report for one in peers if not one.is_presumed], is_known=True
+        )
+        notes = dict.fromkeys(self._peers.abandoned(now_ns), "")
+        if self._peers.own_slot is not None:
+            notes[self._peers.own_slot] = self.shown.own.text()
+        if notes:
+            self._board.write(notes)
+        self._is_forbidden = False
+
+    def _do_without_board(self, error: Exception) -> None:
+        now_ns = self._reachable_since_ns = self._clock.read()
+        self._peers.note_failure()
+        self._failures.excuse()
+        if isinstance(error, BridgeError) and not isinstance(error, ForbiddenBoardError):
+            log.debug("%s", error)  # The channels report an outage themselves.
+            backlog = self._backlog(self._owned())
+            self._change(lambda: self.standing.judge_without_board(self._own_report(), backlog, now_ns))
+        else:
+            if not self._is_forbidden:
+                text = "this instance cannot give way to a fitter one on %s: %s"
+                log.warning(text, self._feed, error, exc_info=not isinstance(error, BridgeError))
+            self._is_forbidden = True
+            self._change(self.standing.do_without_board)
+        self.shown = FeedStanding(self._own_report())
+
+    def _change(self, judge: Callable[[], None]) -> None:
+        standing, before = self.standing, (self.standing.state, self.standing.cause)
+        judge()
+        if standing.state is State.GIVING_WAY and (standing.state, standing.cause) != before:
+            log.warning("giving way to a peer on %s: %s", self._feed, standing.cause)
+        elif standing.state is State.MEMBER and before[0] is State.GIVING_WAY:
+            log.info("taking part in %s again", self._feed)
+        self._steward.give_duties()
+
+    def _read_peers(self) -> list[Peer]:
+        board = {slot: report for slot, note in self._board.read().items() if (report := Report.parse(note))}
+        if self._clock.read() - self._described_ns >= _OLDER_MEMBERS_NS:
+            self._has_older_members, self._described_ns = self._board.has_older_members(), self._clock.now_ns
+        peers = self._peers.read(board, self._clock.read())
+        if any(peer.report.journal for peer in peers):
+            self._steward.watch_checkpoints()
+        return [*peers, older_release(self._heard_by_owners())] if self._has_older_members else peers
+
+    def _checkpoints(self) -> dict[int, Seen]:
+        newest = self._steward.checkpoints.newest if self._steward.checkpoints else {}
+        return {number: seen for (feed, number), seen in newest.items() if feed == self._feed}
+
+    def _heard_by_owners(self) -> tuple[int, ...]:
+        """What a checkpoint that was there before says is only presumed, and lapses within seconds."""
+        self._steward.watch_checkpoints()
+        heard = []
+        for number, (checkpoint, seen_s) in self._checkpoints().items():
+            heard_ns = max(checkpoint.line_a_time_ns or 0, checkpoint.line_b_time_ns or 0)
+            age_ns = (time.monotonic() - seen_s) * SECOND if seen_s else self._clock.wall_ns - checkpoint.time_ns
+            if max(age_ns, checkpoint.time_ns - heard_ns) < mending.STALE_AFTER_NS:
+                heard.append(number)
+        return tuple(heard)
+
+    def _owned(self) -> dict[int, ChannelStatus]:
+        owned = owned_channels(self._steward.workers.status())
+        return {number: status for (feed, number), (_, status) in owned.items() if feed == self._feed}
+
+    def _backlog(self, owned: dict[int, ChannelStatus]) -> Backlog:
+        clock, watch, newest = self._clock, self._steward.checkpoints, self._checkpoints()
+        since_ns = {}
+        for number in self._channels if watch and watch.has_read else ():
+            checkpoint, seen_s = newest.get(number, (None, 0.0))
+            published_ns = max(
+                self._published_ns.get(number, 0), mending.published_until_ns(checkpoint) if checkpoint else 0
+            )
+            self._published_ns[number] = published_ns
+            age_ns = (time.monotonic() - seen_s) * SECOND
+            is_fresh = age_ns < mending.STALE_AFTER_NS
+            is_level = is_fresh and checkpoint is not None and mending.is_level(checkpoint, published_ns)
+            is_ownerless = min(age_ns, clock.now_ns - self._reachable_since_ns) > _OWNERLESS_NS
+            if not (is_level or is_ownerless or (number in owned and owned[number].is_listening)):
+                since_ns[number] = published_ns
+        return Backlog(since_ns, clock.wall_ns - SILENCE_NS)
+
+    def _own_report(self) -> Report:
+        steward, journal = self._steward, None
+        if steward.recording:
+            status = steward.recording.status
+            gaps = {"gaps": status.gaps[self._feed]} if self._feed in status.gaps else {}
+            error = status.error[:_MOST_ERROR_CHARACTERS]
+            journal = JournalFacts(size_bytes=status.size_bytes, max_bytes=status.max_bytes, error=error, **gaps)
+        return Report(
+            instance=owner_name(),
+            version=__version__,
+            time_ns=self._clock.wall_ns,
+            is_settled=self._is_settled,
+            is_member=self.standing.state is State.MEMBER,
+            gives_way=self.standing.cause,
+            channels=self._channels,
+            heard=steward.hearing.heard(self._feed),
+            is_stuck=steward.workers.is_stuck,
+            deaf=self._deafness.deaf,
+            failing=self._failing,
+            is_login_refused=self._login.is_refused,
+            journal=journal,
+            is_handing_over=steward.is_handing_over,
+        )
