@@ -19,6 +19,8 @@ COMMANDS = {
     "doctor": ("check a configuration against the network, the exchange and Kafka", "doctor --config bridge.yaml"),
     "run": ("carry live feeds into Kafka", "run --config bridge.yaml --workers 2"),
     "status": ("show each channel's state, from Kafka alone", "status --config bridge.yaml"),
+    "hand-over": ("have the instance on this machine give its channels to its peers", "hand-over --config bridge.yaml"),
+    "refresh": ("have the instance on this machine fetch its last values again", "refresh --config bridge.yaml"),
     "verify": ("audit Kafka: every position once and in order, or declared", "verify --config bridge.yaml"),
     "tail": ("print records as they arrive", "tail --config bridge.yaml --symbol AAPL"),
     "replay": ("print or copy past records", "replay --config bridge.yaml --from 09:31 --to 09:32 --symbol AAPL"),

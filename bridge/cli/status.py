@@ -10,7 +10,10 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING
 
+from bridge.errors import BridgeError
+
 if TYPE_CHECKING:
+    from bridge.monitor.instances import InstanceView
     from bridge.monitor.overview import ChannelView, FeedEvent, LineView
 
 _RATE_INTERVAL_S = 1.2  # Long enough for every living owner to write another checkpoint.
@@ -35,12 +38,20 @@ def run(arguments: argparse.Namespace) -> int:
         if any(view.owner for view in views):
             time.sleep(_RATE_INTERVAL_S)
             views = list(kafka.read().values())
+        try:
+            instances = kafka.instances()
+        except BridgeError as error:
+            instances = []
+            print(f"miax-bridge: the instances are not shown: {error}", file=sys.stderr)
     if arguments.json:
-        print(orjson.dumps(as_json_object(views)).decode())
+        print(orjson.dumps(as_json_object(views) | {"instances": instances}).decode())
     else:
         print(*_channel_lines(views), sep="\n")
         if notes := [note for view in views for note in _notes(view)]:
             print("", *notes, sep="\n")
+        if instances:
+            titles = ("FEED", "INSTANCE", "RELEASE", "STANDING", "JOURNAL", "CAUSE")
+            print("", *_aligned([titles, *map(_instance_row, instances)]), sep="\n")
         if events := recent_events(views):
             head = ("TIME (UTC)", "FEED", "CHANNEL", "EVENT", "SEQUENCES", "DETAIL")
             print("", *_aligned([head, *map(_event_row, events)]), sep="\n")
@@ -82,6 +93,11 @@ def _line(line: LineView | None) -> str:
     if line.health == "DOWN":
         return "DOWN" if line.silence_s is None else f"DOWN {duration(line.silence_s)}"
     return line.health.lower()
+
+
+def _instance_row(view: InstanceView) -> tuple[object, ...]:
+    journal = view.journal["summary"] if view.journal else "none"
+    return view.feed, view.instance, view.version or "-", view.standing, journal, view.cause
 
 
 def _event_row(event: FeedEvent) -> tuple[object, ...]:

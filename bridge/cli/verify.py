@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -12,6 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", required=True, metavar="FILE", help="the bridge's configuration")
     parser.add_argument("--feed", action="append", default=[], type=str.lower, help="only this feed; may be repeated")
     parser.add_argument("--channel", action="append", default=[], type=int, help="only this channel; may be repeated")
+    parser.add_argument("--journal", type=Path, metavar="PATH", help="also compare Kafka with what this journal heard")
     parser.add_argument("--json", action="store_true", help="print one JSON object in place of the tables")
 
 
@@ -19,9 +21,15 @@ def run(arguments: argparse.Namespace) -> int:
     import orjson
 
     from bridge.config import load_config
+    from bridge.offline.journal_audit import compare_with_journal, require_journal
     from bridge.verify.audit import verify
 
-    report = verify(load_config(arguments.config), arguments.feed, arguments.channel)
+    config = load_config(arguments.config)
+    if arguments.journal:
+        require_journal(config, arguments.journal)
+    report = verify(config, arguments.feed, arguments.channel)
+    if arguments.journal:
+        compare_with_journal(config, arguments.journal, report)
     if arguments.json:
         document = {"clean": report.clean, "channels": report.channels}
         sys.stdout.write(orjson.dumps(document, option=orjson.OPT_APPEND_NEWLINE).decode())
@@ -34,7 +42,7 @@ def as_text(report: "Report") -> str:
     """The sessions, the last values, each finding, and the verdict."""
     from dataclasses import fields
 
-    from bridge.verify.report import LastValuesReport, SessionReport
+    from bridge.verify.report import JournalReport, LastValuesReport, SessionReport
 
     session_names = [field.name for field in fields(SessionReport)]
     value_names = [field.name for field in fields(LastValuesReport)]
@@ -52,7 +60,12 @@ def as_text(report: "Report") -> str:
             findings.append(f"{channel}: {finding.kind.replace('_', ' ')}: {finding.detail}{topic}")
         if total > len(one.findings):
             findings.append(f"{channel}: and {total - len(one.findings):,} more findings")
-    return "\n\n".join(filter(None, [_table(sessions), _table(values), "\n".join(findings), _verdict(report)])) + "\n"
+    heard = [[one.feed, one.channel, *vars(one.journal).values()] for one in report.channels if one.journal]
+    journal = (
+        _table([["journal", "channel", *(field.name for field in fields(JournalReport))], *heard]) if heard else ""
+    )
+    parts = [_table(sessions), _table(values), journal, "\n".join(findings), _verdict(report)]
+    return "\n\n".join(filter(None, parts)) + "\n"
 
 
 def _verdict(report: "Report") -> str:
@@ -62,7 +75,9 @@ def _verdict(report: "Report") -> str:
     present, declared, expired = (
         sum(getattr(row, name) for row in rows) for name in ("present", "declared", "expired")
     )
-    return f"clean: {present:,} positions present, {declared:,} declared lost or skipped, {expired:,} expired"
+    matched = [channel.journal.matched for channel in report.channels if channel.journal]
+    heard = f"; {sum(matched):,} match the journal" if matched else ""
+    return f"clean: {present:,} positions present, {declared:,} declared lost or skipped, {expired:,} expired{heard}"
 
 
 def _table(rows: list[list[object]]) -> str:

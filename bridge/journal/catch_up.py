@@ -71,7 +71,7 @@ class CatchUp:
 
     @property
     def has_old_datagrams(self) -> bool:
-        """If so, no hole's wait may be judged by the clock."""
+        """If so, no hole's wait may be judged by the clock, and no server may be heard yet."""
         return self._state is _State.DRAINING
 
     def advance(self, batch: bytes) -> None:
@@ -105,7 +105,7 @@ class CatchUp:
         sequencer, now_ns = self._sequencer, self._clock.now_ns
         has_room = sequencer.wants_server_data and sequencer.buffered_bytes < self._buffer_bytes // 2
         if sequencer.replay.is_contradicted:
-            self._end(Seam((), heard_until_ns=0))
+            self._end(Seam())
         elif self._job is None and now_ns >= self._read_due_ns:
             self._read()
         elif self._job and not self._job.done():
@@ -131,25 +131,24 @@ class CatchUp:
             self._chunks_read, self._progress_ns = self._playback.lines.chunks_read, self._clock.now_ns
         elif self._clock.now_ns - self._progress_ns > _DISK_TIMEOUT_NS:
             self.shortfall = f"its disk has not answered for {_DISK_TIMEOUT_NS // SECOND} s"
-            self._end(Seam((), heard_until_ns=0))
+            self._end(Seam())
 
     def _reach(self, seam: Seam) -> None:
-        """A journal that was written a moment ago, and lacks what the sockets have, is worth waiting longer for."""
-        is_only_late = bool(self._held) and seam.until_ns > self._held_since_ns - SILENCE_NS
-        patience_ns = SILENCE_NS if is_only_late else _FLUSHED_NS
+        """A journal that was written a moment ago is worth waiting for: the next heartbeat will be in both."""
+        patience_ns = SILENCE_NS if seam.until_ns > self._held_since_ns - SILENCE_NS else _FLUSHED_NS
         if seam.until_ns > self._clock.now_ns + SECOND:  # The clock has been set back since.
-            self._end(Seam((), heard_until_ns=0))
+            self._end(Seam())
         elif seam.until_ns >= self._held_since_ns or self._job_ns > self._held_since_ns + patience_ns:
             self._end(seam)
         else:
             self._read_due_ns = self._clock.now_ns + _POLL_NS
 
     def _end(self, seam: Seam) -> None:
-        self._sequencer.replay.end(seam.heard_until_ns)
+        replay, since_ns = self._sequencer.replay, seam.tail[0].first_ns if seam.tail else self._held_since_ns
+        replay.end(since_ns)
+        (replay.note_presence if seam.follows_on else replay.note_absence)(since_ns)
         first: list[bytes | int] = [batch.data for batch in seam.tail]
-        if seam.tail and not seam.heard_until_ns:
-            first.insert(0, seam.tail[0].first_ns)
-        if seam.until_ns < self._held_since_ns:
+        if seam.tail and seam.until_ns < self._held_since_ns:
             first.append(self._held_since_ns)
         self._drop_recorded(seam.lines_until_ns())
         self._held.extendleft(reversed(first))

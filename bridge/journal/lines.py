@@ -1,7 +1,8 @@
 """One channel's recorded lines, as batches of datagrams on steady time."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from itertools import filterfalse
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from bridge.journal.pcapng import to_batch
 from bridge.journal.reader import ChunkReader
 from bridge.journal.segments import LINES, Segment, segments_in
 from bridge.wire import mach
-from bridge.wire.batch import datagram_at
+from bridge.wire.batch import datagram_at, pack_datagram
 
 
 class Batch(NamedTuple):
@@ -52,6 +53,7 @@ class RecordedLines:
 
     def __init__(self, directory: Path, destinations: bytes, offset_ns: int) -> None:
         self.directory, self.destinations, self.offset_ns = directory, destinations, offset_ns
+        self.count = sum(map(any, (destinations[:6], destinations[6:])))  # Of the lines that are configured.
         self.chunks_read = 0  # By all its readers. While this grows, the disk answers.
 
     def segments_begun_by(self, time_ns: int) -> list[Segment]:
@@ -73,9 +75,23 @@ class LineReader:
         self.put_back: deque[Batch] = deque()  # These are read first.
         self.chunks = ChunkReader(lines.directory, LINES, serial, since_ns and since_ns + lines.offset_ns)
         self._lines, self._is_broken = lines, False
+        self._is_unwanted: Callable[[Datagram], bool] = bool
+        self._sifts_until_ns = 0
+
+    def leave_out(self, is_unwanted: Callable[[Datagram], bool], until_ns: int) -> None:
+        self._is_unwanted, self._sifts_until_ns = is_unwanted, until_ns
 
     def read(self) -> Batch | None:
         """None at the journal's present end."""
+        while (batch := self._read_whole()) and batch.first_ns <= self._sifts_until_ns:
+            if kept := list(filterfalse(self._is_unwanted, datagrams(batch.data))):
+                data = b"".join(pack_datagram(*one[:3]) for one in kept)
+                follows_break, self._is_broken = batch.follows_break or self._is_broken, False
+                return Batch(data, kept[0].time_ns, batch.last_ns, follows_break)
+            self._is_broken |= batch.follows_break
+        return batch
+
+    def _read_whole(self) -> Batch | None:
         if self.put_back:
             return self.put_back.popleft()
         lines = self._lines

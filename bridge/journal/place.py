@@ -6,15 +6,17 @@ A checkpoint's times may be another machine's, so they only say where to look. I
 2. Otherwise it is the anchor, which is nearly always within a second of its time.
 3. Otherwise the segments' first sequences show where to read from. The place is then the anchor, or else where a line
    passes the checkpoint's sequence. It is never earlier, since lines that stay behind look like a new session.
+4. In a session's first minute, a lagging line may still be in the one before. That part of it is left out.
 """
 
 from collections import deque
+from dataclasses import dataclass
 from itertools import chain, islice, takewhile
 from typing import NamedTuple
 
 from bridge.journal.lines import Batch, Datagram, LineReader, RecordedLines, datagrams
 from bridge.records.checkpoint import Checkpoint
-from bridge.sequencing.steps import LONGEST_LAG_NS, NEVER, SECOND
+from bridge.sequencing.steps import LONGEST_LAG_NS, NEVER, REORDERING_NS, SECOND
 from bridge.sequencing.stretch import NEAR, SMALL_HOLE
 from bridge.wire import mach
 from bridge.wire.batch import datagram_at, pack_datagram
@@ -33,7 +35,19 @@ def find_place(lines: RecordedLines, checkpoint: Checkpoint) -> Place:
     if not checkpoint.session:
         return Place(LineReader(lines), is_proven=False)
     search = _Search(lines, checkpoint)
-    return search.while_idle() or search.near_its_time() or search.by_sequence()
+    place = search.while_idle() or search.near_its_time() or search.by_sequence()
+    search.leave_out_earlier_sessions(place.reader, is_at_anchor=place.is_proven)
+    return place
+
+
+@dataclass
+class _Walk:
+    """What one line has shown so far."""
+
+    reached: int = 0  # How far it has been seen behind the checkpoint.
+    is_unbroken: bool = False  # Since then.
+    later_ns: int = NEVER  # When it first brought what may follow the checkpoint.
+    passed_ns: int = NEVER  # When it first did so after being behind. Another channel's line may never be.
 
 
 class _Search:
@@ -43,6 +57,7 @@ class _Search:
         self._anchor_ns = max(checkpoint.anchor_time_ns, checkpoint.session_time_ns) - lines.offset_ns
         packet = mach.Packet(mach.MESSAGE, self._number, checkpoint.anchor_sequence, checkpoint.anchor_message)
         self._anchor = mach.pack(packet) if checkpoint.anchor_sequence else b""
+        self._start = mach.pack(mach.Packet(mach.START_OF_SESSION, self._number, 0))
 
     def while_idle(self) -> Place | None:
         checkpoint = self._checkpoint
@@ -68,29 +83,65 @@ class _Search:
 
     def by_sequence(self) -> Place:
         reader, earlier = LineReader(self._lines, self._first_serial(), self._session_ns), deque[Batch]()
-        reached = [0, 0]  # How far each line has been seen behind the checkpoint.
-        first_later_ns, passed_ns, is_unbroken = NEVER, NEVER, False
+        walks = [_Walk(), _Walk()]
+        starts_until_ns = min(self._anchor_ns, self._session_ns + LONGEST_LAG_NS)
         for batch in reader.until(self._anchor_ns + LONGEST_LAG_NS):
             if place := self._at_anchor(reader, earlier, batch):
                 return place
-            if batch.first_ns - _NEAR_NS > passed_ns:
+            if batch.first_ns > max(min(walk.passed_ns for walk in walks) + _NEAR_NS, starts_until_ns):
                 break
-            is_unbroken &= passed_ns < NEVER or not batch.follows_break
-            for datagram in datagrams(batch.data) if passed_ns == NEVER else ():
-                if self._lags(datagram, reached[datagram.line]):
-                    reached[datagram.line], is_unbroken = max(1, datagram.position[1]), True
-                elif self._may_be_later(datagram):
-                    first_later_ns = min(first_later_ns, datagram.time_ns)
-                    if reached[datagram.line]:
-                        passed_ns = datagram.time_ns
-                        break
-        if (time_ns := first_later_ns if passed_ns == NEVER else passed_ns) < NEVER:
-            reader = self._lines.reader_at(time_ns)
+            for walk in (walk for walk in walks if walk.passed_ns == NEVER):
+                walk.is_unbroken &= not batch.follows_break
+            for datagram in datagrams(batch.data):
+                if datagram.payload == self._start and datagram.time_ns <= starts_until_ns:
+                    walks[datagram.line] = _Walk()  # The line lagged, and was in an earlier session until now.
+                self._follow(walks[datagram.line], datagram)
+        walk = min(walks, key=lambda one: (one.passed_ns, one.later_ns))
+        if walk.later_ns == NEVER:
+            return Place(reader, is_proven=False)
+        reader = self._lines.reader_at(time_ns := walk.later_ns if walk.passed_ns == NEVER else walk.passed_ns)
         if first := reader.read():
-            reader.put_back.appendleft(
-                first.since(time_ns)._replace(follows_break=time_ns != passed_ns or not is_unbroken)
-            )
+            follows_break = walk.passed_ns == NEVER or not walk.is_unbroken
+            reader.put_back.appendleft(first.since(time_ns)._replace(follows_break=follows_break))
         return Place(reader, is_proven=False)
+
+    def leave_out_earlier_sessions(self, reader: LineReader, *, is_at_anchor: bool) -> None:
+        """A line is in the session from its start packet on. If it lost that, a lower number shows that it is not."""
+        until_ns = self._session_ns + LONGEST_LAG_NS
+        if not reader.put_back or reader.put_back[0].first_ns > until_ns:
+            return
+        leader, entered_ns = datagram_at(reader.put_back[0].data, 0)[1], dict[int, int]()
+        for batch in self._lines.reader_at(self._session_ns - _NEAR_NS).until(until_ns):
+            for datagram in datagrams(batch.data) if self._start in batch.data else ():
+                if datagram.payload == self._start and datagram.time_ns >= self._session_ns - REORDERING_NS:
+                    entered_ns.setdefault(datagram.line, datagram.time_ns)
+            if len(entered_ns) == self._lines.count:
+                break
+        if min(entered_ns.values(), default=0) > self._session_ns + REORDERING_NS:
+            entered_ns.clear()  # The leading line lost its start, so these may be the next session's.
+        if is_at_anchor:
+            entered_ns[leader] = 0
+        lagging = {0, 1} - entered_ns.keys()
+
+        def is_earlier(datagram: Datagram) -> bool:
+            if (number := datagram.position[0]) >= self._number:
+                lagging.discard(datagram.line)
+            if datagram.payload == self._start and datagram.time_ns == entered_ns.get(datagram.line):
+                del entered_ns[datagram.line]
+            return datagram.time_ns <= entered_ns.get(datagram.line, 0) or (datagram.line in lagging and number > 0)
+
+        reader.leave_out(
+            is_earlier, max(entered_ns.values(), default=0) if len(entered_ns) >= self._lines.count else until_ns
+        )
+
+    def _follow(self, walk: _Walk, datagram: Datagram) -> None:
+        if walk.passed_ns < NEVER:
+            return
+        if self._lags(datagram, walk.reached):
+            walk.reached, walk.is_unbroken = max(1, datagram.position[1]), True
+        elif self._may_be_later(datagram):
+            walk.later_ns = min(walk.later_ns, datagram.time_ns)
+            walk.passed_ns = datagram.time_ns if walk.reached else NEVER
 
     def _first_serial(self) -> int:
         """Of the last segment that opens behind the checkpoint, or before its session."""

@@ -39,8 +39,8 @@ _LEAST_BUFFER_BYTES = 32 << 20
 class Seam:
     """The journal's present end."""
 
-    tail: tuple[Batch, ...]  # Its last datagrams, with no break between them.
-    heard_until_ns: int  # When the session was last heard, or 0 if something may be missing between steps and tail.
+    tail: tuple[Batch, ...] = ()  # Its last datagrams, with no break between them.
+    follows_on: bool = False  # If not, something may be missing between the steps and the tail.
 
     @property
     def until_ns(self) -> int:
@@ -93,10 +93,24 @@ class Playback:
             size_bytes += weight(item)
         return steps
 
+    def to_the_end(self) -> Iterator[Step]:
+        """In place of `read`: every step of what is recorded now, with nothing left undecided."""
+        while not isinstance(item := next(self._items), Seam):
+            yield item
+        if item.tail:
+            yield from self._play_young()
+            self._sequencer.finish()
+            yield from self._steps()
+
+    @property
+    def damaged_places(self) -> int:
+        return self._reader.chunks.damaged
+
     def _play(self) -> Iterator[Step | Seam]:
         reader, is_proven = find_place(self.lines, self._checkpoint)
+        self._reader = reader
         while (batch := reader.read()) is None:
-            yield Seam((), heard_until_ns=0)
+            yield Seam()
         self._begin(batch.first_ns, is_proven=is_proven)
         while True:
             yield from self._take(batch)
@@ -114,7 +128,7 @@ class Playback:
             listening=Listening(since_ns, self._channel.lines, is_traffic_due=lambda heard_ns: True, is_past=True),
         )
         if is_proven:
-            self._sequencer.replay.end(heard_until_ns=since_ns)
+            self._sequencer.replay.note_presence(since_ns)
         if resumption:
             pending = Pending(resumption.sequence, resumption.anchor)
             self._session = Session(resumption.mach_session, resumption.heard_time_ns, pending, compiled=native.ENABLED)
@@ -156,10 +170,10 @@ class Playback:
 
     def _seam(self) -> Seam:
         if self._young:
-            return Seam(tuple(self._young), heard_until_ns=0)
+            return Seam(tuple(self._young))
         first, *others = self._recent
-        tail, heard_ns = (first.since(self._needed_since_ns()), *others), self._sequencer.replay.heard_until_ns
-        return Seam(tail, heard_ns if heard_ns >= tail[0].first_ns else 0)
+        tail = first.since(self._needed_since_ns()), *others
+        return Seam(tail, follows_on=self._sequencer.replay.heard_until_ns >= tail[0].first_ns)
 
     def _steps(self) -> Iterator[Step]:
         steps = deque(iter(self._sequencer.take, None))

@@ -128,7 +128,7 @@ class Intake(Generic[T]):
                 raise BridgeError("more than buffer_bytes is waiting for Kafka, so it waits in the journal instead")
             sequencer.receive(batch, now_ns)
         self.has_unread = not self._is_drained or self._catch_up is not None
-        if link.socket and link.socket.fileno() in ready:
+        if link.socket and link.socket.fileno() in ready and not (self._catch_up and self._catch_up.has_old_datagrams):
             link.serve(now_ns)
         if now_ns >= self._tick_due_ns(sequencer):
             sequencer.tick(now_ns)

@@ -251,6 +251,7 @@ class Reporter:
             recent.clear()
         status.open_gaps, status.buffered_bytes = sequencer.open_gaps, sequencer.buffered_bytes
         status.recovery_stalled_s = sequencer.stalled_ns(self._clock.now_ns) / 1e9
+        status.has_session = pipeline.checkpoint.session > 0 and not pipeline.checkpoint.ended
         status.in_hours = is_in_hours(pipeline.checkpoint, state.latest["system-state"].values.values())
 
     def _count(self, target: object, **totals: int) -> None:

@@ -35,9 +35,7 @@ def serve(config: Config, workers: int) -> None:
     """Until SIGTERM. One worker runs in this process; more get a process each."""
     config.require_kafka()
     configure_logging(config.log, secrets_of(config))
-    with suppress(
-        ValueError, OSError
-    ):  # Each channel takes several sockets, and one to each broker.
+    with suppress(ValueError, OSError):  # Each channel takes several sockets, and one to each broker.
         resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     _Instance(config, workers).run()
 
@@ -108,7 +106,7 @@ class _Instance:
             self._workers.order(Refresh(str(feed), int(channel)))
         status = self._status()
         channels = [
-            {"feed": feed, "channel": number, "state": one.state, "in_hours": one.in_hours}
+            {"feed": feed, "channel": number, "can_refresh": one.is_listening and one.has_session}
             | {"refreshes": one.refreshes, "error": one.error or one.recovery_error}
             for (feed, number), (_, one) in owned_channels(status).items()
         ]

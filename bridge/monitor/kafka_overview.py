@@ -11,10 +11,14 @@ from confluent_kafka import KafkaException
 from bridge.channel.hours import is_in_hours
 from bridge.config import Config
 from bridge.errors import BridgeError
+from bridge.fitness.peers import older_release
+from bridge.fitness.report import Report
+from bridge.kafka.board import Board
 from bridge.kafka.clients import describe
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.restore import last_checkpoints
-from bridge.monitor.overview import ChannelKey, ChannelView, Rates, apply_checkpoint, blank_views
+from bridge.monitor.instances import InstanceView, instance_views
+from bridge.monitor.overview import OWNERLESS_S, ChannelKey, ChannelView, Rates, apply_checkpoint, blank_views
 from bridge.records.names import channel_of
 from bridge.records.schemas import CHECKPOINTS, FEED_EVENTS, LATEST
 
@@ -48,6 +52,16 @@ class KafkaOverview(ExitStack):
         except KafkaException as error:
             raise BridgeError(f"cannot read the channels' state from Kafka: {describe(error)}") from None
         return views
+
+    def instances(self) -> list[InstanceView]:
+        """Those that have reported in the last few seconds. Raises `BridgeError` if the boards cannot be read."""
+        living: dict[str, list[Report]] = {}
+        for feed in self._readers:
+            board = Board(self._cluster.admin, self._cluster.names(feed))
+            reports = sorted(filter(None, map(Report.parse, board.read().values())), key=lambda one: one.time_ns)
+            recent = {one.instance: one for one in reports if time.time_ns() - one.time_ns < OWNERLESS_S * 1e9}
+            living[feed] = [*recent.values(), *([older_release(()).report] if board.has_older_members() else [])]
+        return instance_views(living)
 
     def _read_feed(self, feed: str, views: dict[int, ChannelView]) -> None:
         now_ns = time.time_ns()

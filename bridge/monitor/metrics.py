@@ -14,7 +14,7 @@ from prometheus_client import Metric, generate_latest
 from bridge import __version__, native
 from bridge.config import Config
 from bridge.monitor.overview import configured_channels, expects_traffic, owned_channels
-from bridge.monitor.status import BUCKETS_S, ChannelStatus, Histogram, LineStatus, ServiceStatus
+from bridge.monitor.status import BUCKETS_S, ChannelStatus, FeedStanding, Histogram, LineStatus, ServiceStatus
 
 PREFIX = "miax_bridge_"
 _BOUNDS = (*map(str, BUCKETS_S), "+Inf")
@@ -84,6 +84,69 @@ OF_SERVICE = (
     ),
 )
 
+
+def _of_journal(name: str, text: str) -> Definition:
+    return Definition(f"journal_{name}_total", "counter", text, lambda journal: journal.totals[name])
+
+
+OF_JOURNAL = (
+    Definition("journal_recording", "gauge", "1 while the journal is being written.", lambda one: not one.error),
+    Definition("journal_bytes", "gauge", "The size of its segments.", lambda one: one.size_bytes),
+    Definition("journal_max_bytes", "gauge", "The size that it may have.", lambda one: one.max_bytes),
+    Definition(
+        "journal_mending_channels",
+        "gauge",
+        "Channels whose holes are fetched for the journal, because their checkpoints have stopped.",
+        lambda one: one.mending,
+    ),
+    _of_journal("dropped_segments", "Segments dropped to make room."),
+    _of_journal("dropped_unpublished_segments", "Those of them that were not yet in Kafka."),
+    _of_journal("failed_writes", "Writes that failed, or were dropped because the disk is too slow."),
+    _of_journal("kernel_drops", "Datagrams that the kernel dropped at the recorder's sockets."),
+    _of_journal("recorder_restarts", "Recorders replaced."),
+)
+
+
+def _unbroken_s(standing: FeedStanding) -> float | None:
+    since_ns = standing.own.journal.unbroken_since_ns if standing.own.journal else None
+    return None if since_ns is None else max(0, standing.own.time_ns - since_ns) / 1e9
+
+
+def _faults(standing: FeedStanding) -> dict[str, int]:
+    return dict(zip(("stuck", "deaf", "failing", "login"), standing.own.faults, strict=True))
+
+
+OF_FEEDS = (
+    Definition(
+        "giving_way", "gauge", "1 while it leaves the feed to a better peer.", lambda one: bool(one.own.gives_way)
+    ),
+    Definition(
+        "faults",
+        "gauge",
+        "This instance's: 1 for a stuck loop or a wrong login, or how many channels.",
+        _faults,
+        "fault",
+    ),
+    Definition(
+        "instances",
+        "gauge",
+        "Living instances, with this one. Absent while Kafka is away.",
+        lambda one: 1 + len(one.peers) if one.is_known else None,
+    ),
+    Definition(
+        "fit_instances",
+        "gauge",
+        "Those of them that take part and have no fault.",
+        lambda one: one.fit_instances if one.is_known else None,
+    ),
+    Definition(
+        "journal_unbroken_seconds",
+        "gauge",
+        "How far back the feed's journal reaches with no gap. Absent while nothing is recorded.",
+        _unbroken_s,
+    ),
+)
+
 OF_CHANNELS = (
     _gauge(
         "channel_state",
@@ -114,6 +177,7 @@ OF_CHANNELS = (
         "1 while the traffic is not that of the configured feed.",
         lambda owned: bool(owned.status.wrong_feed),
     ),
+    _gauge("channel_catching_up", "1 while it plays the journal.", lambda owned: owned.status.is_catching_up),
     _gauge("source_set_aside", "1 while this line or server is not believed.", _set_aside, "source"),
     _count("messages", "Messages committed."),
     _of_lines("datagrams_total", "Datagrams received.", lambda line: line.datagrams),
@@ -196,9 +260,12 @@ def render(config: Config, status: ServiceStatus) -> bytes:
         if (feed, number) in owned:
             worker, channel = owned[feed, number]
             channels.append((labels, OwnedChannel(channel, worker.time_ns or now_ns, now_ns)))
+    standings = [({"feed": feed}, standing) for feed, standing in status.standings.items()]
     families = [
         _family(BUILD, [({"version": __version__, "path": native.PATH}, True)]),
         *(_family(definition, [({}, status)]) for definition in OF_SERVICE),
+        *(_family(definition, [({}, status.journal)] if status.journal else []) for definition in OF_JOURNAL),
+        *(_family(definition, standings) for definition in OF_FEEDS),
         _family(OWNED, is_owned),
         *(_family(definition, channels) for definition in OF_CHANNELS),
     ]

@@ -13,6 +13,7 @@ import orjson
 from bridge import __version__, native
 from bridge.config import Config
 from bridge.monitor import overview
+from bridge.monitor.instances import instance_views, reports_known_to
 from bridge.monitor.kafka_overview import KafkaWatcher
 from bridge.monitor.logs import Redactor, secrets_of
 from bridge.monitor.status import ServiceStatus
@@ -54,7 +55,9 @@ class StatusPage:
             "ready": status.ready,
             "workers": len(status.workers),
             "workers_wanted": status.workers_wanted,
-            "kafka_error": self.redact(self._kafka.error),
+            "kafka_error": self.redact(self._kafka.error or status.kafka_error),
+            "why_not_ready": self.redact(status.why_not_ready),
+            "instances": instance_views(reports_known_to(status)),
         }
         return orjson.dumps(about | overview.as_json_object(views))
 

@@ -53,6 +53,7 @@ class ChannelStatus:
     trading_date: str = ""
     session: int = 0
     sequence: int = 0
+    has_session: bool = False  # One has begun, and not ended.
     in_hours: bool = False  # The session has not ended, and its system state is not END_OF_SYSTEM_HOURS.
     messages: int = 0  # Committed.
     b_lag_s: float | None = None  # How long after A line B last showed the same sequence; negative if B leads.

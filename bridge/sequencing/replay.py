@@ -35,6 +35,12 @@ class Replay:
             line.suspend()
             line.was_silent = True
 
+    def note_presence(self, since_ns: int) -> None:
+        """The datagrams that follow, from this time on, go on from the session with nothing between."""
+        self._context.away_until_ns = 0
+        if self._context.session:
+            self._context.session.hear(since_ns)
+
     # For the first.
 
     @property
@@ -84,13 +90,12 @@ class Replay:
         """Whether a server has shown that what follows a hole is of its own session, and what came before is not."""
         return self._context.session is not None and self._context.session.pending.top < self._top
 
-    def end(self, heard_until_ns: int) -> None:
-        """Datagrams follow. `heard_until_ns` is the first sequencer's, if they follow on from its steps."""
+    def end(self, since_ns: int) -> None:
+        """Datagrams follow, from this time on. It may be before the last step, and the session goes back to it."""
         context = self._context
         context.is_replaying = False
-        if context.session and heard_until_ns:
-            context.session.hear(heard_until_ns)
-            context.away_until_ns = 0
+        if context.session:
+            context.session.heard_ns = min(context.session.heard_ns, since_ns)
         for server in context.servers:
             server.forget_session()
 

@@ -16,6 +16,8 @@ Kind = Literal[
     "no_checkpoint",
     "beyond_checkpoint",
     "foreign_record",
+    "wrong_content",
+    "heard_but_absent",
 ]
 SessionId = tuple[date, int]
 Position = tuple[date, int, int]
@@ -61,6 +63,17 @@ class LastValuesReport:
 
 
 @dataclass
+class JournalReport:
+    """The journal's messages. Those that are newer than the checkpoint, or older than Kafka's, are not compared."""
+
+    matched: int = 0
+    wrong: int = 0
+    absent: int = 0
+    not_compared: int = 0
+    damaged_places: int = 0
+
+
+@dataclass
 class ChannelReport:
     feed: str
     channel: int
@@ -68,6 +81,7 @@ class ChannelReport:
     last_values: LastValuesReport = field(default_factory=LastValuesReport)
     finding_counts: dict[Kind, int] = field(default_factory=dict)
     findings: list[Finding] = field(default_factory=list)
+    journal: JournalReport | None = None
 
     def add(self, finding: Finding) -> None:
         count = self.finding_counts[finding.kind] = self.finding_counts.get(finding.kind, 0) + 1

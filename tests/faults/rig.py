@@ -71,8 +71,12 @@ class Rig:
     def topic(self, name: str) -> str:
         return f"{self.prefix}.{self.channel.feed}.{name}"
 
-    def start(self, workers: int = 1, prelude: str = "", program: Sequence[str] = COMMAND) -> Bridge:
-        return self._cleanup.enter_context(Bridge(self.mapping, self.directory, workers, prelude, program))
+    def start(self, workers: int = 1, prelude: str = "", program: Sequence[str] = COMMAND, journal: str = "") -> Bridge:
+        """`journal` names a folder in `directory`."""
+        mapping = dict(self.mapping)
+        if journal:
+            mapping["journal"] = {**mapping.get("journal", {}), "path": str(self.directory / journal)}
+        return self._cleanup.enter_context(Bridge(mapping, self.directory, workers, prelude, program))
 
     def running(self, messages: int = 300, workers: int = 1) -> Bridge:
         """A ready bridge that has committed this many more messages on each channel."""
@@ -183,8 +187,9 @@ class Rig:
                 assert (name == "test-session") == in_test, (name, value)
                 assert value.get("symbol", value.get("underlying_symbol", "none wanted")), (name, value)
 
-    def verify(self, program: Sequence[str] = COMMAND) -> None:
-        result = command("verify", "--config", self.config, program=program)
+    def verify(self, program: Sequence[str] = COMMAND, journal: str = "") -> None:
+        more = ["--journal", self.directory / journal] if journal else []
+        result = command("verify", "--config", self.config, *more, program=program)
         assert result.returncode == 0, result.stdout + result.stderr
         assert result.stdout.splitlines()[-1].startswith("clean")
 

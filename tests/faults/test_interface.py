@@ -1,8 +1,6 @@
 """Line A's interface is deleted and made again. It is one end of a veth pair, which leads nowhere else."""
 
-import os
 import socket
-import subprocess
 import threading
 from contextlib import contextmanager, suppress
 
@@ -13,32 +11,17 @@ from bridge.errors import BridgeError
 from bridge.live.multicast import join
 from bridge.simulator.sockets import multicast_sender
 from tests.faults.rig import TOM, kinds
+from tests.support.interfaces import ip, making, veth
 from tests.support.service import wait_until
 
 NAME, ADDRESS = "miax-a", "10.78.0.2"
-
-
-def ip(*commands):
-    script = "\n".join(commands)
-    return subprocess.run(["ip", "-batch", "-"], input=script, capture_output=True, text=True, check=True).stdout
-
-
-def making(index=None):
-    pair = f"link add {NAME} {f'index {index}' if index else ''} type veth peer name miax-peer"
-    return pair, f"address add {ADDRESS}/24 dev {NAME}", "link set miax-peer up", f"link set {NAME} up"
-
-
 DELETE = f"link delete {NAME}"
 
 
 @pytest.fixture(autouse=True)
 def interface():
-    if ip("route show default"):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("it adds interfaces, so run it under .ci/netns")
-    ip(*making())
-    yield
-    with suppress(subprocess.CalledProcessError):
-        ip(DELETE)
+    with veth(NAME, ADDRESS):
+        yield
 
 
 @contextmanager
@@ -88,11 +71,11 @@ def test_an_interface_that_is_made_again_is_joined_again(make_rig, given_as):
     with relay(rig):
         bridge = rig.running()
         rig.channel.play(200)
-        joins_again(bridge, DELETE, *making(index=socket.if_nametoindex(NAME)))
+        joins_again(bridge, DELETE, *making(NAME, ADDRESS, index=socket.if_nametoindex(NAME)))
         ip(DELETE)
         bridge.logged(f"the interface {given_as} is gone", 20)
         rig.flowing()
-        joins_again(bridge, *making())
+        joins_again(bridge, *making(NAME, ADDRESS))
         assert kinds(rig.judge()) == ["SESSION_STARTED"]
     assert bridge.metric("commit_failures_total") == 0
 
@@ -108,7 +91,7 @@ def test_a_channel_that_starts_without_one_interface_runs_on_the_other(make_rig)
         heir, other = (standby, owner) if rig.owner() == owner.process.pid else (owner, standby)
         other.stop()
         rig.flowing(by=lambda pid: pid == heir.process.pid, timeout_s=30)
-        joins_again(heir, *making())
+        joins_again(heir, *making(NAME, ADDRESS))
         rig.judge()
 
 
@@ -118,7 +101,7 @@ def test_the_socket_never_runs_out_of_memberships(make_rig):
     rig = make_rig(interface={"a": NAME, "b": "lo"})
     bridge = rig.running()
     for _ in range(22):
-        ip(DELETE, *making())
+        ip(DELETE, *making(NAME, ADDRESS))
         wait_until(is_member, "line A to be joined again", 20)
     with relay(rig):
         rig.channel.play(200)

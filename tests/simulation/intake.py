@@ -120,6 +120,8 @@ class Intake:
             if self._recorder and is_overflowing(sequencer, batch, self._settings):
                 raise OverflowingError
             sequencer.receive(batch, steady_ns)
+        if self.catch_up and self.catch_up.has_old_datagrams:
+            self._link_ns = max(self._link_ns, now_ns + MS)
         if now_ns >= self._link_ns and self._request is sequencer.request:
             self._serve(now_ns)
         if steady_ns >= self._tick_due_ns:

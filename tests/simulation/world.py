@@ -83,7 +83,9 @@ class World:
 
     def _begin_listening(self) -> None:
         self.note("the bridge listens")
-        if not self.recorder:
+        if self.recorder:
+            self.network.has_resumed |= bool(self.oracle.checkpoint)
+        else:
             self.network.forget(max(self.oracle.candidates, default=-1), self.oracle.checkpoint)
 
     def _commit(self, records: list[OutgoingRecord]) -> None:
