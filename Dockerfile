@@ -4,7 +4,8 @@ FROM ${BASE} AS runtime
 RUN apt-get update \
     && apt-get install --yes --no-install-recommends ca-certificates python3 tzdata \
     && rm -rf /var/lib/apt/lists/* \
-    && useradd --uid 10001 --user-group --no-create-home --shell /usr/sbin/nologin bridge
+    && useradd --uid 10001 --user-group --no-create-home --shell /usr/sbin/nologin bridge \
+    && install --directory --owner bridge --group bridge /var/lib/miax-bridge/journal
 
 FROM runtime AS build
 RUN apt-get update && apt-get install --yes --no-install-recommends gcc libc6-dev python3-dev python3-venv

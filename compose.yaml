@@ -33,17 +33,22 @@ services:
     command: [simulate, --config, /etc/miax-bridge/config/bridge.yaml, --rate, "200", --loss, "0.02", --delay-ms, "2"]
     ports: ["127.0.0.1:9464:9464"]
 
-  # It waits for Kafka, for up to connect_timeout_ms.
+  # It records the lines from its start, and publishes them when Kafka comes. Try `docker compose pause kafka`.
   bridge:
     <<: *bridge
     network_mode: service:simulator
     depends_on: [kafka, simulator]
     restart: on-failure
+    volumes: ["journal:/var/lib/miax-bridge/journal"]
+
+volumes:
+  journal:
 
 configs:
   bridge:
     content: |
-      kafka: {bootstrap_servers: "kafka:19092", connect_timeout_ms: 90000}
+      kafka: {bootstrap_servers: "kafka:19092"}
+      journal: {path: /var/lib/miax-bridge/journal, max_bytes: 1073741824}
       http: {listen: "0.0.0.0:9464"}
       feeds:
         options-ais:

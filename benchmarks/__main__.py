@@ -10,7 +10,7 @@ from pathlib import Path
 
 import confluent_kafka
 
-from benchmarks import client, distance, latency, live, throughput
+from benchmarks import client, distance, journal, latency, live, throughput
 from benchmarks.harness import Bench, Row
 from bridge import native
 from bridge.devkafka import start_kafka
@@ -30,7 +30,7 @@ PARTS = {
     part.__name__: part
     for part in (
         *(throughput.quotes, throughput.download, live.cpu, live.rate, latency.latency, reading, live.channels),
-        *(distance.distance, distance.restarts),
+        *(distance.distance, distance.restarts, journal.recording, journal.catch_up, journal.handover),
     )
 }
 

@@ -95,6 +95,12 @@ def cpu_s(pid: int) -> float:
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
+def family_cpu_s(pid: int) -> float:
+    """With its living children, such as the recorder."""
+    children = " ".join(path.read_text() for path in Path(f"/proc/{pid}/task").glob("*/children")).split()
+    return cpu_s(pid) + sum(cpu_s(int(child)) for child in children)
+
+
 def await_sequence(mapping: Mapping[str, Any], sequence: int, timeout_s: float = 120) -> list[Checkpoint]:
     """Every channel's checkpoint, once all have reached `sequence`."""
     config = parse_config(mapping)

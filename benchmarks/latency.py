@@ -61,7 +61,7 @@ def _produce(mapping: Mapping[str, Any], rate: int, seconds: float, value_bytes:
     producer.flush(30)
 
 
-def _measure(bench: Bench, way: str, rate: int) -> tuple[list[float], float]:
+def measure(bench: Bench, way: str, rate: int, **settings: Any) -> tuple[list[float], float]:
     """The latencies, and a commit's mean duration in milliseconds."""
     seconds = _WARM_UP_S + bench.sized(8)
     with bench.mapping({TOM: [1]}) as mapping:
@@ -73,7 +73,7 @@ def _measure(bench: Bench, way: str, rate: int) -> tuple[list[float], float]:
             start(_produce, mapping, rate, seconds).result()
             return consumer.result(), 0
         mapping["delivery"] = way if way == AT_LEAST_ONCE else "exactly-once"
-        with bench.bridge(mapping) as bridge:
+        with bench.bridge(mapping | settings) as bridge:
             bridge.ready()
             consumer = start(_consume, mapping, way, listening)
             wait_until(listening.exists, "the consumer")
@@ -84,7 +84,7 @@ def _measure(bench: Bench, way: str, rate: int) -> tuple[list[float], float]:
 def latency(bench: Bench) -> Iterator[Row]:
     curves = {}
     for rate in _RATES:
-        rounds = [{way: _measure(bench, way, rate) for way in WAYS} for _ in range(bench.runs)]
+        rounds = [{way: measure(bench, way, rate) for way in WAYS} for _ in range(bench.runs)]
         bare_ms = 0.0
         for way in WAYS:
             runs = [each[way][0] for each in rounds]

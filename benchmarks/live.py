@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from benchmarks import baselines, traffic
-from benchmarks.harness import TOM, Bench, Row, await_sequence, cpu_s, median, spread, start
+from benchmarks.harness import TOM, Bench, Row, await_sequence, cpu_s, family_cpu_s, median, spread, start
 from bridge.config import parse_config
 from bridge.feeds import FEEDS
 from bridge.simulator.exchange import Exchange
@@ -13,20 +13,20 @@ from tests.support.service import Bridge, memory_bytes, wait_until
 
 # Messages a second, and seconds. The first is about what the usual stack can take; of the second it works off a
 # backlog in its sockets.
-_CPU_LOADS = ((20_000, 10), (100_000, 3))
+CPU_LOADS = ((20_000, 10), (100_000, 3))
 _RATES = (100_000, 200_000, 300_000, 400_000)
 
 
-def _carry(bridge: Bridge, mapping: Mapping[str, Any], rate: float, seconds: float) -> tuple[float, str]:
+def carry(bridge: Bridge, mapping: Mapping[str, Any], rate: float, seconds: float) -> tuple[float, str]:
     """The bridge's CPU seconds, and why the rate was not held, if it was not. With no servers, any hole is a loss."""
     pid, sender = bridge.ready().process.pid, start(traffic.send, mapping, rate, seconds)
-    began = cpu_s(pid)
+    began = family_cpu_s(pid)
     took_s, ended_ns = sender.result()
     try:
         await_sequence(mapping, int(rate * seconds), timeout_s=30)
     except AssertionError:
         return 0, "the last messages never arrived"
-    used_s, behind_s = cpu_s(pid) - began, (time.time_ns() - ended_ns) / 1e9
+    used_s, behind_s = family_cpu_s(pid) - began, (time.time_ns() - ended_ns) / 1e9
     time.sleep(1.1)  # The metrics are a second old.
     if lost := bridge.metric("messages_lost_total") + bridge.metric("messages_skipped_total"):
         return used_s, f"{lost:,.0f} lost"
@@ -36,7 +36,7 @@ def _carry(bridge: Bridge, mapping: Mapping[str, Any], rate: float, seconds: flo
 
 
 def cpu(bench: Bench) -> Iterator[Row]:
-    for rate, seconds in _CPU_LOADS:
+    for rate, seconds in CPU_LOADS:
         yield _cpu_at(bench, rate, bench.sized(seconds))
 
 
@@ -44,7 +44,7 @@ def _cpu_at(bench: Bench, rate: int, seconds: int) -> Row:
     ours, usual = [], []
     for _ in range(bench.runs):
         with bench.mapping({TOM: [1]}) as mapping, bench.bridge(mapping) as bridge:
-            used_s, fault = _carry(bridge, mapping, rate, seconds)
+            used_s, fault = carry(bridge, mapping, rate, seconds)
             assert not fault, fault
             ours.append(used_s / (rate * seconds) * 1e6)
         with bench.mapping({TOM: [1]}) as mapping:
@@ -62,7 +62,7 @@ def rate(bench: Bench) -> Iterator[Row]:
     seconds, held, result = bench.sized(60), 0, "none"
     for tried in _RATES:
         with bench.mapping({TOM: [1]}) as mapping, bench.bridge(mapping) as bridge:
-            used_s, fault = _carry(bridge, mapping, tried, seconds)
+            used_s, fault = carry(bridge, mapping, tried, seconds)
         if fault:
             result += f"; at {tried:,}, {fault}"
             break
@@ -86,6 +86,6 @@ def channels(bench: Bench) -> Iterator[Row]:
         size = memory_bytes(pid) / 2**20
         result = f"{spread(shares, '.1f')}% of a core, {size:.0f} MiB"
         yield Row("60 channels, idle", result, "15%, 1 GiB", median(shares) < 15 and size < 1024)
-        used_s, fault = _carry(bridge, mapping, 1000, seconds)
+        used_s, fault = carry(bridge, mapping, 1000, seconds)
         result = f"{fault or 'nothing lost'}; {used_s / seconds:.0%} of a core, {memory_bytes(pid) / 2**20:.0f} MiB"
         yield Row(f"60 channels at 1,000 a second each, for {seconds} s", result, "nothing lost", not fault)

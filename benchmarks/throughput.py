@@ -39,6 +39,12 @@ def _capture(bench: Bench, name: str, messages: Sequence[bytes]) -> Path:
     return bench.directory / name
 
 
+def ingest_rate(bench: Bench, count: int) -> float:
+    """Of quotes, after a run that warms the broker up."""
+    capture = _capture(bench, "quotes", messages := traffic.quotes(count))
+    return median([len(messages) / _on_capture(bench, TOM, _ingest, capture)[0] for _ in range(bench.runs + 1)][1:])
+
+
 def _late_join(bench: Bench, feed: str, messages: Sequence[bytes]) -> tuple[float, int, float, int]:
     """Seconds from the first heartbeat until a reader sees it all, and the memory added; the same for a restart."""
     with bench.mapping({feed: [1]}, servers=1) as mapping, Exchange(parse_config(mapping)) as exchange:

@@ -43,6 +43,12 @@ def text() -> str:
         replicas={"type": "integer", "minimum": 0},
         workers={"type": "integer", "minimum": 1, "maximum": 60},
         network=_section(mode={"enum": ["host", "multus", "pod"]}, attachments={"type": "array", "items": _TEXT}),
+        journal=_section(
+            enabled=_FLAG,
+            sizeGi={"type": "number", "exclusiveMinimum": 0},
+            hostPath=_TEXT | {"pattern": "^(/.+)?$"},
+            existingClaim=_TEXT,
+        ),
         resources=_section(requests=_OBJECT, limits=_OBJECT, claims=_OBJECTS),
         nodeSelector=_LABELS,
         tolerations=_OBJECTS,

@@ -25,6 +25,10 @@ def render(feeds: Mapping[str, Sequence[ChannelSettings]]) -> str:
         "",
         _noted(0, '# schema_registry: {url: "https://registry:8081"}', "Optional: Confluent's framing."),
         _setting(0, model.Config, "delivery"),
+        "",
+        "journal:",
+        _noted(1, "path: miax-bridge-journal", "`run` records the lines here, so that no outage of Kafka loses them."),
+        *_defaults(1, model.JournalSettings, without=("path",)),
     ]
     for name, section in (("topics", model.TopicSettings), ("http", model.HttpSettings), ("log", model.LogSettings)):
         lines += ["", f"{name}:", *_defaults(1, section)]

@@ -3,7 +3,8 @@
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
+from pathlib import Path
 from typing import Any
 
 from confluent_kafka import KafkaException
@@ -28,9 +29,12 @@ from bridge.simulator.line import Conditions
 _CHANNELS = (1, 2)
 _RATE = 400  # Messages a second, on each channel.
 _LOSS = 0.08
+_OUTAGE_S = 5
 _REDRAW_S = 0.2
 _PATIENCE_S = 30  # With no progress for this long, what Kafka lacks is missing.
 _LOGIN = {"username": "DEMO", "computer_id": "DEMO", "application_protocol": "SIM1.0"}
+
+_Freeze = Callable[[], AbstractContextManager[None]]
 
 
 def show(seconds: int, *, gap_fill: bool) -> bool:
@@ -43,27 +47,29 @@ def show(seconds: int, *, gap_fill: bool) -> bool:
 
 
 def _show(stack: ExitStack, seconds: int, gap_fill: bool) -> bool:
-    servers, on_mock = _start_broker(stack)
-    settings = _settings(servers, gap_fill)
+    servers, freeze = _start_broker(stack)
+    workspace, on_mock = stack.enter_context(Workspace("miax-bridge-demo-")), freeze is None
+    settings = _settings(servers, gap_fill, workspace.directory / "journal")
     config = parse_config(settings)
     a, b = (Conditions(loss=_LOSS, reorder=0.01, duplicate=0.005, delay_ms=delay_ms) for delay_ms in (0, 2))
     exchange = stack.enter_context(Exchange(config, Scenario(a=a, b=b)))
     _say(f"Starting the bridge, on the {native.PATH} path.")
-    bridge = BridgeProcess(stack.enter_context(Workspace("miax-bridge-demo-")), settings, on_mock=on_mock)
+    bridge = BridgeProcess(workspace, settings, on_mock=on_mock)
     bridge.wait_until_ready(config.http.listen)
     _say(f"Its page is at http://{config.http.listen}/ while the demo runs.")
     _say(
         f"Sending {len(exchange.channels)} channels for {seconds} s. Lines A and B each lose {_LOSS:.0%} of datagrams."
     )
     reader = Reader(config)
-    with display() as update:
+    with display() as update, _Outage(freeze, after_messages=len(exchange.channels) * _RATE * seconds // 4) as outage:
         exchange.play(_RATE, _RATE * seconds)
-        _follow(exchange, bridge, reader, update)
+        _follow(exchange, bridge, reader, outage, update)
         exchange.pause()
         bridge.stop()
         reader.read_again()
         update(View.of(exchange, reader.ledgers))
-    for fault in exchange.faults[:3]:  # Such as a late login on a busy machine. The bridge asks again.
+    # While Kafka is away, the recorder and the worker take turns at the login, which is no fault.
+    for fault in [one for one in exchange.faults if one.kind != "already logged in"][:3]:
         _say(f"A retransmission server turned the bridge away: {fault.detail}.")
     faults = list(_faults(exchange, reader.ledgers))
     broker = "the mock cluster" if on_mock else "Apache Kafka"
@@ -74,17 +80,36 @@ def _show(stack: ExitStack, seconds: int, gap_fill: bool) -> bool:
     return not faults
 
 
-def _start_broker(stack: ExitStack) -> tuple[str, bool]:
-    """Its address, and whether it is the mock."""
+class _Outage(ExitStack):
+    """Kafka is frozen once, for longer than a transaction may take. So the bridge has to go on from its journal."""
+
+    def __init__(self, freeze: _Freeze | None, after_messages: int) -> None:
+        super().__init__()
+        self._freeze, self._after_messages, self._until_s = freeze, after_messages, 0.0
+
+    def advance(self, messages_in_kafka: int) -> None:
+        if self._freeze and messages_in_kafka >= self._after_messages:
+            _say(f"Taking Kafka away for {_OUTAGE_S} s. The bridge's journal goes on recording.")
+            self.enter_context(self._freeze())
+            self._freeze, self._until_s = None, time.monotonic() + _OUTAGE_S
+        elif 0 < self._until_s <= time.monotonic():
+            self.close()
+            self._until_s = 0
+            _say("Kafka is back, and the bridge catches up.")
+
+
+def _start_broker(stack: ExitStack) -> tuple[str, _Freeze | None]:
+    """Its address, and how to freeze it. The mock cannot be frozen."""
     _say(f"Starting Apache Kafka {KAFKA_VERSION}.")
     try:
-        return stack.enter_context(start_kafka()).bootstrap_servers, False
+        broker = stack.enter_context(start_kafka())
+        return broker.bootstrap_servers, broker.frozen
     except KafkaUnavailable as error:
         _say(f"{error}.\nUsing librdkafka's mock cluster instead: it is not Kafka, and neither fences nor compacts.")
-        return stack.enter_context(mock.mock_cluster()), True
+        return stack.enter_context(mock.mock_cluster()), None
 
 
-def _settings(servers: str, gap_fill: bool) -> dict[str, Any]:
+def _settings(servers: str, gap_fill: bool, journal: Path) -> dict[str, Any]:
     """The groups are administratively scoped, and the exchange sends to them on loopback with a TTL of 0."""
     ports = free_ports()
 
@@ -93,7 +118,8 @@ def _settings(servers: str, gap_fill: bool) -> dict[str, Any]:
         return {"channel": number, **lines, "retransmission": [f"{HOST}:{next(ports)}"] if gap_fill else []}
 
     return {
-        "kafka": {"bootstrap_servers": servers},
+        "kafka": {"bootstrap_servers": servers, "transaction_timeout_ms": (_OUTAGE_S - 1) * 1000},
+        "journal": {"path": str(journal)},
         "topics": {"partitions": len(_CHANNELS)},
         "http": {"listen": f"{HOST}:{next(ports)}"},
         "log": {"format": "text"},
@@ -101,7 +127,9 @@ def _settings(servers: str, gap_fill: bool) -> dict[str, Any]:
     }
 
 
-def _follow(exchange: Exchange, bridge: BridgeProcess, reader: Reader, update: Callable[[View], None]) -> None:
+def _follow(
+    exchange: Exchange, bridge: BridgeProcess, reader: Reader, outage: _Outage, update: Callable[[View], None]
+) -> None:
     """Until the exchange is done and Kafka accounts for all that it sent, or Kafka stops growing."""
     accounted, progress_time = 0, time.monotonic()
     with reader.following() as log:
@@ -113,6 +141,7 @@ def _follow(exchange: Exchange, bridge: BridgeProcess, reader: Reader, update: C
             update(View.of(exchange, reader.ledgers))
             if (count := sum(one.messages + one.declared_lost for one in reader.ledgers.values())) > accounted:
                 accounted, progress_time = count, time.monotonic()
+            outage.advance(accounted)
             if not any(channel.playing for channel in exchange) and accounted >= exchange.counts.sent:
                 return
 

@@ -1,8 +1,10 @@
 """Apache Kafka in KRaft mode, as local JVMs."""
 
+import os
+import signal
 import uuid
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Self
 
 from bridge.devkafka.janitor import Workspace
@@ -55,6 +57,15 @@ class Cluster:
         for node in self.nodes:
             if node.pid is None:
                 raise BridgeError(f"Kafka has stopped: {node.last_error()}")
+
+    @contextmanager
+    def frozen(self) -> Iterator[None]:
+        """Meanwhile no node answers."""
+        with ExitStack() as thawing:
+            for pid in filter(None, (node.pid for node in self.nodes)):
+                os.kill(pid, signal.SIGSTOP)
+                thawing.callback(os.kill, pid, signal.SIGCONT)
+            yield
 
     def __enter__(self) -> Self:
         java = java_command()

@@ -2,6 +2,7 @@
 
 import contextlib
 import time
+from collections.abc import Iterator
 from typing import Any, Self
 
 from bridge.devkafka.jars import KAFKA_VERSION, KafkaUnavailable
@@ -70,6 +71,16 @@ class Container:
             raise BridgeError(f"Kafka's container is gone: {_brief(error)}") from None
         if running.status not in ("created", "running"):
             raise BridgeError(f"Kafka's container has stopped: {' '.join(self._log().split())[-300:]}")
+
+    @contextlib.contextmanager
+    def frozen(self) -> Iterator[None]:
+        """Meanwhile the broker does not answer."""
+        running = self._container.get_wrapped_container()
+        running.pause()
+        try:
+            yield
+        finally:
+            running.unpause()
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as cleanup:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from bridge.config import Config
-from bridge.doctor import host, kafka, lines, registry, servers, wiring
+from bridge.doctor import host, journal, kafka, lines, registry, servers, wiring
 from bridge.doctor.finding import Finding
 
 
@@ -15,6 +15,7 @@ def examine(config: Config, listen_s: float) -> Iterator[Finding]:
     yield from host.buffers(config, receptions)
     yield from host.reverse_path(receptions)
     yield from host.memberships()
+    yield from journal.check(config)
     yield from host.clock(receptions)
     samples = [line.sample for line in receptions]
     yield from servers.logins(config, samples)

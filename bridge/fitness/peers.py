@@ -5,16 +5,16 @@ or for the first time since Kafka was away, is only *presumed* to be.
 """
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from bridge.fitness.report import Report
-from bridge.sequencing.steps import SECOND
+from bridge.records.checkpoint import Checkpoint
+from bridge.sequencing.steps import SECOND, SILENCE_NS
 
-_ALIVE_NS = 5 * SECOND
+ALIVE_NS = 5 * SECOND
 _RECONNECTING_NS = 10 * SECOND  # A peer may be this much later than we are to find Kafka again.
 _ABANDONED_NS = 60 * SECOND
-OLDER_RELEASE = "an instance of an older release"
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Peers:
             if self._was_away and (slot is None or slot.report == report or slot.report.instance == report.instance):
                 self._slots[number] = _Slot(report, now_ns + _RECONNECTING_NS, is_presumed=True)
             elif slot is None or slot.report != report:
-                self._slots[number] = _Slot(report, now_ns + _ALIVE_NS, is_presumed=not self._has_read)
+                self._slots[number] = _Slot(report, now_ns + ALIVE_NS, is_presumed=not self._has_read)
             else:
                 self._slots[number] = slot
         self._has_read, self._was_away = True, False
@@ -68,6 +68,11 @@ class Peers:
         return [number for number in dead if number != self.own_slot]
 
 
-def older_release(heard: tuple[int, ...]) -> Peer:
-    """It makes no report, and counts as fit. Its checkpoints show what it hears."""
-    return Peer(Report(instance=OLDER_RELEASE, is_settled=True, is_member=True, heard=heard))
+def older_releases(checkpoints: Iterable[Checkpoint]) -> list[Report]:
+    """They make no report, and count as fit. Their recent checkpoints show that they are alive, and what they hear."""
+    heard: dict[str, list[int]] = {}
+    for one in (one for one in checkpoints if one.is_of_older_release and one.owner):
+        channels = heard.setdefault(one.owner, [])
+        channels += [one.channel] * (one.time_ns - one.heard_ns < SILENCE_NS)
+    fit = Report(version="older", is_settled=True, is_member=True)
+    return [fit.model_copy(update={"instance": owner, "heard": tuple(channels)}) for owner, channels in heard.items()]

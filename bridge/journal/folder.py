@@ -18,7 +18,7 @@ def claim(path: Path) -> Path:
     for number in range(1, _MOST_INSTANCES + 1):
         folder = path if number == 1 else path / f"instance-{number}"
         folder.mkdir(parents=True, exist_ok=True)
-        descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+        descriptor = os.open(folder / "lock", os.O_RDWR | os.O_CREAT, 0o666)
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:

@@ -20,7 +20,7 @@ STALE_AFTER_NS = 2 * SECOND  # An owner writes a checkpoint every second.
 
 def published_until_ns(checkpoint: Checkpoint) -> int:
     """The wall time before which all that the owner heard is in Kafka."""
-    heard_ns = max(checkpoint.line_a_time_ns or 0, checkpoint.line_b_time_ns or 0)
+    heard_ns = checkpoint.heard_ns
     sure_ns = {"LIVE": heard_ns - BEHIND_AFTER_NS, "SILENT": heard_ns}.get(checkpoint.state, 0)
     return max(checkpoint.anchor_time_ns, checkpoint.session_time_ns, 0 if checkpoint.is_stopped else sure_ns)
 

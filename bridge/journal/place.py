@@ -61,7 +61,7 @@ class _Search:
 
     def while_idle(self) -> Place | None:
         checkpoint = self._checkpoint
-        heard_ns = max(checkpoint.line_a_time_ns or 0, checkpoint.line_b_time_ns or 0) - self._lines.offset_ns
+        heard_ns = checkpoint.heard_ns - self._lines.offset_ns
         if checkpoint.state == "RECOVERING" or (time_ns := heard_ns - LONGEST_LAG_NS) <= self._anchor_ns:
             return None
         reader, idle = self._lines.reader_at(time_ns), None

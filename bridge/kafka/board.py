@@ -2,27 +2,26 @@
 
 It is the committed offsets of a consumer group that has no members. Each partition of the `checkpoints` topic is a
 slot, and an offset's metadata is the note in it. So it needs no new topic, and no right that the bridge lacked before.
+
+A consumer does the work. The admin client's calls for a group's offsets or members would be simpler, but librdkafka
+aborts the whole process if the coordinator goes away during one.
 """
 
-from concurrent.futures import Future
-from typing import TypeVar
+from contextlib import AbstractContextManager
 
-from confluent_kafka import ConsumerGroupTopicPartitions, KafkaError, KafkaException, TopicPartition
-from confluent_kafka.admin import AdminClient
+from confluent_kafka import KafkaError, KafkaException, TopicPartition
 
+from bridge.config import KafkaSettings
 from bridge.errors import BridgeError
 from bridge.kafka import clients
-from bridge.kafka.ownership import CLIENT_ID_SUFFIX
 from bridge.records.names import Names
 from bridge.records.schemas import CHECKPOINTS
 
-_T = TypeVar("_T")
 _TIMEOUT_S = 3
 _FORBIDDEN = (
     KafkaError.GROUP_AUTHORIZATION_FAILED,
     KafkaError.TOPIC_AUTHORIZATION_FAILED,
     KafkaError.OFFSET_METADATA_TOO_LARGE,
-    KafkaError._UNSUPPORTED_FEATURE,
 )
 
 
@@ -30,47 +29,42 @@ class ForbiddenBoardError(BridgeError):
     """Waiting will not help."""
 
 
-class Board:
-    """Each call takes a few seconds at most, and raises `BridgeError` if it fails."""
+class Board(AbstractContextManager["Board"]):
+    """For one thread at a time."""
 
-    def __init__(self, admin: AdminClient, names: Names) -> None:
+    def __init__(self, kafka: KafkaSettings, names: Names) -> None:
         self.slots = names.feed.channels
-        self._admin, self._names, self._topic = admin, names, names.topic(CHECKPOINTS)
+        self._group, self._topic = names.board, names.topic(CHECKPOINTS)
+        self._errors: list[KafkaError] = []  # Of writes, and of the search for the coordinator.
+        defaults = {"coordinator.query.interval.ms": 1000, "log_level": 0, "on_commit": self._note_written}
+        self._consumer = clients.consumer(kafka, self._group, defaults)
+
+    def __exit__(self, *exception: object) -> None:
+        self._consumer.close()
 
     def read(self) -> dict[int, str]:
-        """The note in each slot that has one."""
-        request = ConsumerGroupTopicPartitions(self._names.board)
-        answer = self._wait(self._admin.list_consumer_group_offsets([request], request_timeout=_TIMEOUT_S))
-        return {
-            one.partition: one.metadata for one in self._checked(answer) if one.topic == self._topic and one.metadata
-        }
-
-    def write(self, notes: dict[int, str]) -> None:
-        """An empty note clears its slot."""
-        offsets = [TopicPartition(self._topic, slot, 0, note) for slot, note in notes.items()]
-        request = ConsumerGroupTopicPartitions(self._names.board, offsets)
-        self._checked(self._wait(self._admin.alter_consumer_group_offsets([request], request_timeout=_TIMEOUT_S)))
-
-    def has_older_members(self) -> bool:
-        """Whether the feed's own group has a worker of a release that does not use the board."""
-        group = self._wait(self._admin.describe_consumer_groups([self._names.group], request_timeout=_TIMEOUT_S))
-        return any(not member.client_id.endswith(CLIENT_ID_SUFFIX) for member in group.members)
-
-    def _wait(self, answers: dict[str, Future[_T]]) -> _T:
-        (answer,) = answers.values()
+        """The note in each slot that has one. Raises `BridgeError` within seconds, and also if writes are forbidden."""
+        slots, found = [TopicPartition(self._topic, slot) for slot in range(self.slots)], []
         try:
-            return answer.result(_TIMEOUT_S + 1)
-        except TimeoutError:  # librdkafka's own timer is late after the clock is set back.
-            raise BridgeError(f"group {self._names.board} does not answer") from None
+            found = clients.interruptibly(lambda: self._consumer.committed(slots, _TIMEOUT_S))
+            failures = [one.error for one in found if one.error]
         except KafkaException as error:
-            raise self._failure(error) from None
+            failures = [error.args[0]]
+        events = (event.error() for event in self._consumer.consume(100, 0))
+        errors, self._errors = [*failures, *self._errors, *filter(None, events)], []
+        if forbidden := [error for error in errors if error.code() in _FORBIDDEN]:
+            raise ForbiddenBoardError(f"cannot use group {self._group}: {forbidden[0].str()}")
+        if failures:
+            raise BridgeError(f"cannot read group {self._group}: {failures[0].str()}")
+        return {one.partition: one.metadata for one in found if one.metadata}
 
-    def _checked(self, answer: ConsumerGroupTopicPartitions) -> list[TopicPartition]:
-        partitions: list[TopicPartition] = answer.topic_partitions or []
-        if error := next((one.error for one in partitions if one.error), None):
-            raise self._failure(KafkaException(error))
-        return partitions
+    def write(self, notes: dict[int, str], *, wait: bool = False) -> None:
+        """An empty note clears its slot. The `wait` lasts as long as Kafka is away, up to the session timeout."""
+        offsets = [TopicPartition(self._topic, slot, 0, note) for slot, note in notes.items()]
+        try:
+            self._consumer.commit(offsets=offsets, asynchronous=not wait)  # type: ignore[call-overload]
+        except KafkaException as error:
+            raise BridgeError(f"cannot write to group {self._group}: {clients.describe(error)}") from None
 
-    def _failure(self, error: KafkaException) -> BridgeError:
-        kind = ForbiddenBoardError if error.args[0].code() in _FORBIDDEN else BridgeError
-        return kind(f"cannot use group {self._names.board}: {clients.describe(error)}")
+    def _note_written(self, error: KafkaError | None, offsets: list[TopicPartition]) -> None:
+        self._errors += filter(None, (error, *(one.error for one in offsets)))

@@ -29,8 +29,6 @@ from bridge.records.schemas import CHECKPOINTS
 
 log = logging.getLogger(__name__)
 
-CLIENT_ID_SUFFIX = ".fitness"  # It tells peers that this member's instance reports on the board.
-
 _POLL_INTERVAL_S = 0.05
 _SESSION_ADVICE = ": keep kafka.session_timeout_ms within the brokers' group.min and group.max.session.timeout.ms"
 
@@ -125,8 +123,7 @@ class Ownership:
             "max.poll.interval.ms": max(60_000, session_ms),
         }
         fixed = {"group_protocol": "classic", "partition_assignment_strategy": "cooperative-sticky"}
-        client_id = clients.properties(self._kafka)["client.id"] + CLIENT_ID_SUFFIX
-        return clients.consumer(self._kafka, self._names.group, defaults, client_id=client_id, **fixed)
+        return clients.consumer(self._kafka, self._names.group, defaults, **fixed)
 
     def _run(self, consumer: Consumer, lock: threading.Lock) -> None:
         try:

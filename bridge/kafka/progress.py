@@ -19,12 +19,18 @@ from bridge.records.schemas import CHECKPOINTS
 log = logging.getLogger(__name__)
 
 _INTERVAL_S = 0.25
+_RETRY_S = 2
 _MOST_MESSAGES = 10_000
 
 
 class Seen(NamedTuple):
     checkpoint: Checkpoint
-    seen_s: float  # When it came, on the monotonic clock. It is 0 for one that was there before.
+    seen_s: float  # When it came, on the monotonic clock. For one that was there before, its own time has to do.
+    was_there: bool = False
+
+    @property
+    def age_ns(self) -> int:
+        return int((time.monotonic() - self.seen_s) * 1e9)
 
 
 class CheckpointWatch:
@@ -38,6 +44,7 @@ class CheckpointWatch:
     ) -> None:
         self.newest: dict[tuple[str, int], Seen] = {}
         self.has_read = False  # If so, a channel that is not in `newest` has no checkpoint.
+        self.has_tried = threading.Event()
         self._cluster, self._channels, self._changed = cluster, channels, changed
         self._keys = {
             (cluster.names(feed).topic(CHECKPOINTS), number - 1): (feed, number)
@@ -50,9 +57,10 @@ class CheckpointWatch:
         while True:
             try:
                 self._follow()
-            except (BridgeError, *clients.ERRORS) as error:  # The channels report an outage themselves.
+            except Exception as error:  # The channels themselves report an outage, or a checkpoint that is unreadable.
                 log.debug("cannot follow the checkpoints: %s", error)
-            time.sleep(1)
+            self.has_tried.set()
+            time.sleep(_RETRY_S)
 
     def _follow(self) -> None:
         cluster = self._cluster
@@ -76,8 +84,11 @@ class CheckpointWatch:
         for feed, numbers in self._channels.items():
             with cluster.log_reader(feed) as reader:
                 last = last_checkpoints(reader, cluster.decoder, cluster.names(feed), numbers, waits=False)
-            found |= {(feed, number): Seen(checkpoint, 0) for number, checkpoint in last.items()}
+            for number, checkpoint in last.items():
+                age_s = max(0, time.time_ns() - checkpoint.time_ns) / 1e9
+                found[feed, number] = Seen(checkpoint, time.monotonic() - age_s, was_there=True)
         self.newest, self.has_read = found, True
+        self.has_tried.set()
         self._changed(found)
 
     def _take(self, messages: list[Message]) -> None:

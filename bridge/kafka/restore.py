@@ -18,6 +18,7 @@ from bridge.records.state import ChannelState
 
 _TAIL = 256  # A partition's last so many offsets nearly always hold its last checkpoint.
 _PARTITION, _COUNTS, _SET_ASIDE, _STOPPED = "partition", "last-value-counts", "set-aside", "stopped"
+_GIVES_WAY = "gives-way"
 
 
 def read_channels(
@@ -47,7 +48,7 @@ def last_checkpoints(
 def checkpoint_headers(state: ChannelState) -> dict[str, bytes]:
     """What a checkpoint of this state says about the topics and, when any is in doubt, about the sources."""
     counts = {name: len(table.values) for name, table in state.latest.items()}
-    headers = {_PARTITION: b"%d" % state.partition, _COUNTS: orjson.dumps(counts)}
+    headers = {_PARTITION: b"%d" % state.partition, _COUNTS: orjson.dumps(counts), _GIVES_WAY: b"true"}
     if state.checkpoint.set_aside:
         headers[_SET_ASIDE] = orjson.dumps(state.checkpoint.set_aside)
     if state.checkpoint.is_stopped:
@@ -62,7 +63,7 @@ def checkpoint_in(message: Message, decoder: Decoder) -> Checkpoint:
         checkpoint.partition = int(headers[_PARTITION] or b"")
         checkpoint.last_value_counts = orjson.loads(headers[_COUNTS] or b"")
         checkpoint.set_aside = orjson.loads(headers.get(_SET_ASIDE) or b"{}")
-    checkpoint.is_stopped = _STOPPED in headers
+    checkpoint.is_stopped, checkpoint.is_of_older_release = _STOPPED in headers, _GIVES_WAY not in headers
     return checkpoint
 
 

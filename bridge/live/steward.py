@@ -14,7 +14,7 @@ from bridge import __version__
 from bridge.channel.clock import Clock
 from bridge.config import Config
 from bridge.errors import BridgeError
-from bridge.fitness.peers import Peer, Peers, older_release
+from bridge.fitness.peers import ALIVE_NS, Peer, Peers, older_releases
 from bridge.fitness.report import Backlog, JournalFacts, Report
 from bridge.fitness.standing import Standing, State
 from bridge.fitness.symptoms import Deafness, Failures
@@ -30,13 +30,14 @@ from bridge.live.recorder import Checkpoints
 from bridge.live.recording import Recording
 from bridge.monitor.overview import owned_channels
 from bridge.monitor.status import ChannelStatus, FeedStanding, ServiceStatus
+from bridge.records.checkpoint import Checkpoint
 from bridge.sequencing.steps import SECOND, SILENCE_NS
 
 log = logging.getLogger(__name__)
 
 _ROUND_S = 0.5
 _FORBIDDEN_ROUND_S = 60
-_OLDER_MEMBERS_NS = 3 * SECOND  # How often the group is described.
+_FIRST_READ_S = 15
 _SETTLED_BY_NS = 15 * SECOND
 _OWNERLESS_NS = 30 * SECOND  # No journal helps a channel that nobody has written for this long, with Kafka there.
 _LEAVE_S = 0.3
@@ -61,13 +62,12 @@ class Steward:
         self.config, self.cluster, self.workers, self.hearing = config, cluster, workers, hearing
         self.recording, self.stopping = recording, threading.Event()
         self.is_handing_over = False  # An operator has asked.
-        self.checkpoints: CheckpointWatch | None = None
+        channels = {name: [one.channel for one in feed.channels] for name, feed in config.feeds.items()}
+        self.checkpoints = CheckpointWatch(cluster, channels, self._tell_recorder)
         self._lock, self._duties = threading.Lock(), Duties()
         self._feeds = {feed: _FeedSteward(self, feed) for feed in config.feeds}
 
     def __enter__(self) -> "Steward":
-        if self.recording:
-            self.watch_checkpoints()
         for feed in self._feeds.values():
             feed.thread.start()
         return self
@@ -82,13 +82,6 @@ class Steward:
     def standings(self) -> dict[str, FeedStanding]:
         return {name: feed.shown for name, feed in self._feeds.items()}
 
-    def watch_checkpoints(self) -> CheckpointWatch:
-        """Only journals and older peers need them."""
-        with self._lock:
-            channels = {name: [one.channel for one in feed.channels] for name, feed in self.config.feeds.items()}
-            self.checkpoints = self.checkpoints or CheckpointWatch(self.cluster, channels, self._tell_recorder)
-            return self.checkpoints
-
     def give_duties(self) -> None:
         with self._lock:
             feeds = frozenset(name for name, feed in self._feeds.items() if feed.standing.state is State.MEMBER)
@@ -99,7 +92,8 @@ class Steward:
 
     def _tell_recorder(self, changed: dict[tuple[str, int], Seen]) -> None:
         if self.recording:
-            self.recording.tell(Checkpoints({key: (one.checkpoint, one.seen_s > 0) for key, one in changed.items()}))
+            newest = {key: (one.checkpoint, one.age_ns < mending.STALE_AFTER_NS) for key, one in changed.items()}
+            self.recording.tell(Checkpoints(newest))
 
 
 class _FeedSteward:
@@ -107,20 +101,22 @@ class _FeedSteward:
         names, settings = steward.cluster.names(feed), steward.config.feeds[feed]
         self._steward, self._feed, self._clock = steward, feed, Clock(time.monotonic_ns, time.time_ns)
         self._channels = tuple(sorted(channel.channel for channel in settings.channels))
-        self._board = Board(steward.cluster.admin, names)
+        self._board = Board(steward.cluster.kafka, names)
         self._peers, self._login = Peers(owner_name(), self._board.slots), LoginCheck(names.feed, settings)
         self._deafness, self._failures = Deafness(self._channels), Failures()
         self._failing: tuple[int, ...] = ()
         self._started_ns = self._reachable_since_ns = self._clock.now_ns
         self._published_ns: dict[int, int] = {}
-        self._is_settled = self._has_older_members = self._is_forbidden = False
-        self._described_ns = 0
+        self._is_settled = self._is_forbidden = False
         self.standing = Standing(self._clock.now_ns)
         self.shown = FeedStanding(self._own_report())
         self.thread = threading.Thread(target=self._run, name=f"steward {feed}", daemon=True)
 
     def _run(self) -> None:
         stopping = self._steward.stopping
+        with suppress(BridgeError):  # The coordinator is found while the checkpoints are read.
+            self._board.read()
+        self._steward.checkpoints.has_tried.wait(_FIRST_READ_S)
         while not stopping.is_set():
             try:
                 self._round()
@@ -129,7 +125,7 @@ class _FeedSteward:
             stopping.wait(_FORBIDDEN_ROUND_S if self._is_forbidden else _ROUND_S)
         with suppress(BridgeError):
             if self._peers.own_slot is not None:
-                self._board.write({self._peers.own_slot: ""})
+                self._board.write({self._peers.own_slot: ""}, wait=True)
 
     def _round(self) -> None:
         peers, now_ns = self._read_peers(), self._clock.read()
@@ -139,9 +135,8 @@ class _FeedSteward:
         self._login.suspect({number for number, one in owned.items() if one.is_login_refused})
         if peers:
             self._login.try_if_due()
-        watch = self._steward.checkpoints
-        is_informed = not self._deafness.is_in_doubt and (watch is None or watch.has_read)
-        self._is_settled |= self._login.has_tried and (is_informed or now_ns - self._started_ns > _SETTLED_BY_NS)
+        is_overdue = now_ns - self._started_ns > _SETTLED_BY_NS
+        self._is_settled |= self._login.has_tried and (is_overdue or not self._deafness.is_in_doubt)
         self._change(lambda: self.standing.judge(self._own_report(), peers, self._backlog(owned), now_ns))
         self.shown = FeedStanding(
             self._own_report(), [one.report for one in peers if not one.is_presumed], is_known=True
@@ -180,45 +175,28 @@ class _FeedSteward:
 
     def _read_peers(self) -> list[Peer]:
         board = {slot: report for slot, note in self._board.read().items() if (report := Report.parse(note))}
-        if self._clock.read() - self._described_ns >= _OLDER_MEMBERS_NS:
-            self._has_older_members, self._described_ns = self._board.has_older_members(), self._clock.now_ns
-        peers = self._peers.read(board, self._clock.read())
-        if any(peer.report.journal for peer in peers):
-            self._steward.watch_checkpoints()
-        return [*peers, older_release(self._heard_by_owners())] if self._has_older_members else peers
+        recent = [seen for seen in self._checkpoints().values() if seen.age_ns < ALIVE_NS]
+        presumed = {seen.checkpoint.owner for seen in recent} - {
+            one.checkpoint.owner for one in recent if not one.was_there
+        }
+        older = [Peer(one, one.instance in presumed) for one in older_releases(seen.checkpoint for seen in recent)]
+        return [*self._peers.read(board, self._clock.read()), *older]
 
     def _checkpoints(self) -> dict[int, Seen]:
-        newest = self._steward.checkpoints.newest if self._steward.checkpoints else {}
-        return {number: seen for (feed, number), seen in newest.items() if feed == self._feed}
-
-    def _heard_by_owners(self) -> tuple[int, ...]:
-        """What a checkpoint that was there before says is only presumed, and lapses within seconds."""
-        self._steward.watch_checkpoints()
-        heard = []
-        for number, (checkpoint, seen_s) in self._checkpoints().items():
-            heard_ns = max(checkpoint.line_a_time_ns or 0, checkpoint.line_b_time_ns or 0)
-            age_ns = (time.monotonic() - seen_s) * SECOND if seen_s else self._clock.wall_ns - checkpoint.time_ns
-            if max(age_ns, checkpoint.time_ns - heard_ns) < mending.STALE_AFTER_NS:
-                heard.append(number)
-        return tuple(heard)
+        return {number: one for (feed, number), one in self._steward.checkpoints.newest.items() if feed == self._feed}
 
     def _owned(self) -> dict[int, ChannelStatus]:
         owned = owned_channels(self._steward.workers.status())
         return {number: status for (feed, number), (_, status) in owned.items() if feed == self._feed}
 
     def _backlog(self, owned: dict[int, ChannelStatus]) -> Backlog:
-        clock, watch, newest = self._clock, self._steward.checkpoints, self._checkpoints()
-        since_ns = {}
-        for number in self._channels if watch and watch.has_read else ():
-            checkpoint, seen_s = newest.get(number, (None, 0.0))
-            published_ns = max(
-                self._published_ns.get(number, 0), mending.published_until_ns(checkpoint) if checkpoint else 0
-            )
+        clock, newest, since_ns = self._clock, self._checkpoints(), {}
+        for number in self._channels if self._steward.checkpoints.has_read else ():
+            seen = newest.get(number) or Seen(Checkpoint(number), seen_s=-_OWNERLESS_NS / SECOND)
+            published_ns = max(self._published_ns.get(number, 0), mending.published_until_ns(seen.checkpoint))
             self._published_ns[number] = published_ns
-            age_ns = (time.monotonic() - seen_s) * SECOND
-            is_fresh = age_ns < mending.STALE_AFTER_NS
-            is_level = is_fresh and checkpoint is not None and mending.is_level(checkpoint, published_ns)
-            is_ownerless = min(age_ns, clock.now_ns - self._reachable_since_ns) > _OWNERLESS_NS
+            is_level = seen.age_ns < mending.STALE_AFTER_NS and mending.is_level(seen.checkpoint, published_ns)
+            is_ownerless = min(seen.age_ns, clock.now_ns - self._reachable_since_ns) > _OWNERLESS_NS
             if not (is_level or is_ownerless or (number in owned and owned[number].is_listening)):
                 since_ns[number] = published_ns
         return Backlog(since_ns, clock.wall_ns - SILENCE_NS)

@@ -30,7 +30,7 @@ def reports_known_to(status: ServiceStatus) -> dict[str, list[Report]]:
 def _view(feed: str, report: Report) -> InstanceView:
     cause = report.gives_way or "; ".join(report.troubles)
     standing = "GIVING_WAY" if report.gives_way else "STARTING" if not report.is_member else "UNFIT" if cause else "FIT"
-    journal = report.journal and _journal(report.journal, report.time_ns)
+    journal = _journal(report.journal, report.time_ns) if report.journal else None
     return InstanceView(feed, report.instance, report.version, standing, cause, journal)
 
 

@@ -11,7 +11,7 @@ from confluent_kafka import KafkaException
 from bridge.channel.hours import is_in_hours
 from bridge.config import Config
 from bridge.errors import BridgeError
-from bridge.fitness.peers import older_release
+from bridge.fitness.peers import older_releases
 from bridge.fitness.report import Report
 from bridge.kafka.board import Board
 from bridge.kafka.clients import describe
@@ -19,6 +19,7 @@ from bridge.kafka.cluster import Cluster
 from bridge.kafka.restore import last_checkpoints
 from bridge.monitor.instances import InstanceView, instance_views
 from bridge.monitor.overview import OWNERLESS_S, ChannelKey, ChannelView, Rates, apply_checkpoint, blank_views
+from bridge.records.checkpoint import Checkpoint
 from bridge.records.names import channel_of
 from bridge.records.schemas import CHECKPOINTS, FEED_EVENTS, LATEST
 
@@ -37,6 +38,7 @@ class KafkaOverview(ExitStack):
         self._cluster = Cluster.of(config)
         self._readers = {feed: self.enter_context(self._cluster.log_reader(feed)) for feed in config.feeds}
         self._rates = Rates()
+        self._checkpoints: dict[str, dict[int, Checkpoint]] = {}  # As last read.
 
     def read(self) -> dict[ChannelKey, ChannelView]:
         views = blank_views(self._config)
@@ -57,15 +59,18 @@ class KafkaOverview(ExitStack):
         """Those that have reported in the last few seconds. Raises `BridgeError` if the boards cannot be read."""
         living: dict[str, list[Report]] = {}
         for feed in self._readers:
-            board = Board(self._cluster.admin, self._cluster.names(feed))
-            reports = sorted(filter(None, map(Report.parse, board.read().values())), key=lambda one: one.time_ns)
-            recent = {one.instance: one for one in reports if time.time_ns() - one.time_ns < OWNERLESS_S * 1e9}
-            living[feed] = [*recent.values(), *([older_release(()).report] if board.has_older_members() else [])]
+            with Board(self._cluster.kafka, self._cluster.names(feed)) as board:
+                reports = sorted(filter(None, map(Report.parse, board.read().values())), key=lambda one: one.time_ns)
+            since_ns = time.time_ns() - OWNERLESS_S * 1e9
+            recent = {one.instance: one for one in reports if one.time_ns > since_ns}
+            older = older_releases(one for one in self._checkpoints.get(feed, {}).values() if one.time_ns > since_ns)
+            living[feed] = [*recent.values(), *older]
         return instance_views(living)
 
     def _read_feed(self, feed: str, views: dict[int, ChannelView]) -> None:
         now_ns = time.time_ns()
         checkpoints = last_checkpoints(self._readers[feed], self._cluster.decoder, self._cluster.names(feed), [*views])
+        self._checkpoints[feed] = checkpoints
         states = dict(self._newest_values(feed, "system-state" + LATEST, views))
         for channel, event in self._newest_values(feed, FEED_EVENTS, views):
             if event:

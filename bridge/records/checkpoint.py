@@ -53,10 +53,16 @@ class Checkpoint:
     # These two travel there too, for `status`. They are the writer's view, and a restart does not use them.
     set_aside: dict[str, str] = field(default_factory=dict)  # Why, for each line or server that is not believed.
     is_stopped: bool = False  # The sources differ and none can be believed.
+    is_of_older_release: bool = False  # Its writer makes no report to its peers, so this is all that they know of it.
 
     @property
     def position(self) -> tuple[date, int, int]:
         return self.trading_date, self.session, self.sequence
+
+    @property
+    def heard_ns(self) -> int:
+        """When either line's last packet arrived, or 0."""
+        return max(self.line_a_time_ns or 0, self.line_b_time_ns or 0)
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Checkpoint":

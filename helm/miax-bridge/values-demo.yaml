@@ -3,6 +3,7 @@
 demo: {enabled: true}
 replicas: 1
 network: {mode: pod}
+journal: {sizeGi: 1}
 resources:
   requests: {cpu: 250m, memory: 256Mi}
 env:

@@ -30,6 +30,14 @@ network:
   mode: host
   attachments: []
 
+# Each pod records the lines, so that an outage of Kafka or a failover loses nothing. docs/journal.md has the sizes.
+# By default the journal is an emptyDir on the node's disk, which outlasts a restart but goes with its pod.
+journal:
+  enabled: true
+  sizeGi: 10 # Unless config.journal.max_bytes is set.
+  hostPath: "" # Or this folder on each node. It must exist, and the pod's user must be able to write there.
+  existingClaim: "" # Or this PersistentVolumeClaim. With several replicas it must be ReadWriteMany, and fit them all.
+
 # There is no CPU limit: a throttled bridge drops datagrams.
 resources:
   requests: {cpu: "1", memory: 1Gi}

@@ -38,6 +38,7 @@ def test_it_carries_every_feed_through_apache_kafka_and_leaves_nothing(tmp_path)
     result = command("demo", "--seconds", 2, env=os.environ | {"TMPDIR": str(tmp_path)}, timeout_s=280)
     assert result.returncode == 0, result.stdout + result.stderr
     assert result.stdout.endswith("OK: all 4,800 messages were read back from Apache Kafka, once and in order.\n")
+    assert re.search("Taking Kafka away.*Kafka is back", result.stderr, re.DOTALL)
     counts = totals(result.stdout)
     assert counts["sent"] == counts["in Kafka"] == 4800
     assert min(counts["lost on A"], counts["lost on B"]) > counts["on both"] > 0

@@ -163,7 +163,9 @@ class Rig:
                 self._assert_context(channel)
         for feed in self.feeds:  # What a refresh does not offer may have been lost; `verify` checks the rest of it.
             assert_latest(self.judged, self.exchange, feed, FEEDS[feed].refresh_kinds.values() if may_lose else ())
-        assert self.exchange.faults == []
+        # Nothing arbitrates between those who fetch holes for their journals, so one may find another logged in.
+        takes_turns = any(self.directory.glob("*/state.json"))
+        assert [one for one in self.exchange.faults if not (takes_turns and one.kind == "already logged in")] == []
         self.verify()
         for log in self.directory.glob("bridge-*.log"):
             assert "Traceback" not in log.read_text()

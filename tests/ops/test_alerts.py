@@ -16,6 +16,8 @@ INSTANCE = {"job": JOB, "instance": "owner"}
 A, B = 'line_silence_seconds,line="A"', 'line_silence_seconds,line="B"'
 DROPS = 'line_kernel_drops_total,line="B"'
 ASIDE = 'source_set_aside,source="backup"'
+OVERRUN, DEAF = "journal_dropped_unpublished_segments_total", 'faults,fault="deaf"'
+FEED = {"job": JOB, "feed": "options-ais"}
 RISING = "0x20 15+15x200"  # From the fifth minute on.
 STANDBY = "standby:"
 
@@ -38,6 +40,13 @@ HEALTHY = {
     ASIDE: "0x240",
     "channel_stopped": "0x240",
     "channel_wrong_feed": "0x240",
+    "journal_recording": "1x240",
+    "journal_failed_writes_total": "1x240",
+    "journal_kernel_drops_total": "1x240",
+    OVERRUN: "1x240",
+    DEAF: "0x240",
+    "instances": "2x240",
+    "fit_instances": "2x240",
     STANDBY + "build_info": "1x240",
     STANDBY + "channel_owned": "0x240",
 }
@@ -84,6 +93,15 @@ CASES = {
     "a failover": Case(OWNER_DIES | {STANDBY + "channel_owned": "0x21 1x200"}),
     "nobody takes over": Case(OWNER_DIES, "ChannelUnowned"),
     "drops": Case({DROPS: "3x20 9x200"}, "KernelDrops", CHANNEL | {"line": "B", "instance": "owner"}, over_by_s=660),
+    "a recorder that is replaced": Case({"journal_recording": "1x20 0 1x200"}),
+    "a read-only disk": Case({"journal_recording": "1x20 0x20 1x200"}, "JournalFailing", INSTANCE, over_by_s=660),
+    "a slow disk": Case({"journal_failed_writes_total": "1x20 5x200"}, "JournalFailing", INSTANCE, over_by_s=660),
+    "a recorder short of CPU": Case({"journal_kernel_drops_total": "1x20 5x200"}, "JournalFailing", INSTANCE),
+    "a journal that is too small": Case({OVERRUN: "1x20 3x200"}, "JournalOverrun", INSTANCE, over_by_s=1300),
+    "a deaf instance": Case({DEAF: "0x20 4x20 0x200"}, "InstanceUnfit", FEED | INSTANCE | {"fault": "deaf"}, 480, 660),
+    "a rollout": Case({"instances": "2x20 1x12 2x200", "fit_instances": "2x20 1x12 2x200"}),
+    "one instance, by design": Case({"instances": "1x240", "fit_instances": "1x240"}),
+    "a peer that is gone": Case({"instances": "2x20 1x200", "fit_instances": "2x20 1x200"}, "NoSpare", FEED, 1000),
     "every instance gone": Case(dict.fromkeys(HEALTHY, "_"), "Down", {"job": JOB}),
 }
 

@@ -70,11 +70,15 @@ class Pod:
         (mount,) = [one["mountPath"] for one in self.container["volumeMounts"] if one["name"] == "config"]
         self.root, self.config = directory / "root", f"{mount}/bridge.yaml"
         (self.root / mount[1:]).mkdir(parents=True)
+        self.journal = self.environment["MIAX_BRIDGE_JOURNAL"]
+        assert {"name": "journal", "mountPath": self.journal} in self.container["volumeMounts"]
+        (self.root / self.journal[1:]).mkdir(parents=True)
         for name, text in objects["ConfigMap"]["data"].items():
             (self.root / mount[1:] / name).write_text(text)
 
     def inside(self, command):
-        mounts = f"mount --bind /tmp /tmp && mount --bind {shlex.quote(str(self.root))}/etc /etc"
+        root = shlex.quote(str(self.root))
+        mounts = f"mount --bind /tmp /tmp && mount --bind {root}/var/lib /var/lib && mount --bind {root}/etc /etc"
         drop = "setpriv --no-new-privs --inh-caps=-all --ambient-caps=-all --bounding-set=-all"
         script = f'{mounts} && mount -o remount,bind,ro / && cd / && exec {drop} "$@"'
         user = [f"--map-user={self.user}", f"--map-group={self.user}", "--keep-caps"]
@@ -127,9 +131,10 @@ def test_the_pod_carries_the_feed_and_loses_nothing_with_line_a_down(exchange, k
             eventually(lambda: browser.text("#summary.OK") == "2 channels live", "line A to come back")
             assert pod.execute("miax-bridge", "status", "--config", pod.config).returncode == 0
             assert pod.metric("commit_failures_total") == [0, 0]  # So doctor fenced nobody.
+            assert pod.execute("miax-bridge", "refresh", "--config", pod.config).stdout.count("refreshed") == 2
         bridge.terminate()
         assert bridge.wait(30) == 0
-    audit = pod.execute("miax-bridge", "verify", "--config", pod.config)
+    audit = pod.execute("miax-bridge", "verify", "--config", pod.config, "--journal", pod.journal)
     assert audit.returncode == 0, audit.stdout + audit.stderr
     assert "USER1" not in log.read_text()
     assert all(json.loads(line)["level"] != "error" for line in log.read_text().splitlines())

@@ -115,6 +115,45 @@ groups:
           summary: "{{ $labels.feed }} channel {{ $labels.channel }}: the kernel drops line {{ $labels.line }}'s datagrams"
           description: The socket's buffer overflowed. It is too small, or the worker is short of CPU.
 
+      - alert: MiaxBridgeJournalFailing
+        expr: |
+          max by (job, instance) (
+            miax_bridge_journal_recording == 0
+            or increase(miax_bridge_journal_failed_writes_total[5m]) > 0
+            or increase(miax_bridge_journal_kernel_drops_total[5m]) > 0
+          )
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }}: the journal is not recording everything"
+          description: Live data flows, but an outage of Kafka or a failover now depends on MIAX's servers.
+
+      - alert: MiaxBridgeJournalOverrun
+        expr: max by (job, instance) (increase(miax_bridge_journal_dropped_unpublished_segments_total[15m])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }}: the journal drops data that is not yet in Kafka"
+          description: It is full. What it drops is lost, unless a peer's journal or a server still has it.
+
+      - alert: MiaxBridgeInstanceUnfit
+        expr: max by (job, instance, feed, fault) (miax_bridge_faults) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is unfit for {{ $labels.feed }}: {{ $labels.fault }}"
+          description: It leaves its channels to a fitter peer, if there is one. Its /readyz and `status` say more.
+
+      # A deployment that has had no second instance for a day has no redundancy to lose.
+      - alert: MiaxBridgeNoSpare
+        expr: |
+          max by (job, feed) (miax_bridge_fit_instances) < 2
+          and max by (job, feed) (max_over_time(miax_bridge_instances[1d])) >= 2
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.feed }} has no spare instance"
+          description: Fewer than two instances are alive and fit, so the next failure stops the feed.
+
       - alert: MiaxBridgeDown
         expr: absent(miax_bridge_build_info)
         for: 1m

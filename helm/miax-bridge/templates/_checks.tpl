@@ -13,6 +13,17 @@
 {{- if ne (eq .Values.network.mode "multus") (not (empty .Values.network.attachments)) }}
   {{- fail "network.mode multus and network.attachments go together: set both or neither" }}
 {{- end }}
+{{- with include "miax-bridge.journal" . | fromYaml }}
+  {{- if and .hostPath .existingClaim }}
+    {{- fail "set journal.hostPath or journal.existingClaim, not both" }}
+  {{- end }}
+  {{- if not (regexMatch "^/[^$]+$" .path) }}
+    {{- fail "config.journal.path is where the journal's volume is mounted: leave it out, or give a plain absolute path" }}
+  {{- end }}
+  {{- if lt (int64 .bytes) 65536 }}
+    {{- fail "the journal's size must be a plain number, of 65536 bytes or more: see journal.sizeGi" }}
+  {{- end }}
+{{- end }}
 {{- if and .Values.demo.enabled (or (ne .Values.network.mode "pod") (gt (int .Values.replicas) 1)) }}
   {{- fail "the demo is one pod, away from the node's network: use values-demo.yaml" }}
 {{- end }}

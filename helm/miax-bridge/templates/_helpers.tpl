@@ -38,8 +38,21 @@ labels: {{- merge (include "miax-bridge.labels" $root | fromYaml) (index . 1) | 
 {{- set $config "http" (set (default dict $config.http) "listen" (include "miax-bridge.listen" .)) | toYaml -}}
 {{- end }}
 
+{{- /* The journal's values, filled in. `helm upgrade --reuse-values` from an earlier chart has none. */}}
+{{- define "miax-bridge.journal" -}}
+{{- $journal := default dict .Values.journal -}}
+{{- $config := default dict .Values.config.journal -}}
+{{- if or $journal.enabled (not (hasKey $journal "enabled")) -}}
+path: {{ default "/var/lib/miax-bridge/journal" $config.path | quote }}
+bytes: {{ default (mulf (default 10 $journal.sizeGi) 1073741824) $config.max_bytes | float64 | int64 | quote }}
+hostPath: {{ default "" $journal.hostPath | quote }}
+existingClaim: {{ default "" $journal.existingClaim | quote }}
+{{- end }}
+{{- end }}
+
 {{- /* What the bridge's container and the demo's simulator share. */}}
 {{- define "miax-bridge.container" -}}
+{{- $journal := include "miax-bridge.journal" . | fromYaml -}}
 {{- with .Values.image -}}
 image: "{{ .repository }}{{ if .digest }}@{{ .digest }}{{ else }}:{{ .tag | default $.Chart.AppVersion }}{{ end }}"
 imagePullPolicy: {{ .pullPolicy }}
@@ -48,6 +61,11 @@ command: [miax-bridge]
 env:
   - name: POD_IP
     valueFrom: {fieldRef: {fieldPath: status.podIP}}
+  {{- with $journal }}
+  # An earlier image ignores these, where it would refuse a key in the configuration.
+  - {name: MIAX_BRIDGE_JOURNAL, value: {{ quote .path }}}
+  - {name: MIAX_BRIDGE_JOURNAL_MAX_BYTES, value: {{ quote .bytes }}}
+  {{- end }}
   {{- with .Values.env }}
   {{- toYaml . | nindent 2 }}
   {{- end }}
@@ -62,6 +80,9 @@ terminationMessagePolicy: FallbackToLogsOnError
 volumeMounts:
   - {name: config, mountPath: /etc/miax-bridge/config, readOnly: true}
   - {name: tmp, mountPath: /tmp}
+  {{- with $journal }}
+  - {name: journal, mountPath: {{ quote .path }}}
+  {{- end }}
   {{- range $index, $secret := .Values.mountSecrets }}
   - {name: secret-{{ $index }}, mountPath: "/etc/miax-bridge/secrets/{{ $secret }}", readOnly: true}
   {{- end }}

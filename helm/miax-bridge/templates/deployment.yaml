@@ -86,6 +86,17 @@ spec:
           {{- end }}
         - name: tmp
           emptyDir: {sizeLimit: 64Mi}
+        {{- with include "miax-bridge.journal" . | fromYaml }}
+        - name: journal
+          {{- if .hostPath }}
+          hostPath: {path: {{ quote .hostPath }}, type: Directory}
+          {{- else if .existingClaim }}
+          persistentVolumeClaim: {claimName: {{ quote .existingClaim }}}
+          {{- else }}
+          # The kubelet evicts a pod that passes the limit, and it counts whole blocks. So there is room to spare.
+          emptyDir: {sizeLimit: {{ add (div (mul (int64 .bytes) 11) 10485760) 64 }}Mi}
+          {{- end }}
+        {{- end }}
         {{- range $index, $secret := .Values.mountSecrets }}
         - name: secret-{{ $index }}
           secret: {secretName: {{ quote $secret }}, defaultMode: 288} # 0440
