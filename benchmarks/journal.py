@@ -55,12 +55,15 @@ def recording(bench: Bench) -> Iterator[Row]:
 
 def _cpu_us(bench: Bench, rate: int, seconds: int, is_on: bool) -> tuple[float, float]:
     """Of the bridge and its recorder; and the journal's bytes. Both are for one message."""
-    with _journal(bench) as journal, bench.mapping({TOM: [1]}) as mapping:
-        with bench.bridge(mapping | journal if is_on else mapping) as bridge:
-            used_s, fault = live.carry(bridge, mapping, rate, seconds)
-            assert not fault, fault
-            assert not bridge.metric("journal_failed_writes_total") + bridge.metric("journal_kernel_drops_total")
-            return used_s / (rate * seconds) * 1e6, bridge.metric("journal_bytes") / (rate * seconds)
+    with (
+        _journal(bench) as journal,
+        bench.mapping({TOM: [1]}) as mapping,
+        bench.bridge(mapping | journal if is_on else mapping) as bridge,
+    ):
+        used_s, fault = live.carry(bridge, mapping, rate, seconds)
+        assert not fault, fault
+        assert not bridge.metric("journal_failed_writes_total") + bridge.metric("journal_kernel_drops_total")
+        return used_s / (rate * seconds) * 1e6, bridge.metric("journal_bytes") / (rate * seconds)
 
 
 def _p99_ms(bench: Bench, way: str, is_on: bool) -> float:

@@ -12,7 +12,7 @@ from bridge.feeds.calendar import eastern_date
 from bridge.sequencing.sequencer import Sequencer
 from bridge.sequencing.steps import MILLISECOND
 from bridge.wire.batch import Run, entries, pack_datagram
-from tests.simulation.runner import plan_for, run, run_seeds, unreached
+from tests.simulation.runner import FIRST_JOURNAL_SEED, plan_for, run, run_seeds, unreached
 
 
 @pytest.mark.timeout(900)  # About 25 s of CPU, which a loaded machine stretches.
@@ -20,6 +20,13 @@ def test_the_promise_holds_and_every_rare_branch_is_reached():
     failures, marks = run_seeds(range(500))
     assert failures == {}
     assert unreached(marks) == []
+
+
+@pytest.mark.timeout(900)
+def test_it_holds_with_a_journal_too():
+    failures, marks = run_seeds(range(FIRST_JOURNAL_SEED, FIRST_JOURNAL_SEED + 200))
+    assert failures == {}
+    assert unreached(marks, FIRST_JOURNAL_SEED) == []
 
 
 @pytest.mark.timeout(900)
