@@ -9,7 +9,7 @@ import yaml
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bridge.config import Address, Interfaces, load_config, parse_config
+from bridge.config import Address, Interfaces, journal_of, load_config, parse_config
 from bridge.errors import InputError
 
 CLEAN = """\
@@ -261,3 +261,22 @@ def test_a_damaged_file_is_loaded_or_refused_in_one_line(tmp_path_factory, edits
         assert parse_config(config.model_dump()) == config
     else:
         assert re.fullmatch(rf"{re.escape(str(path))}:.{{1,500}}", message)
+
+
+def test_the_environment_gives_what_the_journals_section_leaves_out(monkeypatch):
+    def journal(**section):
+        feeds = {"options-ais": {"channels": [{"channel": 1, "a": "239.255.1.1:51001"}]}}
+        settings = journal_of(parse_config({"journal": section, "feeds": feeds}))
+        return settings.path, settings.max_bytes
+
+    assert journal() == (None, 10 << 30)
+    monkeypatch.setenv("MIAX_BRIDGE_JOURNAL", "/journal")
+    monkeypatch.setenv("MIAX_BRIDGE_JOURNAL_MAX_BYTES", "100000")
+    assert [journal(), journal(path="own"), journal(max_bytes=70_000)] == [
+        ("/journal", 100_000),
+        ("own", 100_000),
+        ("/journal", 70_000),
+    ]
+    monkeypatch.setenv("MIAX_BRIDGE_JOURNAL_MAX_BYTES", "10G")
+    with pytest.raises(InputError, match="MIAX_BRIDGE_JOURNAL_MAX_BYTES: expected a whole number"):
+        journal()

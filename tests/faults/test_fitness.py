@@ -59,6 +59,7 @@ def test_a_rollout_with_a_wrong_login_stops_at_its_first_instance(make_rig):
     assert standings(rig)[bad.process.pid] == "UNFIT"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("knobs", [{"up": False}, {"refuse": "L"}, {"refuse": "S"}], ids=["down", "busy", "closed"])
 def test_a_server_that_is_away_or_busy_makes_nobody_unfit(make_rig, knobs):
     rig = make_rig(CHANNELS)

@@ -106,6 +106,7 @@ def test_without_a_journal_a_bridge_that_finds_no_kafka_exits(make_rig):
     assert "cannot reach Kafka" in bridge.log
 
 
+@pytest.mark.slow
 def test_a_short_freeze_of_kafka_across_the_close_loses_nothing_with_no_server(make_rig, broker, node):
     rig = make_rig(kafka=broker.bootstrap_servers, settings=IMPATIENT, servers=0)
     rig.start(journal="one").ready()
@@ -151,6 +152,7 @@ def test_fifty_failovers_lose_nothing_with_no_server(make_rig):
     fail_over(make_rig(servers=0), rounds=50)
 
 
+@pytest.mark.slow
 def test_an_instance_whose_journal_is_short_yields_to_one_whose_journal_is_not(make_rig, broker, node):
     """The owner dies during an outage, and its successor starts with an empty journal."""
     rig = make_rig(kafka=broker.bootstrap_servers, settings=IMPATIENT, servers=0)
@@ -233,6 +235,7 @@ def test_a_recorder_that_is_frozen_or_killed_does_not_stop_the_live_path(make_ri
     rig.judge()
 
 
+@pytest.mark.slow
 def test_a_disk_that_hangs_a_reader_is_given_up(make_rig):
     """Opening a named pipe waits for ever."""
     rig = make_rig()
@@ -245,6 +248,7 @@ def test_a_disk_that_hangs_a_reader_is_given_up(make_rig):
     rig.judge()
 
 
+@pytest.mark.slow
 def test_the_server_gives_what_damaged_segments_lack_and_no_more(make_rig, broker, node):
     rig = make_rig(kafka=broker.bootstrap_servers, settings=IMPATIENT)
     rig.mapping["journal"] = {"max_bytes": 1 << 20}

@@ -6,6 +6,7 @@ import urllib.error
 import urllib.request
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,8 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from bridge.config import Config, parse_config
 from bridge.feeds import FEEDS
-from bridge.monitor.status import ChannelStatus, LineStatus, ServiceStatus, WorkerStatus
+from bridge.fitness.report import JournalFacts, Report
+from bridge.monitor.status import ChannelStatus, FeedStanding, JournalStatus, LineStatus, ServiceStatus, WorkerStatus
 
 
 def config_of(channels: dict[str, int], **settings: Any) -> Config:
@@ -36,6 +38,14 @@ def live_channel(number: int, feed: str = "options-ais", now_ns: int = 0, **chan
 
 def service(*channels: ChannelStatus, owner: str = "host/1") -> ServiceStatus:
     return ServiceStatus([WorkerStatus(0, owner, True, list(channels), time.time_ns())], 1)
+
+
+def with_a_peer(status: ServiceStatus, **peer: Any) -> ServiceStatus:
+    """Both have a journal, which has been unbroken for ten minutes."""
+    journal = JournalFacts(size_bytes=3 << 20, max_bytes=1 << 30, gaps=((0, time.time_ns() - 600 * 10**9),))
+    own = Report(instance="host/1", version="1.2.3", time_ns=time.time_ns(), is_member=True, journal=journal)
+    standing = FeedStanding(own, [own.model_copy(update={"instance": "peer/2"} | peer)], is_known=True)
+    return replace(status, journal=JournalStatus(1 << 30, 3 << 20, error=""), standings={"options-ais": standing})
 
 
 def get(address: object, path: str) -> tuple[int, bytes]:

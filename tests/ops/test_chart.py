@@ -6,7 +6,7 @@ import pytest
 import yaml
 
 from bridge import __version__
-from bridge.config import load_config, parse_config, template
+from bridge.config import journal_of, load_config, parse_config, template
 from bridge.devkafka import KAFKA_VERSION
 from tests.ops.chart import CHART, EXTRAS, ROOT, demo_values, documented, guide_values, helm, pod_of, render
 
@@ -108,6 +108,36 @@ def test_secrets_and_placement():
     assert (spec["tolerations"], container["args"][-2:]) == (given["tolerations"], ["--workers", "3"])
 
 
+@pytest.mark.parametrize(
+    ("values", "volume", "max_bytes"),
+    [
+        (dict, {"emptyDir": {"sizeLimit": "11328Mi"}}, 10 << 30),
+        (lambda: {"journal": None}, {"emptyDir": {"sizeLimit": "11328Mi"}}, 10 << 30),  # As with --reuse-values.
+        (lambda: {"journal": {"sizeGi": 0.5}}, {"emptyDir": {"sizeLimit": "627Mi"}}, 1 << 29),
+        (lambda: changed("config/journal/max_bytes", 100 << 30), {"emptyDir": {"sizeLimit": "112704Mi"}}, 100 << 30),
+        (lambda: {"journal": {"hostPath": "/data"}}, {"hostPath": {"path": "/data", "type": "Directory"}}, 10 << 30),
+        (lambda: {"journal": {"existingClaim": "md"}}, {"persistentVolumeClaim": {"claimName": "md"}}, 10 << 30),
+    ],
+)
+def test_the_journal_is_on_and_fits_its_volume(values, volume, max_bytes, monkeypatch):
+    objects = render(guide_values() | values())
+    spec = pod_of(objects)["spec"]
+    (container,) = spec["containers"]
+    for name, value in {"MIAX_USER": "1", "MIAX_COMPUTER": "1"}.items():
+        monkeypatch.setenv(name, value)
+    for variable in container["env"]:
+        monkeypatch.setenv(variable["name"], variable.get("value", ""))
+    journal = journal_of(parse_config(yaml.safe_load(objects["ConfigMap"]["data"]["bridge.yaml"])))
+    assert journal.max_bytes == max_bytes
+    assert {"name": "journal", "mountPath": journal.path} in container["volumeMounts"]
+    assert {"name": "journal"} | volume in spec["volumes"]
+
+
+def test_the_journal_is_not_in_the_file_that_an_earlier_image_reads_and_can_be_turned_off(objects):
+    assert "journal" not in objects["ConfigMap"]["data"]["bridge.yaml"]
+    assert "journal" not in json.dumps(render(guide_values() | {"journal": {"enabled": False}})).lower()
+
+
 def test_alerts_can_be_routed_linked_and_left_out():
     settings = {"alertLabels": {"team": "md"}, "runbookUrl": "https://docs.example/r", "disabled": ["MiaxBridgeDown"]}
     objects = render(guide_values() | EXTRAS | {"prometheusRule": {"enabled": True, **settings}})
@@ -132,6 +162,8 @@ def test_alerts_can_be_routed_linked_and_left_out():
         (f"{FEED}/channels/0/channel", 25, "channel"),
         (f"{FEED}/channels/0/a", "239.255.1.1", "pattern"),
         ("config/http/listen", "0.0.0.0:0", "probes cannot reach"),
+        ("journal", {"hostPath": "/data", "existingClaim": "md"}, "not both"),
+        ("config/journal/path", "relative", "absolute path"),
         ("network/mode", "multus", "network.attachments"),
         ("demo/enabled", True, "values-demo.yaml"),
         ("podMonitor/enabled", False, "the alerts need the metrics"),

@@ -8,7 +8,7 @@ from confluent_kafka.admin import AdminClient, NewTopic
 
 from bridge.cli.main import main
 from bridge.config import parse_config
-from bridge.doctor import host, lines, registry, servers
+from bridge.doctor import host, journal, lines, registry, servers
 from bridge.doctor import kafka as kafka_checks
 from bridge.simulator.exchange import Exchange
 from tests.ops.samples import eventually
@@ -38,6 +38,17 @@ def test_a_sound_world_passes(kafka, prefix, tmp_path, capsys):
     assert not [
         name for name in AdminClient({"bootstrap.servers": kafka}).list_topics(timeout=30).topics if prefix in name
     ]
+
+
+def test_the_journals_folder_is_checked(tmp_path):
+    def level(path, max_bytes=1 << 20):
+        mapping = config_mapping({"options-ais": [1]}) | {"journal": {"path": str(path), "max_bytes": max_bytes}}
+        (finding,) = journal.check(parse_config(mapping))
+        return finding.level
+
+    (tmp_path / "file").touch()
+    assert [level(tmp_path / "new"), level(tmp_path, 1 << 50), level(tmp_path / "file" / "x")] == ["ok", "warn", "FAIL"]
+    assert not (tmp_path / "new").exists()
 
 
 def test_a_silent_line_is_named():

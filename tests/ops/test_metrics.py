@@ -13,7 +13,7 @@ from bridge.monitor.http import StatusServer
 from bridge.monitor.metrics import render
 from bridge.monitor.status import ServiceStatus, WorkerStatus
 from tests.ops.chart import CHART, ROOT
-from tests.ops.samples import config_of, get, live_channel, service, values
+from tests.ops.samples import config_of, get, live_channel, service, values, with_a_peer
 from tests.support.tools import require_tool
 
 CONFIG = config_of({"options-ais": 2})
@@ -26,7 +26,7 @@ def scrape():
     channel.lines["A"].last_time_ns -= 40 * 10**9
     for seconds in (0.001, 0.003, 99):
         channel.recovery.observe(seconds)
-    with StatusServer(CONFIG, lambda: service(channel)) as server:
+    with StatusServer(CONFIG, lambda: with_a_peer(service(channel), deaf=(2,))) as server:
         return get(server.address, "/metrics")[1]
 
 
@@ -38,6 +38,8 @@ def dashboard_queries():
 def test_values(scrape):
     assert values(scrape, "build_info", path=native.PATH) == [1]
     assert values(scrape, "channel_owned") == [1, 0]
+    assert [values(scrape, name) for name in ("instances", "fit_instances", "journal_recording")] == [[2], [1], [1]]
+    assert values(scrape, "journal_unbroken_seconds") == [pytest.approx(600, abs=5)]
     assert values(scrape, "channel_sequence") == [1234]
     assert values(scrape, "channel_state", state="LIVE") == [sum(values(scrape, "channel_state"))] == [1]
     assert values(scrape, "line_silence_seconds", line="A")[0] >= 40

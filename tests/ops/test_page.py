@@ -10,7 +10,7 @@ from bridge.config import parse_config
 from bridge.kafka.cluster import Cluster
 from bridge.monitor.http import StatusServer
 from tests.ops.browser import chromium
-from tests.ops.samples import config_of, eventually, live_channel, service
+from tests.ops.samples import config_of, eventually, live_channel, service, with_a_peer
 from tests.support.exchange import config_mapping, free_port, write_config
 from tests.support.publishing import Writer, publish
 
@@ -64,6 +64,18 @@ def test_each_channels_trouble_shows_and_feed_text_stays_text(browser):
         assert not methods & {"Log.entryAdded", "Runtime.exceptionThrown"}
         asked = {e["params"]["request"]["url"] for e in browser.events if e["method"] == "Network.requestWillBeSent"}
         assert asked - {"data:,"} == {f"http://{server.address}/", f"http://{server.address}/status.json"}
+
+
+def test_the_instances_show_with_their_standing_and_their_journals(browser):
+    def status():
+        return with_a_peer(service(live_channel(1)), is_member=False, gives_way=MARKUP)
+
+    with StatusServer(config_of({"options-ais": 1}), status) as server:
+        browser.open(server.address)
+        journal = "3.0 of 1,024.0 MiB, unbroken for 10 min"
+        assert browser.text("#instances tr") == f"options-ais host/1 1.2.3 FIT {journal}"
+        assert browser.text("#instances tr.DEGRADED") == f"options-ais peer/2 1.2.3 GIVING WAY {journal} {MARKUP}"
+        assert browser.text("#summary.DEGRADED") == f"peer/2 on options-ais: {MARKUP}"
 
 
 def test_wrong_wiring_shows(browser):

@@ -9,7 +9,15 @@ from pathlib import Path
 import pytest
 import yaml
 from confluent_kafka import OFFSET_END, TopicPartition
-from confluent_kafka.admin import AclBinding, AclBindingFilter, AdminClient
+from confluent_kafka.admin import (
+    AclBinding,
+    AclBindingFilter,
+    AclOperation,
+    AclPermissionType,
+    AdminClient,
+    ResourcePatternType,
+    ResourceType,
+)
 
 from bridge.client import Client
 from bridge.config import parse_config
@@ -119,6 +127,27 @@ def test_the_readers_rights_are_enough(secured, written, tmp_path):
     assert json.loads(command("status", "--config", config, "--json").stdout)["channels"][0]["sequence"] == 500
     with Client.from_config(config).read(f"{FEED}.series", start="earliest", end="now") as stream:
         assert list(stream)
+
+
+def test_instances_report_to_each_other_and_a_reader_sees_them_with_these_rights(secured, written, tmp_path):
+    with Bridge(secured.mapping("bridge"), tmp_path) as first, Bridge(secured.mapping("bridge"), tmp_path) as second:
+        eventually(lambda: [one.ready().metric("fit_instances") for one in (first, second)] == [2, 2], "both to be fit")
+        shown = command("status", "--config", write_config(secured.mapping("reader"), tmp_path), "--json")
+        assert [one["standing"] for one in json.loads(shown.stdout)["instances"]] == ["FIT", "FIT"]
+        assert [first.stop(), second.stop()] == [0, 0]
+
+
+def test_a_login_that_may_not_use_the_board_runs_without_it(secured, written, tmp_path):
+    board = ResourceType.GROUP, f"miax.bridge.{FEED}.instances", ResourcePatternType.LITERAL
+    denial = AclBinding(*board, "User:bridge", "*", AclOperation.ALL, AclPermissionType.DENY)
+    secured.admin.create_acls([denial])[denial].result(30)
+    try:
+        with Bridge(secured.mapping("bridge"), tmp_path) as bridge:
+            bridge.ready().logged("this instance cannot give way")
+            assert bridge.stop() == 0
+    finally:
+        unwanted = AclBindingFilter(*board, "User:bridge", "*", AclOperation.ALL, AclPermissionType.DENY)
+        secured.admin.delete_acls([unwanted])[unwanted].result(30)
 
 
 def test_a_reader_can_verify_what_retention_has_trimmed(secured, written, tmp_path):

@@ -96,3 +96,14 @@ def test_a_release_shuts_out_a_frozen_owner_of_the_other(make_rig, old, new):
         carry(rig, turns[-1])
     judge(rig, old, new, turns)
     assert rig.aborted()
+
+
+def test_a_new_instance_with_a_wrong_login_gives_way_to_the_earlier_release(make_rig, old, new):
+    rig = make_rig({TOM: [1, 2, 3, 4]})
+    earlier = start(rig, old)
+    rig.mapping["feeds"][TOM]["login"]["username"] = "WRONG"
+    later = rig.start(program=new.command, journal="one")
+    later.logged("giving way to a peer")
+    assert (later.get("/readyz")[0], set(rig.owners())) == (503, {earlier.process.pid})
+    assert earlier.stop() == 0
+    wait_until(lambda: set(rig.owners()) == {later.process.pid}, "it to carry the channels once it is alone")
