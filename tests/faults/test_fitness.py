@@ -40,7 +40,7 @@ def standings(rig: Rig) -> dict[int, str]:
 
 
 def test_a_rollout_with_a_wrong_login_stops_at_its_first_instance(make_rig):
-    rig = make_rig(CHANNELS)
+    rig = make_rig(CHANNELS, recovery_timeout_ms=2000)
     good = rig.running()
     rig.mapping["feeds"][TOM]["login"]["username"] = "WRONG"
     bad = rig.start()

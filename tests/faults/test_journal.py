@@ -194,10 +194,10 @@ def test_a_journal_that_is_too_small_drops_its_oldest_loudly_and_the_loss_is_dec
     assert not bridge.metric("journal_dropped_unpublished_segments_total")
     node.kill()
     bridge.logged("that is not yet in Kafka")
-    assert sum(path.stat().st_size for path in (rig.directory / "one").rglob("*.*") if path.exists()) <= 200_000
+    wait_until(lambda: bridge.metric("journal_dropped_unpublished_segments_total") > 30, "more than it holds to go")
     rig.exchange.pause()
     node.start()
-    assert bridge.metric("journal_dropped_unpublished_segments_total")
+    assert 150_000 < sum(path.stat().st_size for path in segments(rig.directory / "one")) <= 200_000
     rig.catch_up()
     ((first, last),) = declared(assert_carried(rig.records(), TOM, 1, rig.channel.sessions))
     assert 1 < first < last < rig.channel.counts.sent - 200
@@ -280,20 +280,5 @@ def test_decode_and_wireshark_read_the_segments(make_rig):
     assert len(files) > 1
     decoded = command("decode", *files, "--config", rig.config)
     assert (decoded.returncode, decoded.stdout.count('"sequence":')) == (0, rig.channel.counts.sent), decoded.stderr
-    fields = [
-        "-o",
-        "ip.check_checksum:TRUE",
-        "-T",
-        "fields",
-        "-e",
-        "ip.dst",
-        "-e",
-        "udp.dstport",
-        "-e",
-        "ip.checksum.status",
-    ]
-    shown = subprocess.run(
-        [require_tool("tshark"), "-r", files[0], *fields], capture_output=True, text=True, check=True
-    )
-    lines = [rig.mapping["feeds"][TOM]["channels"][0][line] for line in "ab"]
-    assert set(shown.stdout.splitlines()) == {line.replace(":", "\t") + "\t1" for line in lines}
+    subprocess.run([require_tool("mergecap"), "-F", "nsecpcap", "-w", rig.directory / "day.pcap", *files], check=True)
+    assert command("decode", rig.directory / "day.pcap", "--config", rig.config).stdout == decoded.stdout

@@ -1,5 +1,6 @@
 import base64
 import json
+import posixpath
 import runpy
 
 import pytest
@@ -115,6 +116,7 @@ def test_secrets_and_placement():
         (lambda: {"journal": None}, {"emptyDir": {"sizeLimit": "11328Mi"}}, 10 << 30),  # As with --reuse-values.
         (lambda: {"journal": {"sizeGi": 0.5}}, {"emptyDir": {"sizeLimit": "627Mi"}}, 1 << 29),
         (lambda: changed("config/journal/max_bytes", 100 << 30), {"emptyDir": {"sizeLimit": "112704Mi"}}, 100 << 30),
+        (lambda: changed("config/journal/path", "own"), {"emptyDir": {"sizeLimit": "11328Mi"}}, 10 << 30),
         (lambda: {"journal": {"hostPath": "/data"}}, {"hostPath": {"path": "/data", "type": "Directory"}}, 10 << 30),
         (lambda: {"journal": {"existingClaim": "md"}}, {"persistentVolumeClaim": {"claimName": "md"}}, 10 << 30),
     ],
@@ -129,13 +131,15 @@ def test_the_journal_is_on_and_fits_its_volume(values, volume, max_bytes, monkey
         monkeypatch.setenv(variable["name"], variable.get("value", ""))
     journal = journal_of(parse_config(yaml.safe_load(objects["ConfigMap"]["data"]["bridge.yaml"])))
     assert journal.max_bytes == max_bytes
-    assert {"name": "journal", "mountPath": journal.path} in container["volumeMounts"]
+    assert {"name": "journal", "mountPath": posixpath.join(container["workingDir"], journal.path)} in container[
+        "volumeMounts"
+    ]
     assert {"name": "journal"} | volume in spec["volumes"]
 
 
-def test_the_journal_is_not_in_the_file_that_an_earlier_image_reads_and_can_be_turned_off(objects):
-    assert "journal" not in objects["ConfigMap"]["data"]["bridge.yaml"]
-    assert "journal" not in json.dumps(render(guide_values() | {"journal": {"enabled": False}})).lower()
+def test_the_journal_is_not_in_the_file_that_an_earlier_image_reads_and_can_be_turned_off():
+    assert "journal" not in render(guide_values())["ConfigMap"]["data"]["bridge.yaml"]
+    assert "journal" not in json.dumps(pod_of(render(guide_values() | {"journal": {"enabled": False}}))).lower()
 
 
 def test_alerts_can_be_routed_linked_and_left_out():
@@ -163,7 +167,8 @@ def test_alerts_can_be_routed_linked_and_left_out():
         (f"{FEED}/channels/0/a", "239.255.1.1", "pattern"),
         ("config/http/listen", "0.0.0.0:0", "probes cannot reach"),
         ("journal", {"hostPath": "/data", "existingClaim": "md"}, "not both"),
-        ("config/journal/path", "relative", "absolute path"),
+        ("config/journal/path", "${FOLDER}", "plain path"),
+        ("config/journal/max_bytes", "${SIZE}", "plain number"),
         ("network/mode", "multus", "network.attachments"),
         ("demo/enabled", True, "values-demo.yaml"),
         ("podMonitor/enabled", False, "the alerts need the metrics"),

@@ -30,7 +30,7 @@ class Site:
         for seed in (1, 2):  # Both have the number 1.
             market = Market(FEEDS[feed], 1, seed=seed, instruments=10)
             market.begin_session(1, 0)
-            self.sessions.append(dict(enumerate([*market.take(COUNT - 1, MORNING_NS, 10_000), b"?odd"], 1)))
+            self.sessions.append(dict(enumerate([*market.take(COUNT - 1, MORNING_NS + 7 * seed, 10_000), b"?odd"], 1)))
 
     def _datagrams(self, sessions):
         for index, messages in enumerate(sessions):

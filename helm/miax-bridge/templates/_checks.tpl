@@ -17,8 +17,8 @@
   {{- if and .hostPath .existingClaim }}
     {{- fail "set journal.hostPath or journal.existingClaim, not both" }}
   {{- end }}
-  {{- if not (regexMatch "^/[^$]+$" .path) }}
-    {{- fail "config.journal.path is where the journal's volume is mounted: leave it out, or give a plain absolute path" }}
+  {{- if not (regexMatch "^/[^$~]+$" .path) }}
+    {{- fail "config.journal.path is where the journal's volume is mounted: leave it out, or give a plain path" }}
   {{- end }}
   {{- if lt (int64 .bytes) 65536 }}
     {{- fail "the journal's size must be a plain number, of 65536 bytes or more: see journal.sizeGi" }}

@@ -43,7 +43,7 @@ labels: {{- merge (include "miax-bridge.labels" $root | fromYaml) (index . 1) | 
 {{- $journal := default dict .Values.journal -}}
 {{- $config := default dict .Values.config.journal -}}
 {{- if or $journal.enabled (not (hasKey $journal "enabled")) -}}
-path: {{ default "/var/lib/miax-bridge/journal" $config.path | quote }}
+path: {{ default "/var/lib/miax-bridge/journal" $config.path | printf "/%s" | clean | quote }} # The working folder is /.
 bytes: {{ default (mulf (default 10 $journal.sizeGi) 1073741824) $config.max_bytes | float64 | int64 | quote }}
 hostPath: {{ default "" $journal.hostPath | quote }}
 existingClaim: {{ default "" $journal.existingClaim | quote }}

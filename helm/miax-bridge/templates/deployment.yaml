@@ -37,6 +37,7 @@ spec:
         - name: bridge
           {{- include "miax-bridge.container" . | nindent 10 }}
           args: [run, --config, /etc/miax-bridge/config/bridge.yaml, --workers, "{{ int .Values.workers }}"]
+          workingDir: /
           ports:
             - name: http
               containerPort: {{ include "miax-bridge.port" . }}
