@@ -9,13 +9,14 @@ aborts the whole process if the coordinator goes away during one.
 
 from contextlib import AbstractContextManager
 
-from confluent_kafka import KafkaError, KafkaException, TopicPartition
+from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 
 from bridge.config import KafkaSettings
 from bridge.errors import BridgeError
 from bridge.kafka import clients
 from bridge.records.names import Names
 from bridge.records.schemas import CHECKPOINTS
+from bridge.threads import on_a_thread
 
 _TIMEOUT_S = 3
 _FORBIDDEN = (
@@ -34,20 +35,24 @@ class Board(AbstractContextManager["Board"]):
 
     def __init__(self, kafka: KafkaSettings, names: Names) -> None:
         self.slots = names.feed.channels
-        self._group, self._topic = names.board, names.topic(CHECKPOINTS)
+        self._kafka, self._group, self._topic = kafka, names.board, names.topic(CHECKPOINTS)
         self._errors: list[KafkaError] = []  # Of writes, and of the search for the coordinator.
-        defaults = {"coordinator.query.interval.ms": 1000, "log_level": 0, "on_commit": self._note_written}
-        self._consumer = clients.consumer(kafka, self._group, defaults)
+        self._consumer = self._new_consumer()
 
     def __exit__(self, *exception: object) -> None:
         self._consumer.close()
 
     def read(self) -> dict[int, str]:
         """The note in each slot that has one. Raises `BridgeError` within seconds, and also if writes are forbidden."""
-        slots, found = [TopicPartition(self._topic, slot) for slot in range(self.slots)], []
+        slots, found, consumer = [TopicPartition(self._topic, slot) for slot in range(self.slots)], [], self._consumer
+        reading = on_a_thread(lambda: consumer.committed(slots, _TIMEOUT_S))
         try:
-            found = clients.interruptibly(lambda: self._consumer.committed(slots, _TIMEOUT_S))
+            found = reading.result(_TIMEOUT_S + 2)
             failures = [one.error for one in found if one.error]
+        except TimeoutError:  # librdkafka waits by wall time, so after the clock is set back it may sleep that long.
+            self._consumer = self._new_consumer()
+            reading.add_done_callback(lambda _: consumer.close())
+            raise BridgeError(f"group {self._group} does not answer") from None
         except KafkaException as error:
             failures = [error.args[0]]
         events = (event.error() for event in self._consumer.consume(100, 0))
@@ -65,6 +70,10 @@ class Board(AbstractContextManager["Board"]):
             self._consumer.commit(offsets=offsets, asynchronous=not wait)  # type: ignore[call-overload]
         except KafkaException as error:
             raise BridgeError(f"cannot write to group {self._group}: {clients.describe(error)}") from None
+
+    def _new_consumer(self) -> Consumer:
+        defaults = {"coordinator.query.interval.ms": 1000, "log_level": 0, "on_commit": self._note_written}
+        return clients.consumer(self._kafka, self._group, defaults)
 
     def _note_written(self, error: KafkaError | None, offsets: list[TopicPartition]) -> None:
         self._errors += filter(None, (error, *(one.error for one in offsets)))

@@ -3,7 +3,6 @@
 import logging
 import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import Future
 from contextlib import suppress
 from typing import Any, TypeVar
 
@@ -12,6 +11,7 @@ from confluent_kafka.admin import AdminClient, ClusterMetadata
 
 from bridge.config import KafkaSettings
 from bridge.errors import BridgeError, InputError
+from bridge.threads import on_a_thread
 
 _T = TypeVar("_T")
 _LEADER_WAIT_S = 0.5
@@ -53,16 +53,7 @@ def interruptibly(call: Callable[[], _T]) -> _T:
     """
     if threading.current_thread() is not threading.main_thread():
         return call()
-    outcome: Future[_T] = Future()
-
-    def run() -> None:
-        try:
-            outcome.set_result(call())
-        except BaseException as error:
-            outcome.set_exception(error)
-
-    threading.Thread(target=run, name="kafka-call", daemon=True).start()
-    return outcome.result()
+    return on_a_thread(call).result()
 
 
 def list_topics(admin: AdminClient, timeout_s: float) -> ClusterMetadata:

@@ -15,6 +15,7 @@ from bridge.kafka.reading import end_offsets, is_lasting, partition_of
 from bridge.kafka.restore import checkpoint_in, last_checkpoints
 from bridge.records.checkpoint import Checkpoint
 from bridge.records.schemas import CHECKPOINTS
+from bridge.threads import on_a_thread
 
 log = logging.getLogger(__name__)
 
@@ -68,13 +69,15 @@ class CheckpointWatch:
         patient = {"fetch.wait.max.ms": int(_INTERVAL_S * 1000), "fetch.min.bytes": 1 << 20}
         fixed = {"isolation_level": "read_committed", "auto_offset_reset": "earliest"}
         consumer = clients.consumer(cluster.kafka, cluster.names(next(iter(self._channels))).group, patient, **fixed)
+        offset_s = time.time() - time.monotonic()
         try:
             self._start(consumer)
-            while True:
+            # A clock that is set back can put a consumer to sleep, so another takes its place.
+            while time.time() - time.monotonic() > offset_s - 1:
                 time.sleep(_INTERVAL_S)  # With a timeout, the consumer would wait by wall time.
                 self._take(consumer.consume(_MOST_MESSAGES, 0))
         finally:
-            consumer.close()
+            on_a_thread(consumer.close)
 
     def _start(self, consumer: Consumer) -> None:
         cluster, found = self._cluster, dict[tuple[str, int], Seen]()

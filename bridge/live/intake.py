@@ -6,7 +6,6 @@ An owner has one, and so has the recorder while it mends a channel. Only `resolv
 import logging
 import select
 import socket
-import threading
 from collections.abc import Mapping
 from concurrent.futures import Future
 from contextlib import suppress
@@ -31,6 +30,7 @@ from bridge.live.poller import Poller
 from bridge.records.checkpoint import Checkpoint
 from bridge.sequencing.sequencer import Sequencer
 from bridge.sequencing.steps import NEVER, Fetched, Servers, Step
+from bridge.threads import on_a_thread
 
 T = TypeVar("T")
 
@@ -167,16 +167,8 @@ class Intake(Generic[T]):
 
     def _start_reading(self, read: Read) -> "Future[list[Step] | Seam]":
         """Each read has a thread of its own, which a disk that hangs may keep."""
-        job: Future[list[Step] | Seam] = Future()
-
-        def run() -> None:
-            try:
-                job.set_result(read())
-            except Exception as error:
-                job.set_exception(error)
-            self._poller.wake(self._owner)
-
-        threading.Thread(target=run, name="journal", daemon=True).start()
+        job = on_a_thread(read)
+        job.add_done_callback(lambda _: self._poller.wake(self._owner))
         return job
 
     def _keep(self, fetched: Fetched) -> None:

@@ -6,7 +6,6 @@ import socket
 import threading
 import time
 from collections import Counter
-from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import replace
 from multiprocessing.connection import Connection
@@ -19,6 +18,7 @@ from bridge.journal.folder import claim
 from bridge.live.intake import JournalAccess
 from bridge.live.recorder import Notice, record
 from bridge.monitor.status import JournalStatus
+from bridge.threads import on_a_thread
 
 log = logging.getLogger("bridge.journal")
 
@@ -112,13 +112,7 @@ class Recording:
 
 def _claim(path: Path) -> Path:
     """A folder that cannot be claimed is used all the same: the recorder reports it, and goes on trying."""
-    claimed: Future[Path] = Future()
-
-    def run() -> None:
-        with suppress(OSError):
-            claimed.set_result(claim(path))
-
-    thread = threading.Thread(target=run, name="claiming the journal", daemon=True)
-    thread.start()
-    thread.join(_CLAIM_TIMEOUT_S)
-    return claimed.result() if claimed.done() else path
+    try:
+        return on_a_thread(lambda: claim(path)).result(_CLAIM_TIMEOUT_S)
+    except OSError:  # A timeout is one too.
+        return path

@@ -20,12 +20,13 @@ class Consumer(clients.Consumer):
     commits, was_stuck = itertools.count(), False
 
     def __init__(self, settings):
-        if "max.poll.interval.ms" in settings:
+        self.is_member = "max.poll.interval.ms" in settings
+        if self.is_member:
             settings["max.poll.interval.ms"] = 3000
         super().__init__(settings)
 
     def commit(self, **options):
-        if next(self.commits) == 0:
+        if self.is_member and next(self.commits) == 0:
             self.was_stuck = True
             print("the commit is stuck", file=sys.stderr, flush=True)
             while not os.path.exists({wake!r}):
