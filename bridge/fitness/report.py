@@ -4,14 +4,16 @@ Troubles rank in this order, the worst first: a stuck loop, deaf channels, faili
 that lacks more of what Kafka still needs, and an operator's request. The first in which two instances differ decides.
 """
 
-from collections.abc import Iterable
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from bridge.sequencing.steps import NEVER, SECOND
 
-LACK_MARGIN_NS = SECOND // 2  # Journals that differ by less than this are as good as each other.
+LACK_MARGIN_NS = SECOND // 2  # On a channel. Journals that differ by less than this are as good as each other.
+GAP_UNIT_NS = SECOND // 10  # A broker limits a report to 4,096 bytes by default.
 
 
 @dataclass(frozen=True)
@@ -21,9 +23,6 @@ class Backlog:
     since_ns: dict[int, int]  # By channel. One that is level in Kafka, or is running here, is left out.
     until_ns: int
 
-    def of(self, channels: Iterable[int]) -> range:
-        return range(min((self.since_ns.get(one, NEVER) for one in channels), default=NEVER), self.until_ns)
-
 
 class JournalFacts(BaseModel):
     model_config = ConfigDict(frozen=True)
@@ -31,13 +30,18 @@ class JournalFacts(BaseModel):
     size_bytes: int = 0
     max_bytes: int = 0
     error: str = ""  # Why it is not recording, if it is not.
-    gaps: tuple[tuple[int, int], ...] = ((0, NEVER),)  # The wall times of which it has no record.
+    unbroken_since_ns: int | None = None  # On every channel that it hears. None if it hears none.
+    gaps: tuple[tuple[int, int, int], ...] = ()  # A channel, and from when to when it has no record, in `GAP_UNIT_NS`.
 
-    @property
-    def unbroken_since_ns(self) -> int | None:
-        """None if it has recorded nothing lately."""
-        last_ns = self.gaps[-1][1] if self.gaps else 0
-        return None if last_ns == NEVER else last_ns
+
+def describe_gaps(gaps: Mapping[int, Sequence[tuple[int, int]]], published_ns: Mapping[int, int]) -> dict[str, Any]:
+    """The last two fields of `JournalFacts`, from each channel's gaps. Those that Kafka has passed are left out."""
+    ends_ns = (some[-1][1] if some else 0 for some in gaps.values())
+    needed = ((one, gap) for one, some in gaps.items() for gap in some if gap[1] > published_ns.get(one, 0))
+    return {
+        "unbroken_since_ns": max((one for one in ends_ns if one < NEVER), default=None),
+        "gaps": tuple((one, first // GAP_UNIT_NS, last // GAP_UNIT_NS) for one, (first, last) in needed),
+    }
 
 
 class Report(BaseModel):
@@ -56,6 +60,7 @@ class Report(BaseModel):
     is_stuck: bool = False
     deaf: tuple[int, ...] = ()
     failing: tuple[int, ...] = ()
+    failing_now: tuple[int, ...] = ()  # Those of them that have failed here within the last minute.
     is_login_refused: bool = False
     journal: JournalFacts | None = None
     is_handing_over: bool = False
@@ -87,17 +92,21 @@ class Report(BaseModel):
         )
         return [text for text, fault in zip(texts, self.faults, strict=True) if fault]
 
-    def lack_ns(self, needed: range) -> int:
-        """How much of these wall times its journal has no record of."""
-        gaps = (self.journal or JournalFacts()).gaps
-        return sum(max(0, min(last, needed.stop) - max(first, needed.start)) for first, last in gaps)
+    def lack_ns(self, channel: int, backlog: Backlog) -> int:
+        """How much of the time that Kafka lacks on the channel its journal has no record of either."""
+        since_ns, until_ns = backlog.since_ns[channel], backlog.until_ns
+        units = [gap[1:] for gap in self.journal.gaps if gap[0] == channel] if self.journal else [(0, NEVER)]
+        return sum(
+            max(0, min(last * GAP_UNIT_NS, until_ns) - max(first * GAP_UNIT_NS, since_ns)) for first, last in units
+        )
 
     def why_worse_than(self, peer: "Report", backlog: Backlog) -> str:
         """Empty if it is not worse."""
-        needed = backlog.of(set(self.channels) & set(peer.channels))
         if self.faults != peer.faults:
             return "; ".join(self.troubles) if self.faults > peer.faults else ""
-        if abs(more_ns := self.lack_ns(needed) - peer.lack_ns(needed)) > LACK_MARGIN_NS:
+        shared = backlog.since_ns.keys() & self.channels & set(peer.channels)
+        differences_ns = (self.lack_ns(one, backlog) - peer.lack_ns(one, backlog) for one in shared)
+        if more_ns := sum(one for one in differences_ns if abs(one) > LACK_MARGIN_NS):
             return "a peer's journal has more of what Kafka lacks" if more_ns > 0 else ""
         return "an operator asked it to hand over" if self.is_handing_over > peer.is_handing_over else ""
 

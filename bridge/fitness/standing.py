@@ -50,7 +50,9 @@ class Standing:
             self.state, self.cause = State.MEMBER, ""
 
     def judge_without_board(self, own: Report, backlog: Backlog, now_ns: int) -> None:
-        lacks_some = own.journal is not None and own.lack_ns(backlog.of(own.channels)) > LACK_MARGIN_NS
+        lacks_some = own.journal is not None and any(
+            own.lack_ns(one, backlog) > LACK_MARGIN_NS for one in backlog.since_ns
+        )
         if not self._has_read_board and now_ns - self._started_ns >= _BOARD_TIMEOUT_NS:
             self.do_without_board()
         elif self.state is State.MEMBER and self._had_peers and lacks_some:

@@ -33,9 +33,14 @@ class Deafness:
 
 
 class Failures:
-    """An instance that has given a channel up cannot see whether it would still fail. So the blame lasts for a time."""
+    """An instance that has given a channel up cannot see whether it would still fail. So the blame lasts for a time.
+
+    It also lasts while the channel fails for a peer. Otherwise each in turn would look the fitter, for ever.
+    """
 
     def __init__(self) -> None:
+        self.failing: tuple[int, ...] = ()
+        self.failing_now: tuple[int, ...] = ()
         self._totals: dict[int, int] = {}
         self._times_ns: defaultdict[int, deque[int]] = defaultdict(lambda: deque(maxlen=64))
         self._blamed_until_ns: dict[int, int] = {}
@@ -46,8 +51,8 @@ class Failures:
         self._times_ns.clear()
         self._totals = {}
 
-    def update(self, totals: Mapping[int, int], now_ns: int) -> tuple[int, ...]:
-        """`totals` has each owned channel's count of failures. Returns the channels that keep failing."""
+    def update(self, totals: Mapping[int, int], peers: list[Peer], now_ns: int) -> None:
+        """`totals` has each owned channel's count of failures."""
         for channel, total in totals.items():
             if total > self._totals.get(channel, total):
                 self._times_ns[channel].append(now_ns)
@@ -55,7 +60,12 @@ class Failures:
                 if len(recent) >= _FAILURES and now_ns - recent[0] >= _FAILING_NS[0]:
                     self._blame(channel, now_ns)
         self._totals = dict(totals)
-        return tuple(sorted(one for one, until_ns in self._blamed_until_ns.items() if now_ns < until_ns))
+        shared = {one for peer in peers for one in peer.report.failing_now}.intersection(self.failing)
+        self.failing = tuple(
+            sorted(shared.union(one for one, until in self._blamed_until_ns.items() if now_ns < until))
+        )
+        lately = (one for one, times in self._times_ns.items() if now_ns - times[-1] <= _FAILING_NS[1])
+        self.failing_now = tuple(sorted(set(lately).intersection(self.failing)))
 
     def _blame(self, channel: int, now_ns: int) -> None:
         if now_ns >= (last_ns := max(self._blamed_until_ns.values(), default=0)):

@@ -5,7 +5,7 @@
 1. The journal is played only as fast as the steps are taken, so memory is bounded however long it is.
 2. The sockets are read meanwhile, and their newest datagrams are held.
 3. PLAYING ends when the journal reaches those. Both have the kernel's times, by which the two are joined.
-4. If the journal stops short of them, or the disk stops answering, the channel goes on without the part between.
+4. If the journal stops short of them, or cannot be read, the channel goes on without the part between.
    The sequencer is told that nobody listened, as after any restart.
 """
 
@@ -111,8 +111,10 @@ class CatchUp:
         elif self._job and not self._job.done():
             self._watch_disk()
         elif self._job and has_room:
-            played, self._job = self._job.result(), None
-            if isinstance(played, Seam):
+            played, self._job = self._result_of(self._job), None
+            if played is None:
+                self._end(Seam())
+            elif isinstance(played, Seam):
                 self._reach(played)
             else:
                 self._read()
@@ -121,6 +123,14 @@ class CatchUp:
                 sequencer.tick(now_ns)
         if self._state is _State.PLAYING:
             self.due_ns = now_ns + _POLL_NS
+
+    def _result_of(self, job: Job[list[Step] | Seam]) -> list[Step] | Seam | None:
+        """None if the read failed. Starting the channel again would only meet the same files."""
+        try:
+            return job.result()
+        except Exception as error:
+            self.shortfall = f"it cannot be read ({type(error).__name__}: {error})"
+            return None
 
     def _read(self) -> None:
         self._job, self._job_ns = self._start(self._playback.read), self._clock.now_ns

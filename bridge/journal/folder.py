@@ -5,18 +5,21 @@ import logging
 import os
 from pathlib import Path
 
+from bridge.journal.memory import FILE_NAME
+
 log = logging.getLogger(__name__)
 
 _MOST_INSTANCES = 16
 
 
 def claim(path: Path) -> Path:
-    """The folder itself or, while other instances have that, one inside it. The claim lasts as long as the process.
+    """The folder itself or, if instances share it, one inside it. The claim lasts as long as the process.
 
+    Of those that are free, it takes the one that was last written, which after a restart is its own.
     Raises OSError if the folder cannot be written.
     """
-    for number in range(1, _MOST_INSTANCES + 1):
-        folder = path if number == 1 else path / f"instance-{number}"
+    folders = [path, *(path / f"instance-{number}" for number in range(2, _MOST_INSTANCES + 1))]
+    for folder in sorted(folders, key=_written_ns, reverse=True):
         folder.mkdir(parents=True, exist_ok=True)
         descriptor = os.open(folder / "lock", os.O_RDWR | os.O_CREAT, 0o666)
         try:
@@ -24,7 +27,14 @@ def claim(path: Path) -> Path:
         except BlockingIOError:
             os.close(descriptor)
             continue
-        if number > 1:
-            log.warning("another instance records in %s, so this one records in %s", path, folder)
+        if folder != path:
+            log.warning("instances share %s, so this one records in %s", path, folder)
         return folder
     raise OSError(f"{_MOST_INSTANCES} other instances record there")
+
+
+def _written_ns(folder: Path) -> int:
+    try:
+        return (folder / FILE_NAME).stat().st_mtime_ns
+    except OSError:
+        return 0

@@ -19,14 +19,14 @@ from bridge.sequencing.steps import NEVER, SILENCE_NS
 log = logging.getLogger(__name__)
 
 FILE_NAME = "state.json"
-BYTES_A_CHANNEL = 1024  # Twice over, since the old file and the new are both there for a moment.
-_MOST_GAPS = 8
+BYTES_A_CHANNEL = 1536  # Twice over, since the old file and the new are both there for a moment.
+_MOST_GAPS = 3  # They must fit a report to the peers.
 _POSITION = ("session", "sequence", "mach_session", "session_time_ns", "anchor_sequence", "anchor_time_ns", "ended")
 
 
 @dataclass
 class Coverage:
-    """When a feed was recorded, in wall times. A gap is a time with no record, whether or not anything was sent."""
+    """When a channel was recorded, in wall times. A gap is a time with no record, whether or not anything was sent."""
 
     until_ns: int = 0
     gaps: list[tuple[int, int]] = field(default_factory=list)  # In order.
@@ -55,7 +55,7 @@ class Memory:
         self.lock = threading.Lock()
         self.published_until_ns: dict[ChannelKey, int] = {}  # All that arrived before this is in Kafka.
         self.mended: dict[ChannelKey, Checkpoint] = {}  # No hole before this still needs fetching.
-        self.coverage: defaultdict[str, Coverage] = defaultdict(Coverage)
+        self.coverage: defaultdict[ChannelKey, Coverage] = defaultdict(Coverage)
 
     def load(self, folder: Path) -> None:
         """What is known already stands."""
@@ -68,8 +68,8 @@ class Memory:
                     known = {name: type(getattr(Checkpoint, name))(position[name]) for name in _POSITION}
                     self.mended.setdefault((feed, number), Checkpoint(number, day, anchor_message=message, **known))
             with self.lock:
-                for feed, (until_ns, gaps) in stored["coverage"].items():
-                    self.coverage[feed] = Coverage(int(until_ns), [(int(first), int(last)) for first, last in gaps])
+                for feed, number, until_ns, gaps in stored["coverage"]:
+                    self.coverage[feed, number] = Coverage(int(until_ns), [(int(one), int(two)) for one, two in gaps])
         except (FileNotFoundError, NotADirectoryError):
             pass
         except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
@@ -80,7 +80,7 @@ class Memory:
         published, mended = dict(self.published_until_ns), dict(self.mended)
         channels = [(*key, published.get(key, 0), _stored(mended.get(key))) for key in published | mended]
         with self.lock:
-            coverage = {feed: (one.until_ns, one.gaps) for feed, one in self.coverage.items()}
+            coverage = [(*key, one.until_ns, one.gaps) for key, one in self.coverage.items()]
         new = folder / f"{FILE_NAME}.new"
         new.write_bytes(orjson.dumps({"channels": channels, "coverage": coverage}))
         new.replace(folder / FILE_NAME)

@@ -32,6 +32,8 @@ class Place(NamedTuple):
 
 
 def find_place(lines: RecordedLines, checkpoint: Checkpoint) -> Place:
+    if not checkpoint.session and checkpoint.clearing:  # `missing_checkpoint: republish` is for the current session.
+        return Place(lines.reader_at(NEVER), is_proven=False)
     if not checkpoint.session:
         return Place(LineReader(lines), is_proven=False)
     search = _Search(lines, checkpoint)

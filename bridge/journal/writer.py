@@ -74,7 +74,7 @@ class JournalWriter:
         self._series = {(key, kind): _Series() for key in keys for kind in (LINES, FILLS)}
         self.segment_bytes = segment_bytes(max_bytes, len(self._series) // 2)
         self._closed: list[_Stored] = []  # A heap.
-        self._has_looked = False
+        self._has_looked, self._found_none_ns = False, 0
 
     def append(self, key: ChannelKey, kind: str, chunk: bytes, first_ns: int, last_ns: int) -> None:
         """An empty chunk only opens a segment, which tells readers that the one before it is over."""
@@ -84,7 +84,7 @@ class JournalWriter:
             try:
                 self._append(key, kind, data, first_ns, last_ns)
             except OSError as error:
-                if error.errno not in _FULL or not self._drop_published(len(data) + self.segment_bytes):
+                if error.errno not in _FULL or not self._drop_published(len(data) + self.segment_bytes, last_ns):
                     raise
                 self._append(key, kind, data, first_ns, last_ns)
         except OSError as error:
@@ -184,11 +184,17 @@ class JournalWriter:
             if self._closed:
                 self._drop(heapq.heappop(self._closed))
 
-    def _drop_published(self, wanted_bytes: int) -> bool:
-        """Returns whether any went."""
-        before = self.size_bytes
-        while self._closed and self._is_published(self._closed[0]) and before - self.size_bytes < wanted_bytes:
-            self._drop(heapq.heappop(self._closed))
+    def _drop_published(self, wanted_bytes: int, now_ns: int) -> bool:
+        """Returns whether any went. After finding none, it does not look through them all again for a second."""
+        if abs(now_ns - self._found_none_ns) < 10**9:
+            return False
+        before, self._closed, segments = self.size_bytes, [], sorted(self._closed)
+        for segment in segments:
+            if before - self.size_bytes < wanted_bytes and self._is_published(segment):
+                self._drop(segment)
+            else:
+                self._closed.append(segment)  # A sorted list is a heap.
+        self._found_none_ns = now_ns if self.size_bytes == before else 0
         return self.size_bytes < before
 
     def _is_published(self, segment: _Stored) -> bool:

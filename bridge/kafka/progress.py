@@ -44,7 +44,7 @@ class CheckpointWatch:
         changed: Callable[[dict[tuple[str, int], Seen]], None],
     ) -> None:
         self.newest: dict[tuple[str, int], Seen] = {}
-        self.has_read = False  # If so, a channel that is not in `newest` has no checkpoint.
+        self.has_read = threading.Event()  # Once it has, a channel that is not in `newest` has no checkpoint.
         self.has_tried = threading.Event()
         self._cluster, self._channels, self._changed = cluster, channels, changed
         self._keys = {
@@ -90,7 +90,8 @@ class CheckpointWatch:
             for number, checkpoint in last.items():
                 age_s = max(0, time.time_ns() - checkpoint.time_ns) / 1e9
                 found[feed, number] = Seen(checkpoint, time.monotonic() - age_s, was_there=True)
-        self.newest, self.has_read = found, True
+        self.newest = found
+        self.has_read.set()
         self.has_tried.set()
         self._changed(found)
 

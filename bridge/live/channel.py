@@ -17,6 +17,7 @@ from bridge.kafka.cluster import Cluster, Headers
 from bridge.kafka.ownership import Ownership
 from bridge.live.intake import Intake, JournalAccess
 from bridge.live.membership import Network
+from bridge.live.memory import release_freed_memory
 from bridge.live.poller import Poller
 from bridge.live.reporting import Reporter
 from bridge.records.state import ChannelState
@@ -132,6 +133,7 @@ class LiveChannel(Driver):
         return pipeline
 
     def started(self) -> None:
+        release_freed_memory()
         self.reporter.started()
         self._intake.watch()
 

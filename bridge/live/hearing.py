@@ -4,16 +4,18 @@ It takes one datagram a second from each channel, so the cost does not grow with
 no port keeps each membership meanwhile, so that the switches see no coming and going.
 """
 
+import logging
 import select
 import socket
 import threading
 import time
-from contextlib import suppress
 
 from bridge.config import Address, Config
 from bridge.errors import BridgeError
 from bridge.live.membership import Membership, Network
 from bridge.live.multicast import bind
+
+log = logging.getLogger(__name__)
 
 _ROUND_S = 1.0
 _HEARD_S = 3.0  # A round may begin just after a heartbeat.
@@ -21,19 +23,26 @@ _BUFFER_BYTES = 1 << 18  # For what arrives before the socket is closed again.
 
 
 class _Line:
-    def __init__(self, group: Address, interface: str) -> None:
+    def __init__(self, key: tuple[str, int], name: str, group: Address, interface: str) -> None:
         self.sampler: socket.socket | None = None
-        self._group, self._interface = group, interface
+        self._name, self._group, self._interface = name, group, interface
+        self._log = logging.LoggerAdapter(log, {"feed": key[0], "channel": key[1]})
         self._holder = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-        self._membership = Membership(self._holder, group, interface)
+        self._membership, self._has_joined = Membership(self._holder, group, interface), False
 
     def open(self, network: Network) -> None:
         """A line that cannot be joined is not heard. Whoever carries or records it says why."""
-        with suppress(BridgeError, OSError):
-            if self._membership.ensure(network) or self.sampler is None:
+        try:
+            joins = self._membership.ensure(network)
+            if joins and self._has_joined:  # This can mend the line's other sockets too, before they notice.
+                self._log.warning("line %s joined %s again on %s", self._name, self._group, self._interface)
+            self._has_joined = True
+            if joins or self.sampler is None:
                 self.close()
                 self.sampler = bind(self._group, self._interface, _BUFFER_BYTES)
                 Membership(self.sampler, self._group, self._interface).ensure(network)
+        except (BridgeError, OSError):
+            self.close()
 
     def close(self) -> None:
         if self.sampler:
@@ -47,8 +56,8 @@ class Hearing:
     def __init__(self, config: Config) -> None:
         self._lines = {
             (name, channel.channel): [
-                _Line(group, interface)
-                for group, interface in ((channel.a, feed.interface.a), (channel.b, feed.interface.b))
+                _Line((name, channel.channel), line, group, interface)
+                for line, group, interface in (("A", channel.a, feed.interface.a), ("B", channel.b, feed.interface.b))
                 if group and channel.is_multicast
             ]
             for name, feed in config.feeds.items()

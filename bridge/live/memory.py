@@ -16,3 +16,9 @@ def use_one_arena() -> None:
         os.environ["MALLOC_ARENA_MAX"] = "1"  # Worker processes read this as they start.
         if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):  # musl has neither arenas nor this function.
             mallopt(_M_ARENA_MAX, 1)
+
+
+def release_freed_memory() -> None:
+    """A reload's buffers are freed among blocks that last, where glibc would keep their pages."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)

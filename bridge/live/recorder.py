@@ -32,7 +32,7 @@ from bridge.live.scribe import Scribe
 from bridge.monitor.logs import configure_logging, secrets_of
 from bridge.monitor.status import JournalStatus
 from bridge.records.checkpoint import Checkpoint
-from bridge.sequencing.steps import MILLISECOND, SECOND
+from bridge.sequencing.steps import MILLISECOND, SECOND, SILENCE_NS
 from bridge.wire.batch import datagram_at
 
 log = logging.getLogger("bridge.journal")
@@ -69,7 +69,7 @@ class _RecordedChannel:
         self.receiver, self._destinations = Receiver(settings, channel, clock, own_log), destinations_of(channel)
         self._batches: list[bytes] = []
         self._size_bytes = self._last_ns = self._offset_ns = 0
-        self._drops = [0, 0]  # As they were when a line last brought something and dropped nothing.
+        self._drops, self._dropped_ns = [0, 0], [0, 0]  # By line: the kernel's count, and when it last rose.
 
     def read(self) -> bool:
         """Returns whether the sockets are drained."""
@@ -88,12 +88,19 @@ class _RecordedChannel:
         if not self._batches:
             return
         batch, self._batches, self._size_bytes = b"".join(self._batches), [], 0
-        first_ns, drops = datagram_at(batch, 0)[0] + self._offset_ns, list(self.receiver.kernel_drops)
-        if all(drops[line] > self._drops[line] for line in self.receiver.sockets):
+        first_ns = datagram_at(batch, 0)[0] + self._offset_ns
+        if self._drops != self.receiver.kernel_drops and self._has_every_line_dropped():
             self._scribe.note_loss(self.key, self._last_ns, first_ns)
-        self._drops = drops
         chunk, self._last_ns = to_blocks(batch, self._destinations, self._offset_ns)
         self._scribe.queue(self.key, LINES, chunk, first_ns, self._last_ns)
+
+    def _has_every_line_dropped(self) -> bool:
+        """Each line that is heard, within the last second. What only one dropped, the other has."""
+        receiver, now_ns = self.receiver, self._clock.now_ns
+        for line in (line for line in receiver.sockets if receiver.kernel_drops[line] != self._drops[line]):
+            self._drops[line], self._dropped_ns[line] = receiver.kernel_drops[line], now_ns
+        heard = (line for line in receiver.sockets if now_ns - receiver.heard_ns[line] < SILENCE_NS)
+        return all(now_ns - self._dropped_ns[line] < SECOND for line in heard)
 
 
 class _OwnAccess(JournalAccess):

@@ -66,9 +66,9 @@ class Scribe:
         )
 
     @property
-    def gaps(self) -> dict[str, list[tuple[int, int]]]:
+    def gaps(self) -> dict[ChannelKey, list[tuple[int, int]]]:
         with self.memory.lock:
-            return {feed: self.memory.coverage[feed].gaps_by(time.time_ns()) for feed, _ in self._keys}
+            return {key: self.memory.coverage[key].gaps_by(time.time_ns()) for key in self._keys}
 
     def queue(self, key: ChannelKey, kind: str, chunk: bytes, first_ns: int, last_ns: int) -> None:
         with self._changed:
@@ -129,11 +129,11 @@ class Scribe:
             log.info("the journal is being written again")
         if item.kind == LINES and item.chunk and not writer.error:
             with self.memory.lock:
-                self.memory.coverage[item.key[0]].note_recorded(item.first_ns, item.last_ns)
+                self.memory.coverage[item.key].note_recorded(item.first_ns, item.last_ns)
 
     def _published_until_ns(self, key: ChannelKey) -> int:
         return self.memory.published_until_ns.get(key, 0)
 
     def _note_gap(self, key: ChannelKey, first_ns: int, last_ns: int) -> None:
         with self.memory.lock:
-            self.memory.coverage[key[0]].note_gap(first_ns, last_ns)
+            self.memory.coverage[key].note_gap(first_ns, last_ns)

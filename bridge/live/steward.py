@@ -15,7 +15,7 @@ from bridge.channel.clock import Clock
 from bridge.config import Config
 from bridge.errors import BridgeError
 from bridge.fitness.peers import ALIVE_NS, Peer, Peers, older_releases
-from bridge.fitness.report import Backlog, JournalFacts, Report
+from bridge.fitness.report import Backlog, JournalFacts, Report, describe_gaps
 from bridge.fitness.standing import Standing, State
 from bridge.fitness.symptoms import Deafness, Failures
 from bridge.journal import mending
@@ -31,7 +31,7 @@ from bridge.live.recording import Recording
 from bridge.monitor.overview import owned_channels
 from bridge.monitor.status import ChannelStatus, FeedStanding, ServiceStatus
 from bridge.records.checkpoint import Checkpoint
-from bridge.sequencing.steps import SECOND, SILENCE_NS
+from bridge.sequencing.steps import NEVER, SECOND, SILENCE_NS
 
 log = logging.getLogger(__name__)
 
@@ -104,7 +104,6 @@ class _FeedSteward:
         self._board = Board(steward.cluster.kafka, names)
         self._peers, self._login = Peers(owner_name(), self._board.slots), LoginCheck(names.feed, settings)
         self._deafness, self._failures = Deafness(self._channels), Failures()
-        self._failing: tuple[int, ...] = ()
         self._started_ns = self._reachable_since_ns = self._clock.now_ns
         self._published_ns: dict[int, int] = {}
         self._is_settled = self._is_forbidden = False
@@ -116,7 +115,8 @@ class _FeedSteward:
         stopping = self._steward.stopping
         with suppress(BridgeError):  # The coordinator is found while the checkpoints are read.
             self._board.read()
-        self._steward.checkpoints.has_tried.wait(_FIRST_READ_S)
+        checkpoints = self._steward.checkpoints  # A journal cannot be compared without them.
+        (checkpoints.has_read if self._steward.recording else checkpoints.has_tried).wait(_FIRST_READ_S)
         while not stopping.is_set():
             try:
                 self._round()
@@ -131,13 +131,14 @@ class _FeedSteward:
         peers, now_ns = self._read_peers(), self._clock.read()
         owned = self._owned()
         self._deafness.update(self._steward.hearing.heard(self._feed), peers, now_ns)
-        self._failing = self._failures.update({number: one.commit_failures for number, one in owned.items()}, now_ns)
+        self._failures.update({number: one.commit_failures for number, one in owned.items()}, peers, now_ns)
         self._login.suspect({number for number, one in owned.items() if one.is_login_refused})
         if peers:
             self._login.try_if_due()
+        backlog = self._backlog(owned, failing={one for peer in peers for one in peer.report.failing_now})
         is_overdue = now_ns - self._started_ns > _SETTLED_BY_NS
         self._is_settled |= self._login.has_tried and (is_overdue or not self._deafness.is_in_doubt)
-        self._change(lambda: self.standing.judge(self._own_report(), peers, self._backlog(owned), now_ns))
+        self._change(lambda: self.standing.judge(self._own_report(), peers, backlog, now_ns))
         self.shown = FeedStanding(
             self._own_report(), [one.report for one in peers if not one.is_presumed], is_known=True
         )
@@ -154,7 +155,7 @@ class _FeedSteward:
         self._failures.excuse()
         if isinstance(error, BridgeError) and not isinstance(error, ForbiddenBoardError):
             log.debug("%s", error)  # The channels report an outage themselves.
-            backlog = self._backlog(self._owned())
+            backlog = self._backlog(self._owned(), failing=set())
             self._change(lambda: self.standing.judge_without_board(self._own_report(), backlog, now_ns))
         else:
             if not self._is_forbidden:
@@ -189,14 +190,16 @@ class _FeedSteward:
         owned = owned_channels(self._steward.workers.status())
         return {number: status for (feed, number), (_, status) in owned.items() if feed == self._feed}
 
-    def _backlog(self, owned: dict[int, ChannelStatus]) -> Backlog:
+    def _backlog(self, owned: dict[int, ChannelStatus], failing: set[int]) -> Backlog:
+        """A channel that a peer keeps failing at has an owner, though it has no checkpoints."""
         clock, newest, since_ns = self._clock, self._checkpoints(), {}
-        for number in self._channels if self._steward.checkpoints.has_read else ():
+        for number in self._channels if self._steward.checkpoints.has_read.is_set() else ():
             seen = newest.get(number) or Seen(Checkpoint(number), seen_s=-_OWNERLESS_NS / SECOND)
             published_ns = max(self._published_ns.get(number, 0), mending.published_until_ns(seen.checkpoint))
             self._published_ns[number] = published_ns
             is_level = seen.age_ns < mending.STALE_AFTER_NS and mending.is_level(seen.checkpoint, published_ns)
-            is_ownerless = min(seen.age_ns, clock.now_ns - self._reachable_since_ns) > _OWNERLESS_NS
+            is_unwritten = min(seen.age_ns, clock.now_ns - self._reachable_since_ns) > _OWNERLESS_NS
+            is_ownerless = is_unwritten and number not in (*owned, *failing)
             if not (is_level or is_ownerless or (number in owned and owned[number].is_listening)):
                 since_ns[number] = published_ns
         return Backlog(since_ns, clock.wall_ns - SILENCE_NS)
@@ -205,9 +208,14 @@ class _FeedSteward:
         steward, journal = self._steward, None
         if steward.recording:
             status = steward.recording.status
-            gaps = {"gaps": status.gaps[self._feed]} if self._feed in status.gaps else {}
+            gaps = {one: status.gaps.get((self._feed, one), [(0, NEVER)]) for one in self._channels}
             error = status.error[:_MOST_ERROR_CHARACTERS]
-            journal = JournalFacts(size_bytes=status.size_bytes, max_bytes=status.max_bytes, error=error, **gaps)
+            journal = JournalFacts(
+                size_bytes=status.size_bytes,
+                max_bytes=status.max_bytes,
+                error=error,
+                **describe_gaps(gaps, self._published_ns),
+            )
         return Report(
             instance=owner_name(),
             version=__version__,
@@ -219,7 +227,8 @@ class _FeedSteward:
             heard=steward.hearing.heard(self._feed),
             is_stuck=steward.workers.is_stuck,
             deaf=self._deafness.deaf,
-            failing=self._failing,
+            failing=self._failures.failing,
+            failing_now=self._failures.failing_now,
             is_login_refused=self._login.is_refused,
             journal=journal,
             is_handing_over=steward.is_handing_over,

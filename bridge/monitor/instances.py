@@ -39,4 +39,4 @@ def _journal(facts: JournalFacts, now_ns: int) -> dict[str, object]:
     reach = "nothing heard lately" if since_ns is None else f"unbroken for {duration(max(0, now_ns - since_ns) / 1e9)}"
     size = f"{facts.size_bytes / 2**20:,.1f} of {facts.max_bytes / 2**20:,.1f} MiB"
     summary = f"{size}, NOT RECORDING: {facts.error}" if facts.error else f"{size}, {reach}"
-    return facts.model_dump(exclude={"gaps"}) | {"unbroken_since_ns": since_ns, "summary": summary}
+    return facts.model_dump(exclude={"gaps"}) | {"summary": summary}

@@ -104,7 +104,8 @@ class JournalStatus:
     max_bytes: int
     size_bytes: int = 0
     error: str = "the recorder has not started yet"  # Why it is not recording, if it is not.
-    gaps: dict[str, list[tuple[int, int]]] = field(default_factory=dict)  # By feed: the wall times that it lacks.
+    # By feed and channel: the wall times of which it has no record.
+    gaps: dict[tuple[str, int], list[tuple[int, int]]] = field(default_factory=dict)
     mending: int = 0  # Channels whose holes it is fetching, because their checkpoints have stopped.
     # These count through the recorder's restarts.
     totals: Counter[str] = field(default_factory=Counter)

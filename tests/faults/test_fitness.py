@@ -86,7 +86,9 @@ def test_a_new_instance_on_the_wrong_interface_is_never_ready(make_rig):
     ("trouble", "cause"),
     [
         ("time.sleep(600)", "a worker's loop is stuck"),
-        ("channel.life.fail(BridgeError('it fails here'))", "cannot be kept running here"),
+        pytest.param(
+            "channel.life.fail(BridgeError('it fails here'))", "cannot be kept running", marks=pytest.mark.slow
+        ),
     ],
     ids=["stuck", "failing"],
 )

@@ -75,6 +75,7 @@ def test_kafka_is_away_from_the_middle_of_one_session_until_the_third(make_rig, 
     rig.verify(journal="one")
 
 
+@pytest.mark.slow
 def test_a_bridge_that_starts_and_is_killed_while_kafka_is_away_publishes_it_all(make_rig, broker, node):
     rig = make_rig({TOM: [1]}, lossy(0.08), IMPATIENT, kafka=broker.bootstrap_servers)
     node.kill()
@@ -185,6 +186,7 @@ def test_what_overflows_the_buffer_while_kafka_stalls_waits_in_the_journal(make_
     assert kinds(rig.judge()) == ["SESSION_STARTED"]
 
 
+@pytest.mark.slow
 def test_a_journal_that_is_too_small_drops_its_oldest_loudly_and_the_loss_is_declared(make_rig, broker, node):
     rig = make_rig(kafka=broker.bootstrap_servers, settings=IMPATIENT, servers=0)
     rig.mapping["journal"] = {"max_bytes": 200_000}
@@ -214,6 +216,17 @@ def test_a_disk_that_cannot_be_written_does_not_stop_the_live_path(make_rig, tmp
     bridge.logged("cannot write the journal")
     wait_until(lambda: bridge.metric("journal_failed_writes_total"), "the failures to be counted")
     bridge.restart_channel(rig.kafka, f"{rig.group}.1")
+    rig.flowing()
+    rig.judge()
+
+
+def test_a_folder_that_cannot_be_read_does_not_stop_the_live_path(make_rig):
+    rig = make_rig()
+    (feed := rig.directory / "one" / TOM).mkdir(parents=True)
+    (feed / "1").symlink_to("1")
+    bridge = rig.start(journal="one").ready()
+    rig.exchange.play(rate=500)
+    bridge.logged("going on without the rest of the journal: it cannot be read")
     rig.flowing()
     rig.judge()
 

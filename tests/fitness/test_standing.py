@@ -6,7 +6,7 @@ from datetime import date
 import pytest
 
 from bridge.fitness.peers import Peer, Peers, older_releases
-from bridge.fitness.report import Backlog, JournalFacts, Report
+from bridge.fitness.report import Backlog, JournalFacts, Report, describe_gaps
 from bridge.fitness.standing import Standing, State
 from bridge.fitness.symptoms import Deafness, Failures
 from bridge.records.checkpoint import Checkpoint
@@ -14,7 +14,13 @@ from bridge.sequencing.steps import NEVER, SECOND
 
 LEVEL = Backlog({}, 1000 * SECOND)
 BEHIND = Backlog({1: 900 * SECOND}, 1000 * SECOND)
-WHOLE, SHORT = JournalFacts(gaps=((0, 100 * SECOND),)), JournalFacts(gaps=((0, 950 * SECOND),))
+
+
+def journal(*gaps_s: tuple[int, int], channel: int = 1) -> JournalFacts:
+    return JournalFacts(**describe_gaps({channel: [(one * SECOND, two * SECOND) for one, two in gaps_s]}, {}))
+
+
+WHOLE, SHORT = journal((0, 100)), journal((0, 950))
 FAULTS = {"is_stuck": True}, {"heard": ()}, {"failing": (1,)}, {"is_login_refused": True}
 
 
@@ -165,7 +171,7 @@ def test_an_older_release_counts_as_fit_and_its_checkpoints_say_what_it_hears():
 @pytest.mark.parametrize("seed", range(50))
 def test_whatever_happens_somebody_carries_the_feed_and_the_site_comes_to_rest(seed):
     rng, site = random.Random(seed), Site("a", "b", "c")
-    journals = {"journal": WHOLE}, {"journal": SHORT}, {"journal": JournalFacts(gaps=((0, NEVER),))}
+    journals = {"journal": WHOLE}, {"journal": SHORT}, {"journal": journal((0, 2000))}
     for _ in range(12):
         name = rng.choice("abc")
         if rng.random() < 0.3:
@@ -181,13 +187,38 @@ def test_whatever_happens_somebody_carries_the_feed_and_the_site_comes_to_rest(s
     assert {faults[name] for name in members} == {min(faults.values())}
 
 
+def test_a_gap_in_one_channel_shows_beside_a_channel_that_nobody_hears():
+    silent, backlog = journal((0, 2000), channel=2).gaps, Backlog({1: 900 * SECOND, 2: 0}, 1000 * SECOND)
+    cut = Report(channels=(1, 2), journal=JournalFacts(gaps=silent + journal((910, 911)).gaps))
+    whole = Report(channels=(1, 2), journal=JournalFacts(gaps=silent))
+    assert (bool(cut.why_worse_than(whole, backlog)), whole.why_worse_than(cut, backlog)) == (True, "")
+
+
+def failing_at(failures: Failures, second: float, totals: dict[int, int], *peers: Failures) -> tuple[int, ...]:
+    failures.update(totals, [Peer(Report(failing_now=one.failing_now)) for one in peers], int(second * SECOND))
+    return failures.failing
+
+
 def test_a_channel_keeps_failing_only_if_that_lasts_with_kafka_there():
     failures = Failures()
-    assert [failures.update({1: count}, count * SECOND // 2) for count in range(8)] == [()] * 8
+    assert [failing_at(failures, count / 2, {1: count}) for count in range(8)] == [()] * 8
     failures.excuse()
-    blamed = [failures.update({1: 100 + count}, (100 + 3 * count) * SECOND) for count in range(5)]
-    assert blamed == [(), (), (), (), (1,)]
-    assert (failures.update({}, 171 * SECOND), failures.update({}, 173 * SECOND)) == ((1,), ())
+    assert [failing_at(failures, 100 + 3 * count, {1: 100 + count}) for count in range(5)] == [(), (), (), (), (1,)]
+    assert (failing_at(failures, 171, {}), failing_at(failures, 173, {})) == ((1,), ())
+
+
+def test_a_channel_that_fails_everywhere_is_blamed_everywhere_until_it_runs():
+    earlier, owner = Failures(), Failures()
+    for second in range(0, 20, 4):
+        failing_at(earlier, second, {1: second}, owner)
+    seen = [
+        (failing_at(owner, one, {1: one}, earlier), failing_at(earlier, one, {}, owner)) for one in range(20, 2000, 4)
+    ]
+    assert set(seen[4:]) == {((1,), (1,))}
+    seen = [
+        (failing_at(owner, one, {1: 1996}, earlier), failing_at(earlier, one, {}, owner)) for one in range(2000, 2070)
+    ]
+    assert seen[-1] == ((), ())
 
 
 @pytest.mark.parametrize("text", ["", "not JSON", "[]", "{}", '{"instance": 5}'])
@@ -197,6 +228,8 @@ def test_a_note_that_is_no_report_is_ignored(text):
 
 def test_a_later_releases_fields_are_ignored_and_the_largest_report_fits_a_brokers_default_limit():
     assert Report.parse('{"instance": "a", "mood": "good"}') == Report(instance="a")
-    every, journal = tuple(range(1, 25)), JournalFacts(error="\\\\" * 200, gaps=((NEVER, NEVER),) * 9)
-    report = Report(instance="h" * 263, channels=every, heard=every, deaf=every, failing=every, journal=journal)
+    every = tuple(range(1, 25))
+    facts = JournalFacts(error="e" * 200, **describe_gaps({one: [(NEVER - 1, NEVER)] * 4 for one in every}, {}))
+    lists = dict.fromkeys(("channels", "heard", "deaf", "failing", "failing_now"), every)
+    report = Report(instance="h" * 72, time_ns=NEVER, journal=facts, **lists)
     assert len(report.model_copy(update={"gives_way": "; ".join(report.troubles)}).text()) < 4096

@@ -142,10 +142,18 @@ def test_a_second_instance_records_in_a_folder_of_its_own(tmp_path):
     assert [claim(tmp_path / "new") for _ in range(2)] == [tmp_path / "new", tmp_path / "new" / "instance-2"]
 
 
+def test_a_restarted_instance_takes_the_free_folder_that_was_last_written(tmp_path):
+    for age_s, folder in ((60, tmp_path), (1, tmp_path / "instance-2")):
+        folder.mkdir(exist_ok=True)
+        Memory().save(folder)
+        os.utime(folder / FILE_NAME, (1000 - age_s,) * 2)
+    assert [claim(tmp_path) for _ in range(3)] == [tmp_path / "instance-2", tmp_path, tmp_path / "instance-3"]
+
+
 def test_the_memory_survives_a_restart(tmp_path):
     memory, again = Memory(), Memory()
     memory.published_until_ns[KEY], memory.mended[KEY] = 7, checkpoint_at(5, 100, ended=True)
-    memory.coverage[KEY[0]].note_recorded(10 * SECOND, 11 * SECOND)
+    memory.coverage[KEY].note_recorded(10 * SECOND, 11 * SECOND)
     memory.save(tmp_path)
     again.load(tmp_path)
     assert (again.published_until_ns, again.mended, again.coverage) == ({KEY: 7}, memory.mended, memory.coverage)
@@ -166,4 +174,4 @@ def test_coverage_has_the_silences_and_joins_its_oldest_gaps():
     assert coverage.gaps_by(120 * SECOND)[-1] == (111 * SECOND, NEVER)
     for second in range(120, 220, 10):
         coverage.note_recorded(second * SECOND, (second + 1) * SECOND)
-    assert (len(coverage.gaps), coverage.gaps[0]) == (8, (0, 140 * SECOND))
+    assert (len(coverage.gaps), coverage.gaps[0]) == (3, (0, 190 * SECOND))

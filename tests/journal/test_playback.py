@@ -3,6 +3,7 @@
 import pytest
 
 from bridge.journal.playback import Seam
+from bridge.records.checkpoint import Checkpoint
 from bridge.sequencing.steps import SECOND
 from tests.journal.tape import KEY, Tape, checkpoint_at, described
 from tests.sequencing.bench import MORNING_NS, beat, data, end, start
@@ -62,6 +63,11 @@ def test_a_journal_that_ends_before_the_checkpoint_gives_nothing(tape):
     tape.messages(1, 500)
     playback = tape.playback(checkpoint_at(900, 9000))
     assert playback.read() == Seam()
+
+
+def test_republishing_does_not_repeat_the_whole_journal(tape):
+    tape.messages(1, 500)
+    assert tape.played(Checkpoint(1, clearing=True)) == []
 
 
 def test_it_plays_through_sessions_under_one_number(tape):

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from bridge.journal.memory import Memory
 from tests.journal.tape import KEY, Tape, checkpoint_at
+from tests.sequencing.bench import MORNING_NS
 
 STORED = Path(__file__).with_name("format-1")
 
@@ -14,4 +15,5 @@ def test_a_stored_journal_is_played_whole(tmp_path):
     memory = Memory()
     memory.load(tmp_path)
     assert memory.mended[KEY] == checkpoint_at(5, 0)
+    assert memory.coverage[KEY].gaps == [(0, MORNING_NS)]
     assert Tape(tmp_path).played(memory.mended[KEY]) == ["x6-40", "end", "start 2", "y1-5"]

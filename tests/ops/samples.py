@@ -42,7 +42,7 @@ def service(*channels: ChannelStatus, owner: str = "host/1") -> ServiceStatus:
 
 def with_a_peer(status: ServiceStatus, **peer: Any) -> ServiceStatus:
     """Both have a journal, which has been unbroken for ten minutes."""
-    journal = JournalFacts(size_bytes=3 << 20, max_bytes=1 << 30, gaps=((0, time.time_ns() - 600 * 10**9),))
+    journal = JournalFacts(size_bytes=3 << 20, max_bytes=1 << 30, unbroken_since_ns=time.time_ns() - 600 * 10**9)
     own = Report(instance="host/1", version="1.2.3", time_ns=time.time_ns(), is_member=True, journal=journal)
     standing = FeedStanding(own, [own.model_copy(update={"instance": "peer/2"} | peer)], is_known=True)
     return replace(status, journal=JournalStatus(1 << 30, 3 << 20, error=""), standings={"options-ais": standing})
