@@ -101,6 +101,7 @@ def test_a_release_shuts_out_a_frozen_owner_of_the_other(make_rig, old, new):
 def test_a_new_instance_with_a_wrong_login_gives_way_to_the_earlier_release(make_rig, old, new):
     rig = make_rig({TOM: [1, 2, 3, 4]})
     earlier = start(rig, old)
+    wait_until(lambda: set(rig.owners()) == {earlier.process.pid}, "its first checkpoints")
     rig.mapping["feeds"][TOM]["login"]["username"] = "WRONG"
     later = rig.start(program=new.command, journal="one")
     later.logged("giving way to a peer")
