@@ -163,13 +163,22 @@ class Rig:
                 self._assert_context(channel)
         for feed in self.feeds:  # What a refresh does not offer may have been lost; `verify` checks the rest of it.
             assert_latest(self.judged, self.exchange, feed, FEEDS[feed].refresh_kinds.values() if may_lose else ())
-        # Nothing arbitrates between those who fetch holes for their journals, so one may find another logged in.
-        takes_turns = any(self.directory.glob("*/state.json"))
-        assert [one for one in self.exchange.faults if not (takes_turns and one.kind == "already logged in")] == []
+        self._assert_servers_were_used_well()
         self.verify()
         for log in self.directory.glob("bridge-*.log"):
             assert "Traceback" not in log.read_text()
         return events[0]
+
+    def _assert_servers_were_used_well(self) -> None:
+        """One instance never logs in twice at once. Two can meet at a server, since nothing arbitrates between them.
+
+        Each that starts beside a peer tries every feed's login once. With journals, all may fetch holes at any time.
+        """
+        meetings = [one for one in self.exchange.faults if one.kind == "already logged in"]
+        assert [one for one in self.exchange.faults if one not in meetings] == []
+        if not any(self.directory.glob("*/state.json")):
+            later_instances = len(list(self.directory.glob("bridge-*.log"))[1:])
+            assert len(meetings) <= later_instances * len(self.feeds)
 
     def _assert_context(self, channel: SendingChannel) -> None:
         """What a restart must remember: the time, the definitions, and whether a test is on."""
