@@ -14,6 +14,8 @@ from typing import Any
 
 import pytest
 
+from bridge.devkafka import Cluster, Node
+
 pytest.register_assert_rewrite("tests.faults.rig")
 
 from tests.faults.rig import Rig  # noqa: E402
@@ -36,3 +38,16 @@ def make_rig(request, prefix, tmp_path) -> Iterator[Callable[..., Rig]]:
             return cleanup.enter_context(Rig(servers, prefix, tmp_path, *arguments, **options))
 
         yield make
+
+
+@pytest.fixture(scope="module")
+def broker() -> Iterator[Cluster]:
+    """One of the module's own, so that its tests may kill or freeze it."""
+    with Cluster() as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def node(broker) -> Node:
+    broker.nodes[0].start()
+    return broker.nodes[0]

@@ -17,18 +17,6 @@ from tests.support.service import memory_bytes, wait_until
 pytestmark = pytest.mark.timeout(400)
 
 
-@pytest.fixture(scope="module")
-def broker() -> Iterator[Cluster]:
-    with Cluster() as cluster:
-        yield cluster
-
-
-@pytest.fixture
-def node(broker) -> Node:
-    broker.nodes[0].start()
-    return broker.nodes[0]
-
-
 @contextmanager
 def killed(node: Node) -> Iterator[None]:
     node.kill()

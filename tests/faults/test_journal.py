@@ -5,12 +5,10 @@ import random
 import signal
 import subprocess
 import time
-from collections.abc import Iterator
 from pathlib import Path
 
 import pytest
 
-from bridge.devkafka import Cluster, Node
 from tests.faults.rig import QUICK, TOM, Rig, declared, kinds
 from tests.support.brokers import frozen
 from tests.support.exchange import lossy
@@ -20,18 +18,6 @@ from tests.support.tools import require_tool
 pytestmark = pytest.mark.timeout(400)
 
 IMPATIENT = QUICK | {"transaction_timeout_ms": 2000, "connect_timeout_ms": 2000}
-
-
-@pytest.fixture(scope="module")
-def broker() -> Iterator[Cluster]:
-    with Cluster() as cluster:
-        yield cluster
-
-
-@pytest.fixture
-def node(broker) -> Node:
-    broker.nodes[0].start()
-    return broker.nodes[0]
 
 
 def play_session(rig: Rig, seconds: float) -> None:
