@@ -112,7 +112,8 @@ class Scribe:
                 with self._changed:
                     self._queued_bytes -= len(item.chunk) + _ITEM_BYTES
             if is_last or time.monotonic() >= save_s:
-                save_s = self._busy_since_s = time.monotonic() + _SAVE_S
+                self._busy_since_s = time.monotonic()
+                save_s = self._busy_since_s + _SAVE_S
                 with suppress(OSError):  # The segments' writes report a bad disk.
                     self.memory.save(self._folder)
             if is_last:

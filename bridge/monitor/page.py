@@ -13,7 +13,7 @@ import orjson
 from bridge import __version__, native
 from bridge.config import Config
 from bridge.monitor import overview
-from bridge.monitor.instances import instance_views, reports_known_to
+from bridge.monitor.instances import InstanceView, instance_views, reports_known_to
 from bridge.monitor.kafka_overview import KafkaWatcher
 from bridge.monitor.logs import Redactor, secrets_of
 from bridge.monitor.status import ServiceStatus
@@ -57,12 +57,16 @@ class StatusPage:
             "workers_wanted": status.workers_wanted,
             "kafka_error": self.redact(self._kafka.error or status.kafka_error),
             "why_not_ready": self.redact(status.why_not_ready),
-            "instances": instance_views(reports_known_to(status)),
+            "instances": [self._redacted(view) for view in instance_views(reports_known_to(status))],
         }
         return orjson.dumps(about | overview.as_json_object(views))
 
     def close(self) -> None:
         self._kafka.close()
+
+    def _redacted(self, view: InstanceView) -> InstanceView:
+        texts = {name: self.redact(value) for name, value in (view.journal or {}).items() if isinstance(value, str)}
+        return replace(view, cause=self.redact(view.cause), journal=view.journal and view.journal | texts)
 
     def _hash(self, tag: bytes) -> str:
         (text,) = re.findall(b"<%b>(.*?)</%b>" % (tag, tag), self.html, re.DOTALL)

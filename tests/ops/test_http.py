@@ -5,10 +5,11 @@ from contextlib import ExitStack, suppress
 import pytest
 
 from bridge.errors import BridgeError
+from bridge.fitness.report import JournalFacts
 from bridge.monitor import http
 from bridge.monitor.http import StatusServer
 from bridge.monitor.status import ServiceStatus
-from tests.ops.samples import config_of, get, live_channel, service
+from tests.ops.samples import config_of, get, live_channel, service, with_a_peer
 
 CONFIG = config_of({"options-ais": 1})
 
@@ -77,3 +78,12 @@ def test_a_fault_is_a_500_and_the_server_goes_on(caplog):
     statuses = [service(), None]
     with StatusServer(CONFIG, statuses.pop) as server:
         assert [get(server.address, "/metrics")[0] for _ in range(2)] == [500, 200]
+
+
+def test_no_secret_shows_in_what_an_instance_says_of_itself():
+    config = config_of({"options-ais": 1}, schema_registry={"url": "http://user:hunter2@127.0.0.1:1"})
+    status = with_a_peer(service(), gives_way="for hunter2", journal=JournalFacts(error="no hunter2"))
+    with StatusServer(config, lambda: status) as server:
+        _, body = get(server.address, "/status.json")
+    assert b"NOT RECORDING" in body
+    assert b"hunter2" not in body
