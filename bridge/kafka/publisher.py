@@ -99,6 +99,8 @@ class Publisher:
         with self._failing("create a producer"):
             self._producer = Producer(self._properties)
         with self._failing("take over"):
+            # Unless it has a connection already, librdkafka waits half a second before it asks for a producer's id.
+            clients.find_leaders(self._producer, [self._checkpoints])
             if self.transactional:
                 self._producer.init_transactions(max(self._timeout_s, 20))
                 self._producer.begin_transaction()
