@@ -3,15 +3,14 @@
 import argparse
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from bridge.cli._arguments import number, positive
 from bridge.errors import InputError
 
 if TYPE_CHECKING:
     from bridge.config import Config
-
-Message = dict[str, Any]
+    from bridge.live.control import Message
 
 _POLL_S = 0.2
 
@@ -31,12 +30,12 @@ class Instance:
         if not self._listen.port:
             raise InputError("http.listen has port 0: give the port from the instance's log with --port")
 
-    def ask(self, **request: object) -> Message:
+    def ask(self, **request: object) -> "Message":
         from bridge.live.control import ask
 
         return ask(self._listen, request)
 
-    def wait_until(self, is_done: Callable[[Message], bool]) -> Message:
+    def wait_until(self, is_done: Callable[["Message"], bool]) -> "Message":
         """The instance's state when it is done, or when the time is up."""
         deadline_s = time.monotonic() + self._timeout_s
         while not is_done(state := self.ask()) and time.monotonic() < deadline_s:

@@ -2,9 +2,13 @@
 
 import argparse
 import sys
+from typing import TYPE_CHECKING
 
 from bridge.cli import _instance
 from bridge.errors import BridgeError, InputError
+
+if TYPE_CHECKING:
+    from bridge.live.control import Message
 
 _Key = tuple[str, int]
 
@@ -42,7 +46,7 @@ def run(arguments: argparse.Namespace) -> int:
             failures[key] = "it is not running, or has no session in progress"
     asked = [key for key in wanted if key not in failures]
 
-    def unfinished(state: _instance.Message) -> dict[_Key, str]:
+    def unfinished(state: "Message") -> dict[_Key, str]:
         now = _owned(state)
         left = (key for key in asked if key not in now or now[key]["refreshes"] <= before[key]["refreshes"])
         return {key: now[key]["error"] or "it has not finished yet" if key in now else "it has moved" for key in left}
@@ -57,5 +61,5 @@ def run(arguments: argparse.Namespace) -> int:
     return int(bool(failures))
 
 
-def _owned(state: _instance.Message) -> dict[_Key, _instance.Message]:
+def _owned(state: "Message") -> dict[_Key, "Message"]:
     return {(channel["feed"], channel["channel"]): channel for channel in state["channels"]}

@@ -21,11 +21,12 @@ def run(arguments: argparse.Namespace) -> int:
     import orjson
 
     from bridge.config import load_config
-    from bridge.offline.journal_audit import compare_with_journal, require_journal
     from bridge.verify.audit import verify
 
     config = load_config(arguments.config)
     if arguments.journal:
+        from bridge.offline.journal_audit import compare_with_journal, require_journal
+
         require_journal(config, arguments.journal)
     report = verify(config, arguments.feed, arguments.channel)
     if arguments.journal:

@@ -1,7 +1,5 @@
 """Apache Kafka in KRaft mode, as local JVMs."""
 
-import os
-import signal
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -62,9 +60,8 @@ class Cluster:
     def frozen(self) -> Iterator[None]:
         """Meanwhile no node answers."""
         with ExitStack() as thawing:
-            for pid in filter(None, (node.pid for node in self.nodes)):
-                os.kill(pid, signal.SIGSTOP)
-                thawing.callback(os.kill, pid, signal.SIGCONT)
+            for node in self.nodes:
+                thawing.enter_context(node.frozen())
             yield
 
     def __enter__(self) -> Self:

@@ -59,13 +59,17 @@ class Peers:
         if self.own_slot is None or self.own_slot in living:
             free = (number for number in self._preference if number not in living)
             self.own_slot = min(free, key=lambda number: number in others, default=None)
-        newest = sorted(living.values(), key=lambda slot: slot.report.time_ns)  # One that moved has left a copy.
-        return list({slot.report.instance: Peer(slot.report, slot.is_presumed) for slot in newest}.values())
+        return newest_of_each(Peer(slot.report, slot.is_presumed) for slot in living.values())
 
     def abandoned(self, now_ns: int) -> list[int]:
         """The slots to clear, so that a later instance does not wait to see whether their writers are alive."""
         dead = (number for number, slot in self._slots.items() if now_ns > slot.alive_until_ns + _ABANDONED_NS)
         return [number for number in dead if number != self.own_slot]
+
+
+def newest_of_each(peers: Iterable[Peer]) -> list[Peer]:
+    """An instance that has moved to another slot has left an older report behind."""
+    return list({peer.report.instance: peer for peer in sorted(peers, key=lambda one: one.report.time_ns)}.values())
 
 
 def older_releases(checkpoints: Iterable[Checkpoint]) -> list[Report]:

@@ -59,7 +59,9 @@ class CatchUp:
         self.shortfall = ""  # Why the journal did not lead up to the sockets, if that is a fault.
         self._sequencer, self._playback, self._start, self._clock = sequencer, playback, start, clock
         self._buffer_bytes, self._state = buffer_bytes, _State.PLAYING
-        self._held: deque[bytes | int] = deque()  # Batches. While DRAINING, a number is the end of an absence.
+        self._held: deque[bytes] = deque()  # The sockets' batches.
+        self._tail: deque[bytes] = deque()  # The journal's last batches, which are drained before those.
+        self._absent_until_ns = 0  # If nobody listened between the two.
         self._held_bytes, self._held_since_ns = 0, since_ns
         self._job: Job[list[Step] | Seam] | None = None
         self._chunks_read, self._progress_ns, self._job_ns, self._read_due_ns = 0, clock.now_ns, 0, 0
@@ -93,13 +95,8 @@ class CatchUp:
         if self._state is _State.DRAINING and self._held_bytes > 3 * limit_bytes:
             raise BridgeError("Kafka takes the messages more slowly than they come, so they wait in the journal")
         while self._state is _State.PLAYING and self._held_bytes > limit_bytes:
-            self._held_bytes -= len(self._oldest_held())
-            self._held.popleft()
-            self._held_since_ns = datagram_at(self._oldest_held(), 0)[0]
-
-    def _oldest_held(self) -> bytes:
-        assert isinstance(self._held[0], bytes)
-        return self._held[0]
+            self._held_bytes -= len(self._held.popleft())
+            self._held_since_ns = datagram_at(self._held[0], 0)[0]
 
     def _play(self) -> None:
         sequencer, now_ns = self._sequencer, self._clock.now_ns
@@ -157,34 +154,33 @@ class CatchUp:
         replay, since_ns = self._sequencer.replay, seam.tail[0].first_ns if seam.tail else self._held_since_ns
         replay.end(since_ns)
         (replay.note_presence if seam.follows_on else replay.note_absence)(since_ns)
-        first: list[bytes | int] = [batch.data for batch in seam.tail]
+        self._tail.extend(batch.data for batch in seam.tail)
         if seam.tail and seam.until_ns < self._held_since_ns:
-            first.append(self._held_since_ns)
+            self._absent_until_ns = self._held_since_ns
         self._drop_recorded(seam.lines_until_ns())
-        self._held.extendleft(reversed(first))
-        self._held_bytes = sum(len(one) for one in self._held if isinstance(one, bytes))
+        self._held_bytes = sum(map(len, (*self._tail, *self._held)))
         self._state, self._job = _State.DRAINING, None
 
     def _drop_recorded(self, until_ns: list[int]) -> None:
         """Of what is held, the datagrams that the journal had too. `until_ns` has a time for each line."""
         held, kept = self._held, list[bytes]()
-        while len(held) > 1 and isinstance(held[1], bytes) and datagram_at(held[1], 0)[0] < min(until_ns):
+        while len(held) > 1 and datagram_at(held[1], 0)[0] < min(until_ns):
             held.popleft()
-        while held and datagram_at(batch := self._oldest_held(), 0)[0] < max(until_ns):
-            kept += (pack_datagram(*one[:3]) for one in datagrams(batch) if one.time_ns >= until_ns[one.line])
-            held.popleft()
+        while held and datagram_at(held[0], 0)[0] < max(until_ns):
+            kept += (pack_datagram(*one[:3]) for one in datagrams(held.popleft()) if one.time_ns >= until_ns[one.line])
         held.extendleft([b"".join(kept)] if kept else [])
 
     def _drain(self) -> None:
         sequencer, now_ns, taken_bytes = self._sequencer, self._clock.now_ns, 0
-        while self._held and sequencer.wants_server_data and taken_bytes < _DRAINED_A_TURN_BYTES:
-            if isinstance(item := self._held.popleft(), int):
-                sequencer.tick(item)  # What was waiting for the other line goes out first.
-                sequencer.replay.note_absence(item)
-            else:
-                self._held_bytes, taken_bytes = self._held_bytes - len(item), taken_bytes + len(item)
-                sequencer.receive(item, now_ns)
-        if not self._held:
+        while (self._tail or self._held) and sequencer.wants_server_data and taken_bytes < _DRAINED_A_TURN_BYTES:
+            batch = (self._tail or self._held).popleft()
+            self._held_bytes, taken_bytes = self._held_bytes - len(batch), taken_bytes + len(batch)
+            sequencer.receive(batch, now_ns)
+            if self._absent_until_ns and not self._tail:
+                sequencer.tick(self._absent_until_ns)  # What was waiting for the other line goes out first.
+                sequencer.replay.note_absence(self._absent_until_ns)
+                self._absent_until_ns = 0
+        if not (self._tail or self._held):
             self._state = _State.OVER
             sequencer.deadline_ns = 0
         self.due_ns = 0 if sequencer.wants_server_data else now_ns + _POLL_NS

@@ -6,7 +6,7 @@ from itertools import filterfalse
 from pathlib import Path
 from typing import NamedTuple
 
-from bridge.journal.pcapng import to_batch
+from bridge.journal.pcapng import count_lines, to_batch
 from bridge.journal.reader import ChunkReader
 from bridge.journal.segments import LINES, Segment, segments_in
 from bridge.wire import mach
@@ -53,7 +53,7 @@ class RecordedLines:
 
     def __init__(self, directory: Path, destinations: bytes, offset_ns: int) -> None:
         self.directory, self.destinations, self.offset_ns = directory, destinations, offset_ns
-        self.count = sum(map(any, (destinations[:6], destinations[6:])))  # Of the lines that are configured.
+        self.count = count_lines(destinations)
         self.chunks_read = 0  # By all its readers. While this grows, the disk answers.
 
     def segments_begun_by(self, time_ns: int) -> list[Segment]:

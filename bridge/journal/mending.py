@@ -75,14 +75,11 @@ def advance(position: Checkpoint, step: Step, offset_ns: int) -> None:
     match step:
         case Run():
             last = step.last_entry
-            position.sequence = position.anchor_sequence = last.sequence
-            position.anchor_time_ns, position.anchor_message = last.time_ns + offset_ns, last.message
-            position.ended = False
+            position.move_to_message(last.sequence, last.time_ns + offset_ns, last.message)
         case Started():
-            fresh = Checkpoint(position.channel, eastern_date(step.time_ns + offset_ns), step.mach_session)
-            fresh.mach_session, fresh.session_time_ns = step.mach_session, step.time_ns + offset_ns
-            vars(position).update(vars(fresh))
+            time_ns = step.time_ns + offset_ns
+            position.start_session(eastern_date(time_ns), step.mach_session, step.mach_session, time_ns)
         case Ended():
             position.ended = True
         case Missing():
-            position.sequence, position.ended = step.last or position.sequence, step.last is None
+            position.move_past_missing(step.last)

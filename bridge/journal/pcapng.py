@@ -25,6 +25,11 @@ def destinations_of(channel: ChannelSettings) -> bytes:
     return b"".join(IPv4Address(one.host).packed + one.port.to_bytes(2, "big") if one else _NO_LINE for one in lines)
 
 
+def count_lines(destinations: bytes) -> int:
+    """How many are configured."""
+    return (destinations[:_DESTINATION_BYTES] != _NO_LINE) + (destinations[_DESTINATION_BYTES:] != _NO_LINE)
+
+
 def file_header() -> bytes:
     interfaces = (
         struct.pack("<HHI", _RAW_IP, 0, 0) + _option(_NAME, name) + _option(_TIME_RESOLUTION, b"\x09") + bytes(4)

@@ -15,7 +15,8 @@ from bridge.errors import BridgeError
 from bridge.kafka.channel_writer import ChannelWriter
 from bridge.kafka.cluster import Cluster, Headers
 from bridge.kafka.ownership import Ownership
-from bridge.live.intake import Intake, JournalAccess
+from bridge.live.intake import Intake
+from bridge.live.journal_access import JournalAccess
 from bridge.live.membership import Network
 from bridge.live.memory import release_freed_memory
 from bridge.live.poller import Poller

@@ -5,15 +5,10 @@ An owner has one, and so has the recorder while it mends a channel. Only `resolv
 
 import logging
 import select
-import socket
 from collections.abc import Mapping
 from concurrent.futures import Future
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import replace
 from typing import Generic, TypeVar
-
-import orjson
 
 from bridge.channel.clock import Clock
 from bridge.channel.pipeline import live_sequencer
@@ -22,7 +17,8 @@ from bridge.errors import BridgeError
 from bridge.journal import fills
 from bridge.journal.catch_up import CatchUp, Read, is_overflowing
 from bridge.journal.playback import Playback, Seam
-from bridge.journal.segments import ChannelKey, directory_of
+from bridge.journal.segments import directory_of
+from bridge.live.journal_access import JournalAccess
 from bridge.live.link import Resolver, ServerLink
 from bridge.live.membership import Network
 from bridge.live.multicast import Receiver
@@ -33,28 +29,6 @@ from bridge.sequencing.steps import NEVER, Fetched, Servers, Step
 from bridge.threads import on_a_thread
 
 T = TypeVar("T")
-
-
-@dataclass
-class JournalAccess:
-    """A worker's way to the journal. It reads the folder itself, and sends its fills to the recorder."""
-
-    folder: Path
-    recorder: socket.socket | None
-    is_recording: bool = False
-
-    def keep(self, key: ChannelKey, chunk: bytes, time_ns: int) -> None:
-        """What does not fit the socket is dropped. If Kafka does not take it either, the recorder fetches it again."""
-        with suppress(OSError):
-            if self.recorder:
-                self.recorder.send(orjson.dumps([*key, time_ns]) + b"\n" + chunk, socket.MSG_DONTWAIT)
-
-    @staticmethod
-    def parse(message: bytes) -> tuple[ChannelKey, bytes, int]:
-        """What `keep` was given."""
-        head, _, chunk = message.partition(b"\n")
-        feed, channel, time_ns = orjson.loads(head)
-        return (feed, channel), chunk, time_ns
 
 
 class Intake(Generic[T]):
@@ -173,4 +147,4 @@ class Intake(Generic[T]):
 
     def _keep(self, fetched: Fetched) -> None:
         assert self._journal is not None
-        self._journal.keep(self._key, *fills.to_chunk(fetched, self._clock.offset_ns))
+        self._journal.keep_fill(self._key, *fills.to_chunk(fetched, self._clock.offset_ns))

@@ -11,7 +11,8 @@ from bridge.feeds import FEEDS
 from bridge.journal import mending
 from bridge.journal.memory import Memory
 from bridge.journal.segments import ChannelKey
-from bridge.live.intake import Intake, JournalAccess
+from bridge.live.intake import Intake
+from bridge.live.journal_access import JournalAccess
 from bridge.live.membership import Network
 from bridge.live.poller import Poller
 from bridge.records.checkpoint import Checkpoint

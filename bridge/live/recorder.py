@@ -23,7 +23,7 @@ from bridge.config import ChannelSettings, Config, FeedSettings
 from bridge.errors import BridgeError
 from bridge.journal.pcapng import destinations_of, to_blocks
 from bridge.journal.segments import FILLS, LINES, ChannelKey
-from bridge.live.intake import JournalAccess
+from bridge.live.journal_access import JournalAccess, receive_fills
 from bridge.live.membership import Network
 from bridge.live.menders import Menders
 from bridge.live.multicast import Receiver, granted_bytes
@@ -42,7 +42,6 @@ _CHUNK_BYTES = 1 << 18
 _FASTEST_BYTES_A_SECOND = 4e8  # Into a socket's buffer, as the kernel counts. The rests between reads allow for this.
 _REST_S = 0.001, 0.04
 _STATUS_S = 0.5
-_LARGEST_FILL_BYTES = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -103,17 +102,6 @@ class _RecordedChannel:
         return all(now_ns - self._dropped_ns[line] < SECOND for line in heard)
 
 
-class _OwnAccess(JournalAccess):
-    """A mender's fills go straight into the queue."""
-
-    def __init__(self, folder: Path, scribe: Scribe) -> None:
-        super().__init__(folder, None)
-        self._scribe = scribe
-
-    def keep(self, key: ChannelKey, chunk: bytes, time_ns: int) -> None:
-        self._scribe.queue(key, FILLS, chunk, time_ns, time_ns)
-
-
 class _Recorder:
     def __init__(self, config: Config, folder: Path, max_bytes: int, pipe: Connection, fills: socket.socket) -> None:
         self._pipe, self._fills, self._max_bytes = pipe, fills, max_bytes
@@ -124,7 +112,7 @@ class _Recorder:
         configured = [one for one in configured if one[2].is_multicast]
         self._scribe = Scribe(folder, max_bytes, [(name, channel.channel) for name, _, channel in configured])
         self._channels = [_RecordedChannel(*one, self._clock, self._scribe) for one in configured]
-        self._menders = Menders(config, _OwnAccess(folder, self._scribe), self._scribe.memory)
+        self._menders = Menders(config, JournalAccess(folder, self._keep_fill), self._scribe.memory)
         self._stopping = False
 
     def run(self) -> None:
@@ -185,10 +173,10 @@ class _Recorder:
             self._menders.note_checkpoint(key, checkpoint, is_new=is_new)
 
     def _take_fills(self) -> None:
-        buffer = bytearray(_LARGEST_FILL_BYTES)
-        while size := self._fills.recv_into(buffer):
-            key, chunk, time_ns = JournalAccess.parse(bytes(buffer[:size]))
-            self._scribe.queue(key, FILLS, chunk, time_ns, time_ns)
+        receive_fills(self._fills, self._keep_fill)
+
+    def _keep_fill(self, key: ChannelKey, chunk: bytes, time_ns: int) -> None:
+        self._scribe.queue(key, FILLS, chunk, time_ns, time_ns)
 
     def _status(self) -> JournalStatus:
         scribe = self._scribe

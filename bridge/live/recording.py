@@ -2,12 +2,12 @@
 
 import logging
 import multiprocessing
-import socket
 import threading
 import time
 from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from multiprocessing.connection import Connection
 from pathlib import Path
 from queue import Full, Queue
@@ -15,7 +15,7 @@ from typing import Self
 
 from bridge.config import Config
 from bridge.journal.folder import claim
-from bridge.live.intake import JournalAccess
+from bridge.live.journal_access import JournalAccess, fill_sockets, send_fill
 from bridge.live.recorder import Notice, record
 from bridge.monitor.status import JournalStatus
 from bridge.threads import on_a_thread
@@ -27,7 +27,6 @@ _START_TIMEOUT_S = 10
 _SILENT_S, _HUNG_S = 3, 30
 _TICK_S = 0.1
 _FINISH_S = 0.6
-_FILLS_BUFFER_BYTES = 1 << 20
 
 
 class Recording:
@@ -35,9 +34,8 @@ class Recording:
 
     def __init__(self, config: Config, path: str, max_bytes: int) -> None:
         self._config, self._max_bytes = config, max_bytes
-        from_workers, self._fills = socket.socketpair(socket.AF_UNIX, socket.SOCK_DGRAM)
-        from_workers.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _FILLS_BUFFER_BYTES)
-        self.access = JournalAccess(_claim(Path(path).absolute()), from_workers)
+        from_workers, self._fills = fill_sockets()
+        self.access = JournalAccess(_claim(Path(path).absolute()), partial(send_fill, from_workers))
         self._status, self._earlier_totals = JournalStatus(max_bytes), Counter[str]()
         self._notices: Queue[Notice] = Queue(100)
         self._has_started, self._stopping = threading.Event(), threading.Event()

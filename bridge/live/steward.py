@@ -138,10 +138,8 @@ class _FeedSteward:
         backlog = self._backlog(owned, failing={one for peer in peers for one in peer.report.failing_now})
         is_overdue = now_ns - self._started_ns > _SETTLED_BY_NS
         self._is_settled |= self._login.has_tried and (is_overdue or not self._deafness.is_in_doubt)
-        self._change(lambda: self.standing.judge(self._own_report(), peers, backlog, now_ns))
-        self.shown = FeedStanding(
-            self._own_report(), [one.report for one in peers if not one.is_presumed], is_known=True
-        )
+        own = self._change(lambda own: self.standing.judge(own, peers, backlog, now_ns))
+        self.shown = FeedStanding(own, [one.report for one in peers if not one.is_presumed], is_known=True)
         notes = dict.fromkeys(self._peers.abandoned(now_ns), "")
         if self._peers.own_slot is not None:
             notes[self._peers.own_slot] = self.shown.own.text()
@@ -156,23 +154,25 @@ class _FeedSteward:
         if isinstance(error, BridgeError) and not isinstance(error, ForbiddenBoardError):
             log.debug("%s", error)  # The channels report an outage themselves.
             backlog = self._backlog(self._owned(), failing=set())
-            self._change(lambda: self.standing.judge_without_board(self._own_report(), backlog, now_ns))
+            own = self._change(lambda own: self.standing.judge_without_board(own, backlog, now_ns))
         else:
             if not self._is_forbidden:
                 text = "this instance cannot give way to a fitter one on %s: %s"
                 log.warning(text, self._feed, error, exc_info=not isinstance(error, BridgeError))
             self._is_forbidden = True
-            self._change(self.standing.do_without_board)
-        self.shown = FeedStanding(self._own_report())
+            own = self._change(lambda own: self.standing.do_without_board())
+        self.shown = FeedStanding(own)
 
-    def _change(self, judge: Callable[[], None]) -> None:
+    def _change(self, judge: Callable[[Report], None]) -> Report:
+        """`judge` is given this instance's report. Returns the report with the verdict in it."""
         standing, before = self.standing, (self.standing.state, self.standing.cause)
-        judge()
+        judge(own := self._own_report())
         if standing.state is State.GIVING_WAY and (standing.state, standing.cause) != before:
             log.warning("giving way to a peer on %s: %s", self._feed, standing.cause)
         elif standing.state is State.MEMBER and before[0] is State.GIVING_WAY:
             log.info("taking part in %s again", self._feed)
         self._steward.give_duties()
+        return own.model_copy(update={"is_member": standing.state is State.MEMBER, "gives_way": standing.cause})
 
     def _read_peers(self) -> list[Peer]:
         board = {slot: report for slot, note in self._board.read().items() if (report := Report.parse(note))}

@@ -16,7 +16,7 @@ from queue import Full, Queue
 from bridge.config import Config
 from bridge.errors import BridgeError
 from bridge.kafka.cluster import Cluster, Headers
-from bridge.live.intake import JournalAccess
+from bridge.live.journal_access import JournalAccess
 from bridge.live.orders import Duties, Order
 from bridge.live.worker import STOP_TIMEOUT_S, Worker
 from bridge.monitor.logs import configure_logging, secrets_of

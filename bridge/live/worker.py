@@ -18,7 +18,7 @@ from bridge.kafka.channel_writer import owner_name
 from bridge.kafka.cluster import Cluster, Headers
 from bridge.kafka.ownership import Ownership
 from bridge.live.channel import FeedContext, LiveChannel
-from bridge.live.intake import JournalAccess
+from bridge.live.journal_access import JournalAccess
 from bridge.live.membership import Network
 from bridge.live.orders import Duties, Order
 from bridge.live.poller import Poller

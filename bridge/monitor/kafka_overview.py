@@ -11,7 +11,7 @@ from confluent_kafka import KafkaException
 from bridge.channel.hours import is_in_hours
 from bridge.config import Config
 from bridge.errors import BridgeError
-from bridge.fitness.peers import older_releases
+from bridge.fitness.peers import Peer, newest_of_each, older_releases
 from bridge.fitness.report import Report
 from bridge.kafka.board import Board
 from bridge.kafka.clients import describe
@@ -60,11 +60,11 @@ class KafkaOverview(ExitStack):
         living: dict[str, list[Report]] = {}
         for feed in self._readers:
             with Board(self._cluster.kafka, self._cluster.names(feed)) as board:
-                reports = sorted(filter(None, map(Report.parse, board.read().values())), key=lambda one: one.time_ns)
+                reports = list(filter(None, map(Report.parse, board.read().values())))
             since_ns = time.time_ns() - OWNERLESS_S * 1e9
-            recent = {one.instance: one for one in reports if one.time_ns > since_ns}
+            recent = newest_of_each(Peer(one) for one in reports if one.time_ns > since_ns)
             older = older_releases(one for one in self._checkpoints.get(feed, {}).values() if one.time_ns > since_ns)
-            living[feed] = [*recent.values(), *older]
+            living[feed] = [*(peer.report for peer in recent), *older]
         return instance_views(living)
 
     def _read_feed(self, feed: str, views: dict[int, ChannelView]) -> None:

@@ -69,6 +69,23 @@ class Checkpoint:
         """Fields that a later release added under the same format version are left out."""
         return cls(**{one.name: record[one.name] for one in fields(cls) if one.name in record})
 
+    def start_session(self, day: date, session: int, mach_session: int, time_ns: int) -> None:
+        """Of the session before, only `origin_time_ns` is kept."""
+        fresh = Checkpoint(self.channel, day, session, mach_session=mach_session, session_time_ns=time_ns)
+        fresh.origin_time_ns = self.origin_time_ns or time_ns
+        vars(self).update(vars(fresh))
+
+    def move_to_message(self, sequence: int, receive_time_ns: int, message: bytes) -> None:
+        self.sequence = self.anchor_sequence = sequence
+        self.ended = False  # An end that the session goes on from was a stray.
+        self.anchor_time_ns, self.anchor_message = receive_time_ns, message
+
+    def move_past_missing(self, last: int | None) -> None:
+        """`last` is None where the rest of the session is missing."""
+        self.system_time_s, self.ended = None, last is None
+        if last is not None:
+            self.sequence = last
+
     def require_known_format(self) -> None:
         if self.format_version > FORMAT_VERSION:
             raise BridgeError(

@@ -8,7 +8,7 @@ from typing import Any
 from bridge import native
 from bridge.feeds.calendar import eastern_date
 from bridge.records import own
-from bridge.records.checkpoint import CHECKPOINT_SCHEMA, Checkpoint
+from bridge.records.checkpoint import CHECKPOINT_SCHEMA
 from bridge.records.framing import Codec
 from bridge.records.program import compiled_encoder
 from bridge.records.reference import ReferenceEncoder
@@ -45,10 +45,7 @@ class Translator:
 
     def advance(self, sequence: int, receive_time_ns: int, message: bytes) -> None:
         """Move the position to the last message translated."""
-        checkpoint = self.checkpoint
-        checkpoint.sequence = checkpoint.anchor_sequence = sequence
-        checkpoint.ended = False  # An end that the session goes on from was a stray.
-        checkpoint.anchor_time_ns, checkpoint.anchor_message = receive_time_ns, message
+        self.checkpoint.move_to_message(sequence, receive_time_ns, message)
 
     def start_session(self, mach_session: int, time_ns: int, missed: Iterable[tuple[date, int]] = ()) -> None:
         """`missed` has the date and number of each session that may have passed unheard since the last."""
@@ -57,10 +54,7 @@ class Translator:
             checkpoint.trading_date, checkpoint.session = self._place_of(day, number)
             checkpoint.sequence = 0
             self.event("GAP_LOST", time_ns, "the bridge missed all of this session, if there was one", 1)
-        day, session = self._place_of(eastern_date(time_ns), mach_session)
-        fresh = Checkpoint(checkpoint.channel, day, session, mach_session=mach_session, session_time_ns=time_ns)
-        fresh.origin_time_ns = checkpoint.origin_time_ns or time_ns
-        vars(checkpoint).update(vars(fresh))
+        checkpoint.start_session(*self._place_of(eastern_date(time_ns), mach_session), mach_session, time_ns)
         self.state.refresh_test_sequence = 0
         self.state.end_test()
         self._forget_last_values()
@@ -72,9 +66,7 @@ class Translator:
 
     def declare_missing(self, kind: str, time_ns: int, detail: str, first: int, last: int | None) -> None:
         self.event(kind, time_ns, detail, first, last)
-        self.checkpoint.system_time_s, self.checkpoint.ended = None, last is None
-        if last is not None:
-            self.checkpoint.sequence = last
+        self.checkpoint.move_past_missing(last)
 
     def event(self, kind: str, time_ns: int, detail: str, first: int | None = None, last: int | None = None) -> None:
         checkpoint, state = self.checkpoint, self.state

@@ -14,7 +14,6 @@ from bridge.devkafka import Cluster
 from bridge.kafka import reading
 from bridge.kafka.reading import LogReader
 from tests.client.stage import TOM, Stage
-from tests.support.brokers import frozen
 
 STALL_S = 2
 CTRL_C_LIMIT_S = 4  # The promise is one second, and a request's timeout is ten. The rest is for a loaded machine.
@@ -89,14 +88,14 @@ def test_an_open_transaction_is_named_as_the_cause(stage, open_log):
 def test_a_frozen_broker_is_named_as_the_cause(broker, open_log):
     with open_log() as log:
         spans = log.spans([(QUOTES, 0)])
-        with frozen(broker.nodes[0]), pytest.raises(BridgeError, match=r"to its end .* the broker is down"):
+        with broker.nodes[0].frozen(), pytest.raises(BridgeError, match=r"to its end .* the broker is down"):
             offsets(log, spans)
 
 
 def test_a_frozen_broker_does_not_pass_for_an_empty_partition(broker, open_log):
     with open_log() as log:
         assert log.spans([(QUOTES, 0)])[QUOTES, 0]
-        with frozen(broker.nodes[0]), pytest.raises(BridgeError, match="cannot find the offsets"):
+        with broker.nodes[0].frozen(), pytest.raises(BridgeError, match="cannot find the offsets"):
             log.spans([(QUOTES, 0)])
 
 
@@ -138,7 +137,7 @@ def test_ctrl_c_ends_a_users_program_without_waiting_for_the_broker(broker, stag
     with subprocess.Popen([sys.executable, "-c", "\n".join(lines), stage.kafka], **pipes) as program:
         try:
             assert program.stdout.readline(), program.stderr.read()
-            with frozen(broker.nodes[0]):
+            with broker.nodes[0].frozen():
                 os.write(program.stdin.fileno(), b"\n")
                 time.sleep(1)
                 program.send_signal(signal.SIGINT)

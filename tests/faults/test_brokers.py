@@ -11,7 +11,6 @@ from confluent_kafka import OFFSET_BEGINNING, Consumer, TopicPartition
 
 from bridge.devkafka import Cluster, Node
 from tests.faults.rig import EMERALD, QUICK, TOM, Rig, kinds
-from tests.support.brokers import frozen
 from tests.support.service import memory_bytes, wait_until
 
 pytestmark = pytest.mark.timeout(400)
@@ -24,7 +23,7 @@ def killed(node: Node) -> Iterator[None]:
     node.start()
 
 
-@pytest.mark.parametrize("outage", [killed, frozen])
+@pytest.mark.parametrize("outage", [killed, Node.frozen])
 def test_a_broker_that_was_away_is_caught_up_with_by_gap_fill(make_rig, broker, node, outage, delivery):
     """The recovery timeout is shorter than the outage: waiting for Kafka loses nothing."""
     settings = QUICK | {"transaction_timeout_ms": 2000}
@@ -50,7 +49,7 @@ def test_memory_stays_bounded_while_the_broker_is_frozen(make_rig, broker, node,
     rig = make_rig(kafka=broker.bootstrap_servers, settings=settings, **options)
     bridge = rig.running()
     before = peak = memory_bytes(bridge.process.pid)
-    with frozen(node):
+    with node.frozen():
         rig.channel.play(rate=12_000, messages=(b"?" + b"%01249d" % index for index in range(120_000)))
         while rig.channel.playing:
             peak = max(peak, memory_bytes(bridge.process.pid))

@@ -10,7 +10,6 @@ from pathlib import Path
 import pytest
 
 from tests.faults.rig import QUICK, TOM, Rig, declared, kinds
-from tests.support.brokers import frozen
 from tests.support.exchange import lossy
 from tests.support.service import COMMAND, Bridge, assert_carried, command, wait_until
 from tests.support.tools import require_tool
@@ -99,7 +98,7 @@ def test_a_short_freeze_of_kafka_across_the_close_loses_nothing_with_no_server(m
     rig.start(journal="one").ready()
     rig.exchange.send(300)
     rig.catch_up()
-    with frozen(node):
+    with node.frozen():
         rig.exchange.send(500)
         rig.channel.end_session()
         time.sleep(6)
@@ -167,7 +166,7 @@ def test_what_overflows_the_buffer_while_kafka_stalls_waits_in_the_journal(make_
     bridge = rig.start(journal="one").ready()
     rig.exchange.play(rate=3000)
     rig.flowing()
-    with frozen(node):
+    with node.frozen():
         bridge.logged("so it waits in the journal")
     assert kinds(rig.judge()) == ["SESSION_STARTED"]
 

@@ -12,7 +12,6 @@ from bridge.simulator.channel import Channel, Scenario, groups_of
 from bridge.simulator.log import SessionLog
 from bridge.wire.capture import pcap
 from tests.faults.rig import OPTIONS, QUICK, TOM, Rig, declared
-from tests.support.brokers import frozen
 from tests.support.service import assert_latest, command, last_values, wait_until
 
 
@@ -166,7 +165,7 @@ def test_an_end_that_passes_while_kafka_is_away_is_declared_without_waiting_for_
     with Cluster() as cluster:
         rig = make_rig(kafka=cluster.bootstrap_servers, settings=QUICK | {"transaction_timeout_ms": 2000})
         bridge = rig.running(300)
-        with frozen(cluster.nodes[0]):
+        with cluster.nodes[0].frozen():
             wait_until(
                 lambda: bridge.metric("channel_state", state="FAILED") or not bridge.metric("channel_owned"), "it"
             )
