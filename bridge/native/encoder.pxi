@@ -6,10 +6,11 @@ cdef extern from "Python.h":
 cdef enum:
     REFRESH = 3
     RECENT = 4096  # Ids whose keys are remembered. The same object has its hash, and is found in a dict unread.
+    GENERATIONS = 16  # One for each table. Any further tables share them.
 
-cdef struct Found:  # What a look-up gave for a recent id. It holds while no definition has changed.
+cdef struct Found:  # What a look-up gave for a recent id. It holds while no definition in its table has changed.
     uint64_t identifier, generation
-    void* lookup
+    uint32_t field
     uint8_t size
     uint8_t data[23]
 
@@ -47,7 +48,7 @@ cdef class Encoder:
     cdef list recent_keys
     cdef uint64_t recent_ids[RECENT]
     cdef Found found[RECENT]
-    cdef uint64_t generation
+    cdef uint64_t generations[GENERATIONS]
     cdef int64_t channel, day, session, auction_ns, seconds, test_sequence, refresh_test_sequence, refreshed_sequence
     # The message in hand.
     cdef const uint8_t* message
@@ -73,7 +74,7 @@ cdef class Encoder:
         if (self.checkpoint.trading_date, self.checkpoint.session, self.checkpoint.test_sequence) != (
             self.trading_date, self.session, self.test_sequence
         ):
-            self.generation += 1
+            self.forget_found()
         if self.checkpoint.trading_date is not self.trading_date:
             self.trading_date = self.checkpoint.trading_date
             self.day = (self.trading_date - self.epoch).days
@@ -99,12 +100,20 @@ cdef class Encoder:
         self.test_sequence, self.refresh_test_sequence = self.checkpoint.test_sequence, self.state.refresh_test_sequence
         return 0
 
+    cdef void forget_found(self) noexcept:
+        cdef int index
+        for index in range(GENERATIONS):
+            self.generations[index] += 1
+
     cdef int encode(self) except -1:
         cdef Route route = <Route>self.routes[self.message[0]] if self.size else None
         cdef bint fits = route is not None and self.size >= route.size
         self.event_time_ns = -1
         self.is_redefining = route is not None and (route.is_definition or route.status_offset != 0)
-        self.generation += self.is_redefining
+        if self.is_redefining and route.status_offset:  # A test may begin or end.
+            self.forget_found()
+        elif self.is_redefining:
+            self.generations[route.table % GENERATIONS] += 1
         if self.source == REFRESH:
             if fits and self.build(route, route.header) and route.is_refreshable:
                 self.keep_refreshed(route, self.out.take())
@@ -280,15 +289,18 @@ cdef class Encoder:
     cdef int add_looked_up(self, Operation lookup, const uint8_t* message) except -1:
         cdef Operation identifier = <Operation>lookup.parts[0]
         cdef uint64_t number = little(message + identifier.offset, identifier.size) if identifier.kind == INTEGER else 0
-        cdef Found* found = &self.found[number % RECENT]
+        # The length of the path to a field tells it from the table's others. Each field has its own slot for an id.
+        cdef uint32_t field = (PyBytes_GET_SIZE(lookup.data) << 8 | lookup.table) << 1 | lookup.nullable
+        cdef Found* found = &self.found[(number + field % 4093 * 389) % RECENT]
+        cdef uint64_t generation = self.generations[lookup.table % GENERATIONS]
         cdef Py_ssize_t before = self.out.size
         if identifier.kind != INTEGER or self.is_redefining:
             return self.look_up(lookup, identifier, message)
-        if found.generation == self.generation and found.identifier == number and found.lookup == <void*>lookup:
+        if found.generation == generation and found.identifier == number and found.field == field:
             return self.out.add(found.data, found.size)
         self.look_up(lookup, identifier, message)
         if self.out.size - before <= <Py_ssize_t>sizeof(found.data):
-            found.identifier, found.generation, found.lookup = number, self.generation, <void*>lookup
+            found.identifier, found.generation, found.field = number, generation, field
             found.size = self.out.size - before
             memcpy(found.data, self.out.data + before, found.size)
         return 0
