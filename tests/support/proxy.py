@@ -38,6 +38,9 @@ class Proxy:
         self.link = Link()
         self._server_port = server_port
         self._socket = socket.create_server((_HOST, 0))
+        self._socket.setsockopt(
+            socket.IPPROTO_TCP, socket.TCP_NODELAY, 1
+        )  # Or Nagle's rule would add 40 ms of its own.
         self.port = self._socket.getsockname()[1]
         self._link_free_at = 0.0
         self._stopping = threading.Event()
