@@ -10,10 +10,10 @@ from pathlib import Path
 
 import confluent_kafka
 
-from benchmarks import client, distance, journal, latency, live, throughput
+from benchmarks import auctions, client, distance, journal, latency, live, throughput
 from benchmarks.harness import Bench, Row
 from bridge import native
-from bridge.devkafka import start_kafka
+from bridge.devkafka import Cluster, start_kafka
 
 
 def reading(bench: Bench) -> Iterator[Row]:
@@ -29,8 +29,9 @@ def reading(bench: Bench) -> Iterator[Row]:
 PARTS = {
     part.__name__: part
     for part in (
-        *(throughput.quotes, throughput.download, live.cpu, live.rate, latency.latency, reading, live.channels),
-        *(distance.distance, distance.restarts, journal.recording, journal.catch_up, journal.handover),
+        *(auctions.auctions, distance.nearby, live.cpu, live.spread_out, live.channels, live.rate, latency.latency),
+        *(throughput.quotes, throughput.download, reading, distance.distance, distance.restarts),
+        *(journal.recording, journal.catch_up, journal.handover),
     )
 }
 
@@ -47,8 +48,13 @@ def main() -> None:
     print(f"librdkafka {confluent_kafka.libversion()[0]}; median (least to most) of {arguments.runs}\n")
     print("| Work | Result | Target |\n|---|---|---|")
     with ExitStack() as stack:
-        kafka = arguments.kafka or stack.enter_context(start_kafka()).bootstrap_servers
-        bench = Bench(kafka, Path(stack.enter_context(tempfile.TemporaryDirectory())), arguments.runs, arguments.scale)
+        broker = None if arguments.kafka else stack.enter_context(start_kafka())
+        kafka, pid = (
+            arguments.kafka or broker.bootstrap_servers,
+            broker.nodes[0].pid if isinstance(broker, Cluster) else None,
+        )
+        directory = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        bench = Bench(kafka, directory, arguments.runs, arguments.scale, pid)
         for name in arguments.only:
             for row in PARTS[name](bench):
                 print(row, flush=True)

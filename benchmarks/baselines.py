@@ -8,6 +8,7 @@ import select
 import struct
 import time
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from datetime import date
 from decimal import Decimal
 from pathlib import Path
@@ -68,6 +69,12 @@ _LAYOUTS = {
     ),
 }
 _PRICES = {kind: [name for name in names if name.endswith("price")] for kind, (_, _, names) in _LAYOUTS.items()}
+
+
+def make_topics(mapping: Mapping[str, Any]) -> None:
+    cluster = Cluster.of(config := parse_config(mapping))
+    for feed in config.feeds:
+        cluster.prepare(feed)
 
 
 def producer(config: Config, tuning: Mapping[str, Any] = TUNING) -> Producer:
@@ -151,6 +158,24 @@ def usual_live(mapping: Mapping[str, Any], messages: int, listening: Path) -> fl
             stack.datagram(sock.recv(65535), time.time_ns(), sockets[sock])
     assert stack.producer.flush(60) == 0
     return (time.process_time() - began) / stack.handled
+
+
+def idle_transactions(mapping: Mapping[str, Any], seconds: int) -> float:
+    """The share of a core that it takes to commit one record a second for each channel, each on its own producer."""
+    config, prefix, producers = parse_config(mapping), mapping["topics"]["prefix"], []
+    for feed, channel in ((feed, one.channel) for feed, settings in config.feeds.items() for one in settings.channels):
+        settings = {"transactional.id": f"{prefix}.bare.{feed}.{channel}", **TUNING}
+        made = Producer({"bootstrap.servers": mapping["kafka"]["bootstrap_servers"], **settings})
+        producers.append((made, f"{prefix}.{feed}.undecoded", channel - 1))
+    with ThreadPoolExecutor(len(producers)) as pool:
+        list(pool.map(lambda one: one[0].init_transactions(60), producers))
+    began, began_s = time.perf_counter(), time.process_time()
+    for count, (made, topic, partition) in enumerate(producers * seconds):
+        time.sleep(max(0, began + count / len(producers) - time.perf_counter()))
+        made.begin_transaction()
+        made.produce(topic, bytes(150), b"bare", partition)
+        made.commit_transaction(60)
+    return (time.process_time() - began_s) / (time.perf_counter() - began)
 
 
 def encoded(config: Config, capture: Path) -> list[OutgoingRecord]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from benchmarks import traffic
+from benchmarks import auctions, sender, traffic
 from benchmarks.harness import OPTIONS, TOM, Bench, Row, await_sequence, median, spread, start
 from bridge.config import parse_config
 from bridge.simulator.exchange import Exchange
@@ -27,6 +27,14 @@ def distance(bench: Bench) -> Iterator[Row]:
         yield _quota(bench, kafka)
 
 
+def nearby(bench: Bench) -> Iterator[Row]:
+    """The readers and the bare producer are as far from Kafka as the bridge is."""
+    with DistantKafka() as kafka:
+        auctions.warm_up(replace(bench, kafka=kafka.near))
+        kafka.link.round_trip_ms = 2
+        yield from auctions.compare(replace(bench, kafka=kafka.far, where=", with Kafka 2 ms away"))
+
+
 def _through_proxy(mapping: Mapping[str, Any], kafka: DistantKafka) -> dict[str, Any]:
     return {**mapping, "kafka": {"bootstrap_servers": kafka.far}}
 
@@ -37,11 +45,11 @@ def _far(bench: Bench, kafka: DistantKafka, round_trip_ms: int) -> Row:
     for _ in range(bench.runs):
         with bench.mapping({TOM: [1]}) as mapping, bench.bridge(_through_proxy(mapping, kafka)) as bridge:
             bridge.ready()
-            sender, behind = start(traffic.send, mapping, _RATE, seconds), []
-            while not sender.done():
+            sending, behind = start(sender.send, mapping, _RATE, seconds), []
+            while not sending.done():
                 behind.append(bridge.metric("behind_seconds"))
                 time.sleep(0.5)
-            assert sender.result()[0] < 1.05 * seconds, "the sender did not keep its pace"
+            assert sending.result()[0] < 1.05 * seconds, "the sender did not keep its pace"
             await_sequence(mapping, _RATE * seconds)
             time.sleep(1.1)  # The metrics are a second old.
             usually_behind.append(median([sample for sample in behind if sample]))

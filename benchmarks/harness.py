@@ -1,5 +1,6 @@
 """What the benchmarks share: the broker, processes, and figures with their spread."""
 
+import math
 import multiprocessing
 import os
 import statistics
@@ -28,6 +29,11 @@ class Bench:
     directory: Path
     runs: int
     scale: float  # Of every count and duration. The targets are for 1.
+    broker_pid: int | None = None  # If the broker is a process of this machine.
+    where: str = ""  # Added to a row's name.
+
+    def broker_cpu_s(self) -> float:
+        return cpu_s(self.broker_pid) if self.broker_pid else math.nan
 
     def sized(self, count: float) -> int:
         return max(1, int(count * self.scale))
@@ -74,6 +80,10 @@ class Row:
 
 
 median = statistics.median
+
+
+def percentile(values: Sequence[float], share: float) -> float:
+    return sorted(values)[int(len(values) * share)]
 
 
 def spread(values: Sequence[float], form: str = ",.0f") -> str:

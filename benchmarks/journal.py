@@ -12,12 +12,10 @@ import numpy
 from benchmarks import latency, live, throughput, traffic
 from benchmarks.harness import TOM, Bench, Row, await_sequence, median, spread, start
 from bridge.config import parse_config
-from bridge.journal.lines import datagrams
 from bridge.journal.pcapng import destinations_of, to_blocks
 from bridge.journal.segments import LINES
 from bridge.journal.writer import JournalWriter
-from bridge.wire import mach
-from bridge.wire.batch import DATAGRAM_HEADER, pack_datagram
+from bridge.wire.batch import DATAGRAM_HEADER, datagram_at
 from tests.faults.rig import Rig
 from tests.support.service import memory_bytes, wait_until
 
@@ -60,10 +58,10 @@ def _cpu_us(bench: Bench, rate: int, seconds: int, is_on: bool) -> tuple[float, 
         bench.mapping({TOM: [1]}) as mapping,
         bench.bridge(mapping | journal if is_on else mapping) as bridge,
     ):
-        used_s, fault = live.carry(bridge, mapping, rate, seconds)
-        assert not fault, fault
+        load = live.carry(bench, bridge, mapping, rate, seconds)
+        assert not load.fault, load.fault
         assert not bridge.metric("journal_failed_writes_total") + bridge.metric("journal_kernel_drops_total")
-        return used_s / (rate * seconds) * 1e6, bridge.metric("journal_bytes") / (rate * seconds)
+        return load.message_us, bridge.metric("journal_bytes") / (rate * seconds)
 
 
 def _p99_ms(bench: Bench, way: str, is_on: bool) -> float:
@@ -98,41 +96,20 @@ def _record(mapping: Mapping[str, Any], folder: Path, seconds: int) -> int:
     (channel,), key = parse_config(mapping).feeds[TOM].channels, (TOM, 1)
     writer = JournalWriter(folder, 1 << 40, [key], lambda key: 0, lambda key, first, last: None)
     messages, began_ns = traffic.quotes(2 * _BUSY), time.time_ns() - (seconds + 5) * 10**9
-    opening, repeated = _Second(messages[:_BUSY], has_start=True), _Second(messages[_BUSY : 2 * _BUSY])
+    opening, repeated = traffic.Lap(messages[:_BUSY], has_start=True), traffic.Lap(messages[_BUSY : 2 * _BUSY])
     for second in range(seconds):
-        for first_ns, batch in (repeated if second else opening).batches(second * _BUSY):
+        for batch in _batches(repeated if second else opening, second * _BUSY):
             chunk, last_ns = to_blocks(batch, destinations_of(channel), offset_ns := began_ns + second * 10**9)
-            writer.append(key, LINES, chunk, first_ns + offset_ns, last_ns)
+            writer.append(key, LINES, chunk, datagram_at(batch, 0)[0] + offset_ns, last_ns)
     assert not writer.failed_writes, writer.error
     return seconds * _BUSY
 
 
-class _Second:
-    """One second of both lines, each packed its own way, in which the sequences can be moved on quickly."""
-
-    def __init__(self, messages: list[bytes], *, has_start: bool = False) -> None:
-        packed = [(0, line, mach.pack(mach.Packet(mach.START_OF_SESSION, 1, 0))) for line in (0, 1) if has_start]
-        for line in (0, 1):
-            packed += ((last, line, payload) for last, payload in traffic.datagrams(messages, traffic.REAL_SIZES, line))
-        data = b"".join(
-            pack_datagram(last * (10**9 - 1) // _BUSY, line, payload) for last, line, payload in sorted(packed)
-        )
-        places, sequences, self._starts = [], [], {}
-        for datagram in datagrams(data):
-            self._starts.setdefault(datagram.time_ns * _CHUNKS_A_SECOND // 10**9, (datagram.time_ns, datagram.offset))
-            offset = datagram.offset + DATAGRAM_HEADER.size
-            for packet in mach.unpack(datagram.payload)[0]:
-                places.append(offset)
-                sequences.append(packet.sequence)
-                offset += mach.HEADER.size + len(packet.message)
-        self._data, self._sequences = numpy.frombuffer(bytearray(data), "u1"), numpy.array(sequences, "<u8")
-        self._places = (numpy.array(places)[:, None] + numpy.arange(8)).ravel()
-
-    def batches(self, after_sequence: int) -> Iterator[tuple[int, bytes]]:
-        self._data[self._places] = (self._sequences + after_sequence).view("u1")
-        starts = list(self._starts.values())
-        for (first_ns, offset), (_, end) in zip(starts, [*starts[1:], (0, len(self._data))], strict=True):
-            yield first_ns, self._data[offset:end].tobytes()
+def _batches(lap: traffic.Lap, after_sequence: int) -> Iterator[bytes]:
+    """One second, cut as the recorder would cut it."""
+    lap.renumber(after_sequence)
+    firsts = lap.lasts.searchsorted(numpy.arange(1, _CHUNKS_A_SECOND) * _BUSY // _CHUNKS_A_SECOND)
+    return (part.tobytes() for part in numpy.split(lap.data, lap.offsets[firsts] - DATAGRAM_HEADER.size))
 
 
 def handover(bench: Bench) -> Iterator[Row]:

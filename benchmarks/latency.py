@@ -1,53 +1,22 @@
-"""From datagram sent to record consumed, beside bare produce to consume.
-
-On loopback the kernel stamps a datagram inside the sender's `sendto`, so a record's `receive_time_ns` is when it
-was sent. The consumer only notes the time; records are decoded afterwards.
-"""
+"""From datagram sent to quote consumed, on one channel, beside bare produce to consume."""
 
 import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from confluent_kafka import Consumer, TopicPartition
-
-from benchmarks import baselines, traffic
+from benchmarks import baselines, readers, sender, traffic
 from benchmarks.harness import TOM, Bench, Row, median, spread, start
 from bridge.config import parse_config
-from bridge.records.framing import Decoder
 from tests.support.service import wait_until
 
 BARE, AT_LEAST_ONCE, UNCOMMITTED, COMMITTED = WAYS = ("bare produce", "at-least-once", "uncommitted", "committed")
 _RATES = (1000, 20_000)
-_WARM_UP_S = 2
-
-
-def _topic(mapping: Mapping[str, Any]) -> str:
-    return f"{mapping['topics']['prefix']}.{TOM}.quotes"
-
-
-def _consume(mapping: Mapping[str, Any], way: str, listening: Path) -> list[float]:
-    """Each quote's latency in milliseconds, sorted, leaving out the first seconds."""
-    settings = {"bootstrap.servers": mapping["kafka"]["bootstrap_servers"], "group.id": "bench"}
-    isolation = "read_committed" if way == COMMITTED else "read_uncommitted"
-    consumer = Consumer(settings | {"isolation.level": isolation, "enable.auto.commit": False})
-    consumer.list_topics(_topic(mapping), timeout=30)
-    consumer.assign([TopicPartition(_topic(mapping), 0, 0)])
-    listening.touch()
-    seen = []
-    while message := consumer.poll(1.5 if seen else 60):
-        batch = [message, *consumer.consume(5000, 0)]
-        now_ns = time.time_ns()
-        seen += [(now_ns, each.key() if way == BARE else each.value()) for each in batch]
-    consumer.close()
-    decode = Decoder().decode
-    times = [(now_ns, int(data) if way == BARE else decode(data)["receive_time_ns"]) for now_ns, data in seen]
-    return sorted((now_ns - sent_ns) / 1e6 for now_ns, sent_ns in times if sent_ns > times[0][1] + _WARM_UP_S * 10**9)
 
 
 def _produce(mapping: Mapping[str, Any], rate: int, seconds: float, value_bytes: int = 62) -> None:
     """Records of a quote's size, in the datagrams' bursts, with the time in the key."""
-    producer, topic = baselines.producer(parse_config(mapping)), _topic(mapping)
+    producer, topic = baselines.producer(parse_config(mapping)), readers.topic_of(mapping, TOM, "quotes")
     messages = traffic.market(TOM, int(rate * seconds))
     ends = [last for last, _ in traffic.datagrams(messages, traffic.REAL_SIZES, 0)]
     began, sent = time.perf_counter(), 0
@@ -63,21 +32,21 @@ def _produce(mapping: Mapping[str, Any], rate: int, seconds: float, value_bytes:
 
 def measure(bench: Bench, way: str, rate: int, **settings: Any) -> tuple[list[float], float]:
     """The latencies, and a commit's mean duration in milliseconds."""
-    seconds = _WARM_UP_S + bench.sized(8)
+    seconds = readers.WARM_UP_S + bench.sized(8)
     with bench.mapping({TOM: [1]}) as mapping:
         listening = bench.directory / mapping["topics"]["prefix"]
         if way == BARE:
-            baselines.producer(parse_config(mapping))  # It makes the topics.
-            consumer = start(_consume, mapping, way, listening)
+            baselines.make_topics(mapping)
+            consumer = start(readers.consume, mapping, TOM, "quotes", listening, way == COMMITTED, way == BARE)
             wait_until(listening.exists, "the consumer")
             start(_produce, mapping, rate, seconds).result()
             return consumer.result(), 0
         mapping["delivery"] = way if way == AT_LEAST_ONCE else "exactly-once"
         with bench.bridge(mapping | settings) as bridge:
             bridge.ready()
-            consumer = start(_consume, mapping, way, listening)
+            consumer = start(readers.consume, mapping, TOM, "quotes", listening, way == COMMITTED, way == BARE)
             wait_until(listening.exists, "the consumer")
-            start(traffic.send, mapping, rate, seconds).result()
+            start(sender.send, mapping, rate, seconds).result()
             return consumer.result(), 1000 * bridge.metric("commit_seconds_sum") / bridge.metric("commit_seconds_count")
 
 

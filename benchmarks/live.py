@@ -1,11 +1,23 @@
-"""`run` on live multicast: CPU a message, the highest rate, and all 60 channels."""
+"""`run` on live multicast: CPU a message on one channel and on many, and the highest rate."""
 
 import time
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
-from benchmarks import baselines, traffic
-from benchmarks.harness import TOM, Bench, Row, await_sequence, cpu_s, family_cpu_s, median, spread, start
+from benchmarks import baselines, readers, sender
+from benchmarks.harness import (
+    OPTIONS,
+    TOM,
+    Bench,
+    Row,
+    await_sequence,
+    cpu_s,
+    family_cpu_s,
+    median,
+    percentile,
+    spread,
+    start,
+)
 from bridge.config import parse_config
 from bridge.feeds import FEEDS
 from bridge.simulator.exchange import Exchange
@@ -14,62 +26,119 @@ from tests.support.service import Bridge, memory_bytes, wait_until
 # Messages a second, and seconds. The first is about what the usual stack can take; of the second it works off a
 # backlog in its sockets.
 CPU_LOADS = ((20_000, 10), (100_000, 3))
-_RATES = (100_000, 200_000, 300_000, 400_000)
+_RATES = (250_000, 300_000, 350_000, 400_000)
+_LOWER_RATES = (200_000, 150_000, 100_000)  # These are tried if the first of those is not held.
+_SPREAD_RATE, _SPREAD_CHANNELS = 24_000, 24
 
 
-def carry(bridge: Bridge, mapping: Mapping[str, Any], rate: float, seconds: float) -> tuple[float, str]:
-    """The bridge's CPU seconds, and why the rate was not held, if it was not. With no servers, any hole is a loss."""
-    pid, sender = bridge.ready().process.pid, start(traffic.send, mapping, rate, seconds)
-    began = family_cpu_s(pid)
-    took_s, ended_ns = sender.result()
+class Load(NamedTuple):
+    """What carrying some traffic cost."""
+
+    message_us: float  # The bridge's CPU time for one message.
+    share: float  # The same, as a share of a core.
+    broker_share: float
+    commits_a_second: float
+    fault: str  # Why the rate was not held, if it was not.
+
+    def __str__(self) -> str:
+        shares = f"{self.share:.0%} of a core, the broker {self.broker_share:.0%}"
+        return f"{shares}, {self.commits_a_second:.0f} commits a second"
+
+
+def middle(loads: list[Load]) -> Load:
+    """The run with the median cost. Every run must have held its rate."""
+    assert not any(load.fault for load in loads), loads
+    return sorted(loads)[len(loads) // 2]
+
+
+def carry(bench: Bench, bridge: Bridge, mapping: Mapping[str, Any], rate: float, seconds: float) -> Load:
+    """`rate` is each channel's. With no servers, any hole is a loss."""
+    pid, sending = bridge.ready().process.pid, start(sender.send, mapping, rate, seconds)
+    began_s, broker_began_s, commits = family_cpu_s(pid), bench.broker_cpu_s(), bridge.metric("commit_seconds_count")
+    (took_s, ended_ns), fault = sending.result(), ""
     try:
         await_sequence(mapping, int(rate * seconds), timeout_s=30)
     except AssertionError:
-        return 0, "the last messages never arrived"
-    used_s, behind_s = family_cpu_s(pid) - began, (time.time_ns() - ended_ns) / 1e9
+        fault = "the last messages never arrived"
+    used_s, broker_s = family_cpu_s(pid) - began_s, bench.broker_cpu_s() - broker_began_s
+    behind_s, commits = (time.time_ns() - ended_ns) / 1e9, bridge.metric("commit_seconds_count") - commits
     time.sleep(1.1)  # The metrics are a second old.
     if lost := bridge.metric("messages_lost_total") + bridge.metric("messages_skipped_total"):
-        return used_s, f"{lost:,.0f} lost"
-    if took_s > 1.01 * seconds + 0.05:
-        return used_s, f"the sender took {took_s:.1f} s"
-    return used_s, f"{behind_s:.1f} s behind at the end" if behind_s > 3 else ""
+        fault = f"{lost:,.0f} lost"
+    elif took_s > 1.01 * seconds + 0.05:
+        fault = f"the sender took {took_s:.1f} s"
+    elif behind_s > 3:
+        fault = fault or f"{behind_s:.1f} s behind at the end"
+    messages = rate * seconds * sum(len(feed["channels"]) for feed in mapping["feeds"].values())
+    return Load(used_s / messages * 1e6, used_s / seconds, broker_s / seconds, commits / seconds, fault)
+
+
+def _carry_alone(bench: Bench, feed: str, rate: int, seconds: int) -> Load:
+    with bench.mapping({feed: [1]}) as mapping, bench.bridge(mapping) as bridge:
+        return carry(bench, bridge, mapping, rate, seconds)
 
 
 def cpu(bench: Bench) -> Iterator[Row]:
     for rate, seconds in CPU_LOADS:
         yield _cpu_at(bench, rate, bench.sized(seconds))
+    rate, seconds = CPU_LOADS[0]
+    loads = [_carry_alone(bench, OPTIONS, rate, bench.sized(seconds)) for _ in range(bench.runs)]
+    result = f"{spread([load.message_us for load in loads], '.1f')} µs; {middle(loads)}"
+    yield Row(f"CPU a message, AIS on one channel, {rate:,} a second", result)
 
 
 def _cpu_at(bench: Bench, rate: int, seconds: int) -> Row:
-    ours, usual = [], []
+    loads, usual = [], []
     for _ in range(bench.runs):
-        with bench.mapping({TOM: [1]}) as mapping, bench.bridge(mapping) as bridge:
-            used_s, fault = carry(bridge, mapping, rate, seconds)
-            assert not fault, fault
-            ours.append(used_s / (rate * seconds) * 1e6)
+        loads.append(_carry_alone(bench, TOM, rate, seconds))
         with bench.mapping({TOM: [1]}) as mapping:
             listening = bench.directory / mapping["topics"]["prefix"]
             stack = start(baselines.usual_live, mapping, rate * seconds, listening)
             wait_until(listening.exists, "the usual stack")
-            start(traffic.send, mapping, rate, seconds).result()
+            start(sender.send, mapping, rate, seconds).result()
             usual.append(stack.result() * 1e6)
-    ratio = median(usual) / median(ours)
-    result = f"{spread(ours, '.1f')} µs; the usual stack {spread(usual, '.1f')} µs; 1/{ratio:.1f}"
-    return Row(f"CPU a message, both lines, {rate:,} a second", result, "1/5", ratio >= 5)
+    ours, ratio = [load.message_us for load in loads], median(usual) / middle(loads).message_us
+    result = f"{spread(ours, '.1f')} µs; the usual stack {spread(usual, '.1f')} µs; 1/{ratio:.1f}; {middle(loads)}"
+    return Row(f"CPU a message, ToM on one channel, {rate:,} a second", result, "1/6", ratio >= 6)
+
+
+def _carry_to_reader(bench: Bench, count: int, seconds: int) -> tuple[Load, float]:
+    """With the p99 latency of an uncommitted reader."""
+    with bench.mapping({TOM: range(1, count + 1)}) as mapping, bench.bridge(mapping) as bridge:
+        bridge.ready()
+        listening = bench.directory / mapping["topics"]["prefix"]
+        reader = start(readers.consume, mapping, TOM, "quotes", listening, False)
+        wait_until(listening.exists, "the consumer")
+        return carry(bench, bridge, mapping, _SPREAD_RATE / count, seconds), percentile(reader.result(), 0.99)
+
+
+def spread_out(bench: Bench) -> Iterator[Row]:
+    counts, seconds, one_us = (1, _SPREAD_CHANNELS), bench.sized(20), 0.0
+    rounds = [{count: _carry_to_reader(bench, count, seconds) for count in counts} for _ in range(bench.runs)]
+    for count in counts:
+        loads, p99s = zip(*(each[count] for each in rounds), strict=True)
+        load, one_us = middle(loads), one_us or middle(loads).message_us
+        result = f"{spread([one.message_us for one in loads], '.1f')} µs a message"
+        result += f", {load.message_us / one_us:.1f}x that on one" * (count > 1)
+        result += f"; uncommitted p99 {spread(p99s, '.1f')} ms; {load}"
+        target = ("3x, 50 ms", load.message_us <= 3 * one_us and median(p99s) < 50) if count > 1 else ()
+        yield Row(f"{_SPREAD_RATE:,} quotes a second over {count} channel{'s' * (count > 1)}", result, *target)
 
 
 def rate(bench: Bench) -> Iterator[Row]:
-    seconds, held, result = bench.sized(60), 0, "none"
+    seconds, loads = bench.sized(60), {}
     for tried in _RATES:
-        with bench.mapping({TOM: [1]}) as mapping, bench.bridge(mapping) as bridge:
-            used_s, fault = carry(bridge, mapping, tried, seconds)
-        if fault:
-            result += f"; at {tried:,}, {fault}"
+        loads[tried] = _carry_alone(bench, TOM, tried, seconds)
+        if loads[tried].fault:
             break
-        held, result = tried, f"{tried:,} a second, on {used_s / seconds:.0%} of a core"
-    else:
-        result += "; the highest tried"
-    yield Row(f"The highest rate held for {seconds} s with no gap", result, "100,000", held >= 100_000)
+    for tried in _LOWER_RATES:
+        if all(load.fault for load in loads.values()):
+            loads[tried] = _carry_alone(bench, TOM, tried, seconds)
+    held = max((tried for tried, load in loads.items() if not load.fault), default=0)
+    failed = min((tried for tried, load in loads.items() if load.fault), default=0)
+    result = f"{held:,} a second; {loads[held]}" if held else "none"
+    result += f"; at {failed:,}, {loads[failed].fault}" if failed else "; the highest tried"
+    yield Row(f"The highest rate held for {seconds} s with no gap", result, f"{_RATES[0]:,}", held >= _RATES[0])
 
 
 def channels(bench: Bench) -> Iterator[Row]:
@@ -78,14 +147,18 @@ def channels(bench: Bench) -> Iterator[Row]:
         pid = bridge.ready().process.pid
         with Exchange(parse_config(mapping)):  # Heartbeats alone.
             time.sleep(5)
-            shares = []
+            shares, broker_began_s = [], bench.broker_cpu_s()
             for _ in range(bench.runs):
-                began = cpu_s(pid)
+                began_s = cpu_s(pid)
                 time.sleep(5)
-                shares.append((cpu_s(pid) - began) / 5 * 100)
-        size = memory_bytes(pid) / 2**20
-        result = f"{spread(shares, '.1f')}% of a core, {size:.0f} MiB"
-        yield Row("60 channels, idle", result, "15%, 1 GiB", median(shares) < 15 and size < 1024)
-        used_s, fault = carry(bridge, mapping, 1000, seconds)
-        result = f"{fault or 'nothing lost'}; {used_s / seconds:.0%} of a core, {memory_bytes(pid) / 2**20:.0f} MiB"
-        yield Row(f"60 channels at 1,000 a second each, for {seconds} s", result, "nothing lost", not fault)
+                shares.append((cpu_s(pid) - began_s) / 5 * 100)
+            broker_share = (bench.broker_cpu_s() - broker_began_s) / (5 * bench.runs)
+        result = f"{spread(shares, '.1f')}% of a core, the broker {broker_share:.0%}"
+        yield Row("60 channels, idle", f"{result}; {memory_bytes(pid) / 2**20:.0f} MiB", "6%", median(shares) < 6)
+        load = carry(bench, bridge, mapping, 1000, seconds)
+        result = f"{load.fault or 'nothing lost'}; {load}; {memory_bytes(pid) / 2**20:.0f} MiB"
+        work = f"60 channels at 1,000 a second each, for {seconds} s"
+        yield Row(work, result, "45%", not load.fault and load.share < 0.45)
+        bridge.stop()
+        share = start(baselines.idle_transactions, mapping, bench.sized(15)).result()
+        yield Row("... 60 bare producers, each with one transaction a second", f"{share:.1%} of a core")

@@ -1,24 +1,24 @@
-"""Messages, captures, and a sender that is light enough to share two cores with the bridge and the broker."""
+"""The benchmarks' messages, and their datagrams and captures."""
 
-import os
 import random
 import struct
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from datetime import date
 from decimal import Decimal
 from itertools import cycle, islice
 from pathlib import Path
 from typing import Any
 
+import numpy
+
 from benchmarks.harness import OPTIONS, TOM
-from bridge.config import parse_config
 from bridge.feeds import FEEDS
-from bridge.feeds.codec import encode
+from bridge.feeds.codec import decode, encode
 from bridge.simulator.line import REAL_SIZES
 from bridge.simulator.markets import Market
-from bridge.simulator.sockets import multicast_sender
 from bridge.wire import mach
+from bridge.wire.batch import DATAGRAM_HEADER, pack_datagram
 from bridge.wire.capture import pcap
 
 SYMBOLS = 1000
@@ -68,6 +68,15 @@ def market(feed: str, count: int) -> list[bytes]:
     return pool + list(islice(cycle(pool[len(pool) // 2 :]), count - len(pool)))
 
 
+def auctions() -> tuple[list[bytes], list[bytes]]:
+    """The simulator's options market: its opening, and then only its PRIME auctions."""
+    messages, simple = market(OPTIONS, 5000), FEEDS[OPTIONS].by_name["simple_liquidity_event"]
+    events = [one for one in messages if one[0] == simple.type]
+    return messages[: messages.index(events[0])], [
+        one for one in events if decode(simple, one)["event_type"] == "PRIME"
+    ]
+
+
 def datagrams(messages: Sequence[bytes], sizes: Sequence[int], seed: int) -> Iterator[tuple[int, bytes]]:
     """Each with the sequence of its last message."""
     rng, pack, sent = random.Random(seed), mach.HEADER.pack, 0
@@ -89,30 +98,32 @@ def write_capture(path: Path, messages: Sequence[bytes], destination: tuple[str,
             file.write(pcap.write_datagram(_START_S * 10**9 + last * 397, destination, payload))
 
 
-def send(
-    mapping: Mapping[str, Any], rate: float, seconds: float, sizes: Sequence[int] = REAL_SIZES
-) -> tuple[float, int]:
-    """The market on both lines of every channel, each packed its own way. Returns how long it took, and its end."""
-    os.setsid()  # Linux shares the cores between sessions first, so the broker's threads then cannot starve it.
-    plans = []
-    for feed, settings in parse_config(mapping).feeds.items():
-        messages = market(feed, int(rate * seconds))
-        for seed, line in enumerate("ab"):
-            groups = [tuple(getattr(channel, line)) for channel in settings.channels]
-            packed = [(0, mach.pack(mach.Packet(mach.START_OF_SESSION, 1, 0))), *datagrams(messages, sizes, seed)]
-            plans.append((packed, groups))
-    sent = [0] * len(plans)
-    with multicast_sender("127.0.0.1", 0) as sock:
-        sendto, began, due = sock.sendto, time.perf_counter(), 0.0
-        while due < rate * seconds:
-            due = min((time.perf_counter() - began) * rate, due + max(rate / 500, 2))  # Late, it keeps the lines level.
-            for index, (packed, groups) in enumerate(plans):
-                at = sent[index]
-                while at < len(packed) and packed[at][0] <= due:
-                    for group in groups:
-                        sendto(packed[at][1], group)
-                    at += 1
-                sent[index] = at
-            if (time.perf_counter() - began) * rate < due + rate / 2000:
-                time.sleep(0.0004)
-        return time.perf_counter() - began, time.time_ns()
+class Lap:
+    """Messages on both lines, each packed its own way, as one batch whose sequences can be moved on quickly.
+
+    They are spread over one second. The arrays have, for each datagram: the number of its last message, its line, and
+    its payload's offset and size in `data`.
+    """
+
+    def __init__(self, messages: Sequence[bytes], *, has_start: bool = False) -> None:
+        packed = [(0, line, mach.pack(mach.Packet(mach.START_OF_SESSION, 1, 0))) for line in (0, 1) if has_start]
+        for line in (0, 1):
+            packed += ((last, line, payload) for last, payload in datagrams(messages, REAL_SIZES, line))
+        packed.sort()
+        batch = b"".join(pack_datagram(last * (10**9 - 1) // len(messages), *rest) for last, *rest in packed)
+        self.data = numpy.frombuffer(bytearray(batch), "u1")
+        self.lasts, self.lines, self.sizes = numpy.array([(last, line, len(one)) for last, line, one in packed]).T
+        self.offsets = numpy.cumsum(self.sizes + DATAGRAM_HEADER.size) - self.sizes
+        places, sequences = [], []
+        for offset, size in zip(self.offsets.tolist(), self.sizes.tolist(), strict=True):
+            place = offset
+            while place < offset + size:
+                sequence, length, _, _ = mach.HEADER.unpack_from(batch, place)
+                places.append(place)
+                sequences.append(sequence)
+                place += length
+        self._places, self._sequences = numpy.array(places), numpy.array(sequences, "<u8")
+        self._words = numpy.ndarray((len(batch) - 7,), "<u8", self.data, strides=(1,))  # One begins at every byte.
+
+    def renumber(self, after_sequence: int) -> None:
+        self._words[self._places] = self._sequences + after_sequence
