@@ -45,7 +45,7 @@ def main() -> None:
 
     tracker = AuctionTracker()
     client = Client.from_config(arguments.config)
-    # An auction lasts no longer than a commit interval, so a responder cannot wait for the commit.
+    # A commit takes five round trips to Kafka, which a responder may not have to spare.
     with client.read(f"{arguments.feed}.prime-auctions", start=arguments.start, committed=False) as stream:
         for item in stream:
             if isinstance(item, Notice):

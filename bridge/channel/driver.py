@@ -26,12 +26,16 @@ class Writer(Protocol):
         """Whether it can take more records now."""
 
     @property
-    def is_congested(self) -> bool:
-        """Whether records wait for room in the producer's queue. Each `send` tries them again."""
+    def retry_after_ns(self) -> int:
+        """If records wait for the producer, how soon `send` should be called to try them again. Otherwise 0."""
 
     @property
     def throttled_for_ns(self) -> int:
         """For how much longer a broker's quota holds this channel back, or 0."""
+
+    @property
+    def settling_ns(self) -> int:
+        """For how long after the last commit a record would only be slower if it were sent."""
 
     def fence(self) -> Job[None]: ...
 

@@ -4,7 +4,8 @@
 
 1. A channel fences every earlier owner before it reads what they committed.
 2. It commits a checkpoint before its first record, so no record is ever without one.
-3. One job is in flight at a time. `pacing` says when the next commit starts, and how large it may be.
+3. One job is in flight at a time. `pacing` says when the next commit starts, and how large it may be. After a commit,
+   nothing is sent until the writer has *settled*.
 4. After any failure, in any state, the channel drops its producer and all that it holds. It waits, for longer after
    each failure in a row and until any throttling is over, and starts again from Kafka. There is no other recovery.
 5. A commit that outlasts the transaction timeout has failed, whether or not its job ever ends.
@@ -68,13 +69,18 @@ class ChannelLife:
         self._job: Job[Any] | None = None
         self._transaction: _Transaction | None = None  # The one that is gathering or committing, if it has begun.
         self._complete_until_ns = self._advanced_ns = clock.now_ns
-        self._last_commit_waited_ns = self._unsure_until_ns = 0
+        self._last_commit_waited_ns = self._unsure_until_ns = self._settled_ns = 0
         self._deadline_ns = 0  # Of the wait for the next attempt, or of the commit in flight.
         self._is_stopping = self._is_last_commit = False
 
     @property
     def is_running(self) -> bool:
         return self.state in (State.GATHERING, State.COMMITTING)
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether it has too much traffic for each datagram to have a turn and a commit of its own."""
+        return self.pipeline is not None and self.policy.is_busy(self._clock.now_ns, self.pipeline.transaction_size)
 
     @property
     def is_level(self) -> bool:
@@ -174,6 +180,9 @@ class ChannelLife:
 
     def _publish(self, pipeline: Pipeline, has_unread: bool) -> None:
         writer, now_ns = self._writer, self._clock.now_ns
+        if now_ns < self._settled_ns and (pipeline.has_work or pipeline.has_news or self._is_stopping):
+            self.due_ns = self._settled_ns
+            return
         records = pipeline.translate(_RECORDS_A_TURN, self.policy.size_limit) if writer.has_room else []
         if self.state is State.GATHERING and pipeline.has_news:
             self._transaction = self._transaction or _Transaction(now_ns)
@@ -187,13 +196,13 @@ class ChannelLife:
         if self.is_running and writer.has_room and pipeline.has_work:
             if pipeline.transaction_size < self.policy.size_limit:
                 self.due_ns = 0
-        elif self.is_running and writer.is_congested:
-            self.due_ns = min(self.due_ns, now_ns + MILLISECOND)
+        elif self.is_running and (retry_ns := writer.retry_after_ns):
+            self.due_ns = min(self.due_ns, now_ns + retry_ns)
 
     def _seal_if_due(self, pipeline: Pipeline, has_unread: bool) -> None:
         now_ns = self._clock.now_ns
         transaction = self._transaction or _Transaction(now_ns)
-        self.due_ns = self.policy.seal_due_ns(pipeline, transaction.opened_ns)
+        self.due_ns = self.policy.seal_due_ns(pipeline, transaction.opened_ns, now_ns)
         if self._is_stopping and not pipeline.has_work:
             self.due_ns = 0
         if now_ns < self.due_ns:
@@ -222,6 +231,7 @@ class ChannelLife:
         self.policy.committed(now_ns, transaction.size, transaction.opened_ns)
         self._last_commit_waited_ns = now_ns - self._complete_until_ns if transaction.size else 0
         self._complete_until_ns = transaction.complete_until_ns
+        self._settled_ns = now_ns + self._writer.settling_ns
         self._enter(State.GATHERING)
         self._driver.committed()
         if self._is_last_commit:

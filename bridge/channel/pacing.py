@@ -2,22 +2,28 @@
 
 1. A transaction that has reached the size limit is sealed at once.
 2. Otherwise all that waits is translated first. So a slow commit makes the next one larger, and the channel keeps up.
-3. A quiet channel commits as soon as it has something. A busy one lets the commit interval pass between two seals.
-4. A live channel with nothing new still writes a checkpoint each second, so that readers know that it is alive.
-5. The size limit follows what Kafka would take in half the transaction timeout, at the last commit's pace. So on a thin
+3. A channel is *quiet* while it makes fewer than 100 records a second, in bursts of up to 50. It commits as soon as it
+   has something. A busy one lets the commit interval pass between two seals, or 20 ms if it has an urgent record.
+4. A worker that is short of CPU spaces out its channels' commits, as `load` says. Only a quiet channel's urgent records
+   go at once even then.
+5. A live channel with nothing new still writes a checkpoint each second, so that readers know that it is alive.
+6. The size limit follows what Kafka would take in half the transaction timeout, at the last commit's pace. So on a thin
    link it falls before a transaction times out, which would cost the channel all that it holds.
-6. The limit starts small, and is small again after a quiet spell, when nothing is known of the pace. It grows fast, but
+7. The limit starts small, and is small again after a quiet spell, when nothing is known of the pace. It grows fast, but
    only slowly for a minute after a slow commit: a quota lets a burst through, so a quick commit then proves little.
-7. After a timeout the limit is halved, down to one record. So there is progress on any link and under any quota.
+8. After a timeout the limit is halved, down to one record. So there is progress on any link and under any quota.
 """
 
 from math import ceil
 
+from bridge.channel.load import WorkerLoad
 from bridge.channel.pipeline import Pipeline
 from bridge.config import KafkaSettings
 from bridge.sequencing.steps import MILLISECOND, NEVER, SECOND
 
 _CHECKPOINT_INTERVAL_NS = 900 * MILLISECOND
+_URGENT_INTERVAL_NS = 20 * MILLISECOND
+_QUIET_RECORD_NS, _QUIET_BURST = 10 * MILLISECOND, 50  # Each record uses up so much time, and so many may come at once.
 _FIRST_SIZE_LIMIT = 2000
 _HISTORY_RECORDS = 10_000  # A gap fill that brings this many in one interval is history, which nobody waits for.
 _FAST_GROWTH, _SLOW_GROWTH = 4, 1.25  # The limit after a commit, as a multiple of that commit's size.
@@ -25,35 +31,64 @@ _CAUTION_NS = 60 * SECOND
 
 
 class CommitPolicy:
-    """It outlives a channel's restarts, so that the next attempt knows what did not fit."""
+    """It outlives a channel's restarts, so that the next attempt knows what did not fit.
 
-    def __init__(self, kafka: KafkaSettings, *, live: bool) -> None:
-        self.is_live = live
+    A live channel has its worker's `load`, and a capture has none.
+    """
+
+    def __init__(self, kafka: KafkaSettings, load: WorkerLoad | None) -> None:
+        self.is_live, self._load = load is not None, load
         self.timeout_ns = kafka.transaction_timeout_ms * MILLISECOND
         self.size_limit = min(_FIRST_SIZE_LIMIT, kafka.max_transaction_records)
         self._max_size = kafka.max_transaction_records
         # Nobody waits for a capture's records, so they gather for as long as the timeout safely allows.
-        self._longest_wait_ns = _CHECKPOINT_INTERVAL_NS if live else self.timeout_ns // 5
-        self.interval_ns = kafka.commit_interval_ms * MILLISECOND if live else self._longest_wait_ns
+        self._longest_wait_ns = _CHECKPOINT_INTERVAL_NS if load else self.timeout_ns // 5
+        self.interval_ns = kafka.commit_interval_ms * MILLISECOND if load else self._longest_wait_ns
         self._sealed_ns = self._sealed_with_records_ns = self._cautious_until_ns = 0
+        self._paid_until_ns = 0  # At a quiet channel's pace, the records that are sealed would have come by then.
+        self._was_busy = False
 
-    def seal_due_ns(self, pipeline: Pipeline, opened_ns: int) -> int:
+    @property
+    def commit_spacing_ns(self) -> int:
+        return self._load.commit_spacing_ns if self._load else 0
+
+    def is_busy(self, now_ns: int, size: int) -> bool:
+        """Whether the last transaction was too much for a quiet channel, or the open one of this `size` is."""
+        return self._was_busy or not self._is_quiet(now_ns, size)
+
+    def _is_quiet(self, now_ns: int, size: int) -> bool:
+        return max(0, self._paid_until_ns - now_ns) <= (_QUIET_BURST - size) * _QUIET_RECORD_NS
+
+    def has_traffic(self, now_ns: int) -> bool:
+        return now_ns - self._sealed_with_records_ns < SECOND
+
+    def seal_due_ns(self, pipeline: Pipeline, opened_ns: int, now_ns: int) -> int:
         """When to seal the open transaction, which has been gathering since `opened_ns`."""
-        if pipeline.transaction_size >= self.size_limit:
+        if (size := pipeline.transaction_size) >= self.size_limit:
             return 0
         if pipeline.has_work:  # This bounds the wait only where steps come faster than they can be sent.
             return opened_ns + self._longest_wait_ns
         latest_ns = self._sealed_ns + self._longest_wait_ns
         if not pipeline.has_news:
             return latest_ns if self.is_live else NEVER
-        if pipeline.sequencer.request and pipeline.transaction_size > _HISTORY_RECORDS:
+        if size > _HISTORY_RECORDS and pipeline.sequencer.request:
             return latest_ns
-        return min(latest_ns, self._sealed_with_records_ns + self.interval_ns)
+        return min(latest_ns, self._sealed_with_records_ns + self._spacing_ns(now_ns, size, pipeline.has_urgent_record))
+
+    def _spacing_ns(self, now_ns: int, size: int, is_urgent: bool) -> int:
+        """The least time since the last seal that had records."""
+        if not self.is_live:
+            return self.interval_ns
+        if self._is_quiet(now_ns, size):
+            return 0 if is_urgent else self.commit_spacing_ns
+        return max(min(self.interval_ns, _URGENT_INTERVAL_NS if is_urgent else NEVER), self.commit_spacing_ns)
 
     def sealed(self, now_ns: int, size: int) -> None:
-        self._sealed_ns = now_ns
+        self._sealed_ns, self._was_busy = now_ns, not self._is_quiet(now_ns, size)
         if size:
             self._sealed_with_records_ns = now_ns
+            paid_until_ns = max(self._paid_until_ns, now_ns) + size * _QUIET_RECORD_NS
+            self._paid_until_ns = min(paid_until_ns, now_ns + _QUIET_BURST * _QUIET_RECORD_NS)
 
     def committed(self, now_ns: int, size: int, opened_ns: int) -> None:
         if now_ns - opened_ns > self.timeout_ns / 4:

@@ -11,6 +11,7 @@ from bridge.feeds import Feed
 from bridge.feeds.calendar import eastern_date
 from bridge.records.checkpoint import Checkpoint
 from bridge.records.state import ChannelState, OutgoingRecord
+from bridge.records.tally import TopicTally
 from bridge.records.translator import Translator
 from bridge.sequencing.sequencer import Sequencer
 from bridge.sequencing.steps import (
@@ -116,6 +117,7 @@ class Pipeline:
         self.last_live_ns = 0  # When the last message that was translated from a line had arrived.
         self.sockets_heard_ns = [0, 0]  # By line, while the sequencer is still playing the journal.
         self._observe, self._clock = observe, clock
+        self._tally = TopicTally(state.names) if clock else None  # Nobody waits for a capture's records.
         self._unsealed_records = 0
         self.next_step: Step | None = None  # Taken, or left over from a full transaction, and not yet translated.
 
@@ -124,6 +126,10 @@ class Pipeline:
         """Whether `translate` has anything to do."""
         self.next_step = self.next_step or self.take()
         return self.next_step is not None or self.checkpoint.clearing
+
+    @property
+    def has_urgent_record(self) -> bool:
+        return self._tally is not None and self._tally.has_urgent_record
 
     @property
     def holds_messages(self) -> bool:
@@ -160,6 +166,8 @@ class Pipeline:
                     enough = 0
             self.has_news = True
         self._unsealed_records += len(records)
+        if records and self._tally:
+            self._tally.add(records)
         return translator.take_records()
 
     def seal(self, wall_ns: int, owner: str, *, is_behind: bool = False) -> tuple[list[OutgoingRecord], OutgoingRecord]:
@@ -176,6 +184,7 @@ class Pipeline:
             checkpoint.state = "RECOVERING"
         else:
             checkpoint.state = "SILENT" if wall_ns - max(a_ns, b_ns) > SILENCE_NS else "LIVE"
+        checkpoint.additions = self._tally.seal(wall_ns) if self._tally else None
         self._unsealed_records, self.first_live_ns, self.has_news = 0, 0, False
         self.translator.write_last_values()
         return self.translator.take_records(), self.translator.checkpoint_record()

@@ -1,14 +1,23 @@
 """Last values as a reader holds them, brought up to date by the same rule as the bridge's. No I/O."""
 
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
-from functools import cache
-from typing import Any
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 from bridge.client.reading.raw import RawRecord, session_start
-from bridge.client.reading.selection import Channel
+from bridge.client.reading.selection import Channel, ChannelTopic
 from bridge.client.types import Record
 from bridge.feeds import FEEDS
 from bridge.feeds.table import Message
+
+_MOST_AHEAD = 1000  # For one channel and topic. Topics are only moments apart.
+
+
+class _Event(NamedTuple):
+    message: Message
+    record: Record
+    raw: RawRecord
 
 
 @cache
@@ -18,11 +27,17 @@ def last_value_messages(feed: str) -> dict[str, Message]:
 
 
 class LastValues:
-    """The values are kept encoded, since a million dictionaries would take gigabytes."""
+    """The values are kept encoded, since a million dictionaries would take gigabytes.
+
+    Each topic's events must come in order, but one topic may be ahead of another.
+    """
 
     def __init__(self, decode: Callable[[bytes], dict[str, Any]]) -> None:
         self._decode = decode
         self._tables: dict[Channel, dict[str, dict[bytes, RawRecord]]] = {}
+        self._session_starts: dict[Channel, int] = {}
+        # Amendments, such as cancels, that the topic which they amend has not yet passed.
+        self._ahead: defaultdict[ChannelTopic, deque[_Event]] = defaultdict(partial(deque, maxlen=_MOST_AHEAD))
 
     def table(self, channel: Channel, name: str) -> dict[bytes, RawRecord]:
         return self._tables.setdefault(channel, {}).setdefault(name, {})
@@ -37,10 +52,24 @@ class LastValues:
 
     def apply(self, record: Record, raw: RawRecord) -> str | None:
         """Returns the topic whose last value the event changed, if it changed one."""
-        message = last_value_messages(record.feed).get(record.topic)
+        message, channel = last_value_messages(record.feed).get(record.topic), Channel(record.feed, record.channel)
         if message is None or (name := message.last_value_topic) is None:
             return None
-        table = self.table(Channel(record.feed, record.channel), name)
+        if raw.place < self._session_starts.get(channel, 0):
+            return None
+        table, ahead = self.table(channel, name), self._ahead[channel, name]
+        has_changed = self._change(table, event := _Event(message, record, raw))
+        if record.topic != name:
+            ahead.append(event)
+        elif ahead and record.value["source"] != "REFRESH":
+            while ahead and ahead[0].raw.place < raw.place:
+                ahead.popleft()
+            for amendment in (one for one in ahead if one.raw.key == raw.key):
+                self._change(table, amendment)
+        return name if has_changed else None
+
+    def _change(self, table: dict[bytes, RawRecord], event: _Event) -> bool:
+        message, record, raw = event
         held = table.get(raw.key)
         is_newer = held is not None and held.place >= raw.place
         action = message.last_value_action(
@@ -50,11 +79,12 @@ class LastValues:
             table[raw.key] = raw
         elif action == "delete":
             del table[raw.key]
-        return None if action == "keep" else name
+        return action != "keep"
 
     def start_session(self, channel: Channel, place: int) -> list[tuple[str, bytes]]:
         """Forget the values of earlier sessions, and return their topics and keys."""
         start, tables = session_start(place), self._tables.get(channel, {})
+        self._session_starts[channel] = max(start, self._session_starts.get(channel, 0))
         stale = [(name, key) for name, table in tables.items() for key, raw in table.items() if raw.place < start]
         for name, key in stale:
             del tables[name][key]

@@ -60,13 +60,14 @@ class Snapshot:
         """For `Client.read(resume=...)`: the events after these values, and what later refreshes change."""
         return self._stream.token
 
-    def follow(self, *, end: Bound | None = None) -> Stream:
+    def follow(self, *, end: Bound | None = None, committed: bool = True) -> Stream:
         """The events after these values. Each is applied to the snapshot as it is handed out.
 
-        What a refresh changed comes as records whose `source` is REFRESH, after its notice.
+        What a refresh changed comes as records whose `source` is REFRESH, after its notice. `committed=False` waits
+        neither for commits nor for other topics, as in `Client.read`.
         """
         self._stream.close()
-        self._stream = _Follower(self, self.token, end)
+        self._stream = _Follower(self, self.token, end, committed=committed)
         return self._stream
 
     def records(self, topic: str | None = None) -> Iterator[Record]:
@@ -171,8 +172,8 @@ class Snapshot:
 
 
 class _Follower(Stream):
-    def __init__(self, snapshot: Snapshot, token: str, end: Bound | None) -> None:
-        super().__init__(snapshot._catalog, replace(snapshot._selection, end=end), resume=token)
+    def __init__(self, snapshot: Snapshot, token: str, end: Bound | None, *, committed: bool = True) -> None:
+        super().__init__(snapshot._catalog, replace(snapshot._selection, end=end, committed=committed), resume=token)
         self._snapshot = snapshot
 
     def _item(self, record: Record, raw: RawRecord) -> Record | Notice:

@@ -79,7 +79,10 @@ class KafkaSettings(Section):
         {}, repr=False, description="Any librdkafka setting, for every client."
     )
     commit_interval_ms: int = Field(
-        100, ge=1, le=1000, description="The least time between two commits of records, unless one is full."
+        100,
+        ge=1,
+        le=1000,
+        description="The longest that a busy channel gathers before it commits, while its worker has CPU to spare.",
     )
     transaction_timeout_ms: int = Field(
         10_000,
@@ -88,7 +91,10 @@ class KafkaSettings(Section):
         description="How long a transaction may stay open. A slower commit restarts its channel.",
     )
     max_batch_ms: int = Field(
-        5, ge=0, le=50, description="Under load, how long datagrams may gather. Less costs CPU, and gains latency."
+        5,
+        ge=0,
+        le=50,
+        description="The longest that a busy channel's datagrams gather, while its worker has CPU to spare.",
     )
     max_transaction_records: int = Field(
         250_000, ge=1, le=10_000_000, description="About the most records in a transaction. A slow Kafka gets fewer."

@@ -172,7 +172,12 @@ def _simple_event(ending: tuple[Field, ...]) -> Message:
     return Message(
         ord("L"),
         "simple_liquidity_event",
-        Topic("simple-liquidity-events", "miax.ais.SimpleLiquidityEvent", "The exchange seeks liquidity in an option."),
+        Topic(
+            "simple-liquidity-events",
+            "miax.ais.SimpleLiquidityEvent",
+            "The exchange seeks liquidity in an option.",
+            urgent=True,
+        ),
         (
             NANOSECONDS,
             _PRODUCT_ID,
@@ -199,7 +204,12 @@ def _complex_event(ending: tuple[Field, ...]) -> Message:
     return Message(
         ord("l"),
         "complex_liquidity_event",
-        Topic("complex-liquidity-events", "miax.ais.ComplexLiquidityEvent", "An auction starts in a strategy."),
+        Topic(
+            "complex-liquidity-events",
+            "miax.ais.ComplexLiquidityEvent",
+            "An auction starts in a strategy.",
+            urgent=True,
+        ),
         (
             NANOSECONDS,
             _STRATEGY_ID,

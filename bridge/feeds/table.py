@@ -145,12 +145,16 @@ class Field:
 
 @dataclass(frozen=True)
 class Topic:
-    """`record` is the Avro record's full name. With `latest`, a compacted `<name>.latest` stands beside it."""
+    """`record` is the Avro record's full name. With `latest`, a compacted `<name>.latest` stands beside it.
+
+    An `urgent` topic's records must be answered within moments, so they are committed sooner than others.
+    """
 
     name: str
     record: str
     doc: str
     latest: bool = False
+    urgent: bool = False
 
 
 @dataclass(frozen=True)

@@ -70,16 +70,19 @@ class ChannelWriter:
 
     @property
     def has_room(self) -> bool:
-        publisher = self._publisher
-        return not (publisher.paused or publisher.backlog) or len(publisher.backlog) < self._records_ahead
+        return self._publisher.has_room or len(self._publisher.backlog) < self._records_ahead
 
     @property
-    def is_congested(self) -> bool:
-        return bool(self._publisher.backlog) and not self._publisher.paused
+    def retry_after_ns(self) -> int:
+        return self._publisher.retry_after_ns
 
     @property
     def throttled_for_ns(self) -> int:
         return max(0, int((self._throttled_until_s - time.monotonic()) * 1e9))
+
+    @property
+    def settling_ns(self) -> int:
+        return self._publisher.settling_ns
 
     def fence(self) -> Future[None]:
         self._thread = ThreadPoolExecutor(1, f"{self._names.feed.name} {self._channel}")

@@ -32,9 +32,16 @@ TUNING = {
     "retry.backoff.ms": 10,
     "socket.nagle.disable": True,
 }
-# An idempotent producer has one batch a partition in flight, and its thread spins while the next is ready. Where
-# nobody waits for a record, a long linger avoids that.
+# With five of a partition's records in flight, an idempotent producer sends no more, and its thread spins for as long
+# as the next batch is ready. Where nobody waits for a record, a long linger avoids that. Elsewhere, `send` holds the
+# next batch back until the last is acknowledged, unless it grows large.
 BULK_TUNING = TUNING | {"linger.ms": 50}
+_MOST_IN_FLIGHT, _MOST_HELD_BACK = 5, 5000
+_RETRY_NS = 1_000_000, 20_000_000  # The least and the most, between two looks for that acknowledgement.
+# A broker goes on writing a commit's markers after it has answered. A transaction that begins meanwhile is refused
+# with CONCURRENT_TRANSACTIONS, and librdkafka then waits for a fixed 20 ms. A shorter wait of our own avoids most
+# of those. The markers take about half as long as the three replicated writes that end the commit.
+_LONGEST_SETTLING_NS = 8_000_000
 _UNPAUSED_FLUSH_S = 0.05
 _SLICE = 2000  # Records produced before other threads and channels have their turn.
 
@@ -56,7 +63,8 @@ def _arguments(record: OutgoingRecord, headers: dict[str, bytes], callback: obje
 class Publisher:
     """`send` and `seal` never block. The other calls do, and run on another thread.
 
-    What is sent while a commit has `paused` the producer, or while the producer's queue is full, waits in `backlog`.
+    What is sent waits in `backlog` while a commit has `paused` the producer, while earlier records are in flight, and
+    while the producer's queue is full.
     """
 
     def __init__(
@@ -70,11 +78,12 @@ class Publisher:
         throttled: Callable[[ThrottleEvent], None],
     ) -> None:
         self.transactional = transactional
+        self.settling_ns = 0  # After the last commit.
         self.paused = False
         self.backlog: list[OutgoingRecord] = []
         self._name, self._checkpoints = f"{names.feed.name} channel {channel}", names.topic(CHECKPOINTS)
         self._timeout_s = kafka.transaction_timeout_ms / 1000
-        self._bulk, self._interrupted = bulk, False
+        self._interrupted, self._most_held_back, self._produced_ns = False, 0 if bulk else _MOST_HELD_BACK, 0
         self._failures: list[str] = []  # Why a record was not delivered, once one has failed.
         if transactional:
             safety = {
@@ -99,27 +108,47 @@ class Publisher:
         with self._failing("create a producer"):
             self._producer = Producer(self._properties)
         with self._failing("take over"):
-            # Unless it has a connection already, librdkafka waits half a second before it asks for a producer's id.
-            clients.find_leaders(self._producer, [self._checkpoints])
+            # Unless a broker is connected, librdkafka waits half a second before it asks for a producer's id. The first
+            # answer comes from a bootstrap server, whose connection is then dropped, so it takes a second request.
+            clients.find_leaders(self._producer, [self._checkpoints] * 2)
             if self.transactional:
                 self._producer.init_transactions(max(self._timeout_s, 20))
                 self._producer.begin_transaction()
 
-    def send(self, records: list[OutgoingRecord]) -> None:
-        if self.paused:
+    @property
+    def has_room(self) -> bool:
+        return not self.paused and len(self.backlog) <= self._most_held_back
+
+    @property
+    def retry_after_ns(self) -> int:
+        """The longer an answer has taken, the less often it is looked for."""
+        if self.paused or not self.backlog:
+            return 0
+        return min(max((time.monotonic_ns() - self._produced_ns) // 4, _RETRY_NS[0]), _RETRY_NS[1])
+
+    def send(self, records: list[OutgoingRecord], *, at_once: bool = False) -> None:
+        """It keeps the list."""
+        if self.backlog:
             self.backlog += records
-        elif records or self.backlog:
-            try:
-                self.backlog = self._produce(self.backlog + records if self.backlog else records)
-                if self._bulk:  # Delivered records are freed only by a poll, and a bulk transaction has many.
-                    self._producer.poll(0)
-            except clients.ERRORS as error:
-                raise self._error("publish", error) from None
+        else:
+            self.backlog = records  # A copy would touch each record twice more.
+        if self.paused or not self.backlog:
+            return
+        try:
+            # Only a poll frees delivered records, and it takes the GIL anew for each. On the committing thread, that
+            # would be a wait for this one each time.
+            self._producer.poll(0)
+            if at_once or len(self.backlog) > self._most_held_back or len(self._producer) < _MOST_IN_FLIGHT:
+                self.backlog, self._produced_ns = self._produce(self.backlog), time.monotonic_ns()
+        except clients.ERRORS as error:
+            raise self._error("publish", error) from None
 
     def seal(self, last_values: list[OutgoingRecord]) -> list[OutgoingRecord]:
         """On the sending thread, before `commit`: returns what that has left to send."""
-        if not self.transactional and len(last_values) <= _SLICE:
-            self.send(last_values)  # Here, so that sending can go on: a tombstone must not overtake them.
+        # Sent here, they join the transaction in the same request as the records just before them. And without
+        # transactions sending can then go on, since no tombstone can overtake them.
+        if len(last_values) <= _SLICE:
+            self.send(last_values, at_once=True)
             last_values = []
         records, self.backlog = self.backlog + last_values, []
         self.paused = self.transactional or bool(records)
@@ -137,12 +166,14 @@ class Publisher:
             self._produce_all(records, deadline)
             if not self.paused and self._producer.flush(_UNPAUSED_FLUSH_S):
                 self.paused = True  # The queue never runs empty by itself.
-            while self.paused and self._producer.flush(min(0.25, self._left_s(deadline))):
+            while self.paused and len(self._producer) and self._producer.flush(min(0.25, self._left_s(deadline))):
                 pass
             self._require_no_failure()  # A record that has failed leaves the queue too, so `flush` does not tell.
             if self.transactional:
+                began_ns = time.monotonic_ns()
                 self._produce_all([_arguments(checkpoint, headers)], deadline)
                 self._producer.commit_transaction(self._left_s(deadline))
+                self.settling_ns = min((time.monotonic_ns() - began_ns) // 2, _LONGEST_SETTLING_NS)
                 self._producer.begin_transaction()
                 self.paused = False
             else:

@@ -10,7 +10,7 @@ from bridge.errors import BridgeError
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.layout import MovedError, find_partition, require_same_partition
 from bridge.kafka.reading import LogReader, Partition
-from bridge.records.checkpoint import Checkpoint
+from bridge.records.checkpoint import Additions, Checkpoint
 from bridge.records.framing import Codec, Decoder, header_of
 from bridge.records.names import Names
 from bridge.records.schemas import CHECKPOINTS, LATEST, TEST_SESSION, full_name, topics_of
@@ -18,7 +18,7 @@ from bridge.records.state import ChannelState
 
 _TAIL = 256  # A partition's last so many offsets nearly always hold its last checkpoint.
 _PARTITION, _COUNTS, _SET_ASIDE, _STOPPED = "partition", "last-value-counts", "set-aside", "stopped"
-_GIVES_WAY = "gives-way"
+_GIVES_WAY, _ADDITIONS = "gives-way", "additions"
 
 
 def read_channels(
@@ -49,6 +49,8 @@ def checkpoint_headers(state: ChannelState) -> dict[str, bytes]:
     """What a checkpoint of this state says about the topics and, when any is in doubt, about the sources."""
     counts = {name: len(table.values) for name, table in state.latest.items()}
     headers = {_PARTITION: b"%d" % state.partition, _COUNTS: orjson.dumps(counts), _GIVES_WAY: b"true"}
+    if state.checkpoint.additions:
+        headers[_ADDITIONS] = orjson.dumps(state.checkpoint.additions._asdict())
     if state.checkpoint.set_aside:
         headers[_SET_ASIDE] = orjson.dumps(state.checkpoint.set_aside)
     if state.checkpoint.is_stopped:
@@ -65,6 +67,15 @@ def checkpoint_in(message: Message, decoder: Decoder) -> Checkpoint:
         checkpoint.set_aside = orjson.loads(headers.get(_SET_ASIDE) or b"{}")
     checkpoint.is_stopped, checkpoint.is_of_older_release = _STOPPED in headers, _GIVES_WAY not in headers
     return checkpoint
+
+
+def additions_in(message: Message) -> Additions | None:
+    """Those that a checkpoint's record tells of, if it does."""
+    try:
+        told = orjson.loads(dict(message.headers() or ())[_ADDITIONS] or b"")
+        return Additions(int(told["after_time_ns"]), {name: int(last) for name, last in told["last_sequences"].items()})
+    except (LookupError, ValueError, TypeError, AttributeError):
+        return None
 
 
 def starting_checkpoint(cluster: Cluster, log: LogReader, names: Names, channel: int) -> Checkpoint:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from bridge.channel.clock import Clock
 from bridge.channel.driver import Driver
 from bridge.channel.life import ChannelLife, State
+from bridge.channel.load import WorkerLoad
 from bridge.channel.pacing import CommitPolicy
 from bridge.channel.pipeline import Pipeline, servers_of
 from bridge.config import ChannelSettings, Config
@@ -36,12 +37,13 @@ class FeedContext:
     ownership: Ownership
     poller: "Poller[LiveChannel]"
     clock: Clock
+    load: WorkerLoad
     journal: JournalAccess | None
 
 
 class LiveChannel(Driver):
     def __init__(self, context: FeedContext, settings: ChannelSettings) -> None:
-        self.due_ns = 0
+        self.due_ns = self._turned_ns = self._rest_until_ns = 0
         self._context, self._settings, self._feed_settings = context, settings, context.config.feeds[context.feed]
         self._intake = Intake(
             self, context.feed, self._feed_settings, settings, context.poller, context.clock, context.journal
@@ -61,7 +63,7 @@ class LiveChannel(Driver):
         self.life = ChannelLife(
             self,
             self._writer,
-            CommitPolicy(kafka, live=True),
+            CommitPolicy(kafka, context.load),
             context.clock,
             NEVER if self._writer.is_transactional else standstill_ns,
         )
@@ -95,7 +97,7 @@ class LiveChannel(Driver):
     def turn(self, ready: set[int]) -> int:
         """`ready` are the sockets that can be served. Returns how many bytes came from the lines."""
         life, intake, received_bytes = self.life, self._intake, 0
-        self._context.clock.read()
+        now_ns = self._context.clock.read()
         try:
             if life.is_running and life.pipeline:
                 received_bytes = intake.turn(ready)
@@ -103,8 +105,21 @@ class LiveChannel(Driver):
         except Exception as error:
             life.fail(error)
         life.advance(has_unread=intake.has_unread)
-        self.due_ns = min(life.due_ns, intake.prepare_to_wait()) if life.is_running else life.due_ns
+        # With a turn each second, a channel can tell a quiet spell from a frozen process.
+        self.due_ns = min(life.due_ns, now_ns + SECOND)
+        if life.is_running:
+            self.due_ns = min(self.due_ns, intake.prepare_to_wait(), self._rest(now_ns, received_bytes))
         return received_bytes
+
+    def _rest(self, now_ns: int, received_bytes: int) -> int:
+        """A busy channel is not woken by its datagrams. Returns when it looks for them itself."""
+        if received_bytes:
+            gathered_ns, socket_bytes = now_ns - self._turned_ns, self._intake.receiver.socket_bytes
+            rest_ns = self._context.load.rest_ns(received_bytes, gathered_ns, socket_bytes) if self.life.is_busy else 0
+            self._turned_ns, self._rest_until_ns = now_ns, now_ns + rest_ns
+        is_resting = now_ns < self._rest_until_ns
+        self._intake.watch(is_muted=is_resting)
+        return self._rest_until_ns if is_resting else NEVER
 
     def _report_turn(self, pipeline: Pipeline, received_bytes: int) -> None:
         reporter, intake = self.reporter, self._intake

@@ -52,6 +52,7 @@ class Intake(Generic[T]):
         self._link: ServerLink | None = None
         self._catch_up: CatchUp | None = None
         self._is_drained = True
+        self._is_muted: bool | None = None  # None until the sockets are watched.
 
     @property
     def receiver(self) -> Receiver:
@@ -82,9 +83,12 @@ class Intake(Generic[T]):
             self.has_unread = True
         return sequencer
 
-    def watch(self) -> None:
-        for sock in self.receiver.sockets.values():
-            self._poller.watch(self._owner, sock, select.EPOLLIN)
+    def watch(self, *, is_muted: bool = False) -> None:
+        """Have the lines' datagrams wake the loop, unless they are muted."""
+        if is_muted != self._is_muted:
+            self._is_muted = is_muted
+            for sock in self.receiver.sockets.values():
+                self._poller.watch(self._owner, sock, 0 if is_muted else select.EPOLLIN)
 
     def keep_joined(self, network: Network) -> None:
         if self._receiver:
@@ -124,7 +128,7 @@ class Intake(Generic[T]):
             self._link.close()
         if self._receiver:
             self._receiver.close()
-        self._receiver = self._link = self._catch_up = None
+        self._receiver = self._link = self._catch_up = self._is_muted = None
         self.has_unread = False
 
     def _tick_due_ns(self, sequencer: Sequencer) -> int:

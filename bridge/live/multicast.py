@@ -81,6 +81,7 @@ class Receiver:
         except BridgeError:
             self.close()
             raise
+        self.socket_bytes = min(map(granted_bytes, self.sockets.values()))
 
     def keep_joined(self, network: Network) -> None:
         """Call it about once a second. A line that is being heard is left alone."""

@@ -11,7 +11,7 @@ T = TypeVar("T")
 
 class Poller(Generic[T]):
     def __init__(self) -> None:
-        self._epoll = select.epoll()
+        self._epoll = select.epoll()  # This and the bell are made before any socket, so `select` can take them.
         self._owners: dict[int, T] = {}
         self._links: dict[T, tuple[socket.socket, int, int]] = {}  # The socket, its descriptor, and the events.
         self._woken: deque[T] = deque()
@@ -25,7 +25,11 @@ class Poller(Generic[T]):
         os.eventfd_write(self._bell, 1)
 
     def watch(self, owner: T, sock: socket.socket, events: int) -> None:
-        self._epoll.register(sock, events)
+        """It may be called again, with other events."""
+        try:
+            self._epoll.modify(sock, events)
+        except FileNotFoundError:
+            self._epoll.register(sock, events)
         self._owners[sock.fileno()] = owner
 
     def watch_link(self, owner: T, sock: socket.socket | None, events: int) -> None:
@@ -50,10 +54,13 @@ class Poller(Generic[T]):
 
     def rest(self, timeout_s: float) -> None:
         """Sleep through datagrams, but not through a wake."""
-        select.select([self._bell], [], [], timeout_s)  # Its number is low enough: it is made before any socket.
+        select.select([self._bell], [], [], timeout_s)
 
     def wait(self, timeout_s: float) -> tuple[set[T], set[int]]:
         """The owners that were woken or have a socket ready, and the ready descriptors."""
+        if 0 < timeout_s < 0.001:  # epoll counts in whole milliseconds.
+            select.select([self._epoll], [], [], timeout_s)
+            timeout_s = 0
         ready = {descriptor for descriptor, _ in self._epoll.poll(timeout_s)}
         owners = {self._owners[descriptor] for descriptor in ready if descriptor in self._owners}
         if self._bell in ready:

@@ -187,6 +187,7 @@ class Reporter:
     def report(self) -> ChannelStatus:
         status, life, offset_ns = self._status, self._life, self._clock.offset_ns
         status.behind_s, status.transaction_limit = life.behind_ns / 1e9, life.policy.size_limit
+        status.commit_spacing_s = life.policy.commit_spacing_ns / 1e9
         if life.is_running:
             self._read_pipeline()
             self._note_behind(life.behind_ns > BEHIND_AFTER_NS)

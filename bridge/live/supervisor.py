@@ -9,6 +9,7 @@ import threading
 import time
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 from queue import Full, Queue
@@ -29,6 +30,13 @@ _HUNG_AFTER_S = 60
 _STUCK_AFTER_S = 6  # A worker reports every second.
 _TICK_S = 0.1
 _ORDERS_QUEUED = 100
+
+
+@lru_cache(1)
+def _unpickled(report: bytes) -> WorkerStatus:
+    """Each report is asked for several times, and with 60 channels it is large."""
+    status: WorkerStatus = pickle.loads(report)
+    return status
 
 
 class InProcess:
@@ -58,7 +66,7 @@ class InProcess:
         self._report_time, self._report = time.monotonic(), report
 
     def status(self) -> ServiceStatus:
-        workers = [pickle.loads(self._report)] if self._report else []
+        workers = [_unpickled(self._report)] if self._report else []
         healthy = not workers or time.monotonic() - self._report_time < _HUNG_AFTER_S
         return ServiceStatus(workers, workers_wanted=1, healthy=healthy, log_lines_dropped=backlog.dropped_lines)
 

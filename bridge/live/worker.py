@@ -10,31 +10,31 @@ import time
 from collections import deque
 from collections.abc import Callable
 from functools import partial
+from operator import attrgetter
 
 from bridge.channel.clock import Clock
+from bridge.channel.load import WorkerLoad
 from bridge.config import Config
 from bridge.errors import BridgeError
 from bridge.kafka.channel_writer import owner_name
 from bridge.kafka.cluster import Cluster, Headers
 from bridge.kafka.ownership import Ownership
 from bridge.live.channel import FeedContext, LiveChannel
+from bridge.live.gauge import LoadGauge
 from bridge.live.journal_access import JournalAccess
 from bridge.live.membership import Network
 from bridge.live.orders import Duties, Order
 from bridge.live.poller import Poller
 from bridge.monitor.status import WorkerStatus
-from bridge.sequencing.steps import SECOND
+from bridge.sequencing.steps import NEVER, SECOND
 
 log = logging.getLogger(__name__)
 
 STOP_TIMEOUT_S = 8
 _RELEASE_TIMEOUT_S = 5
 _SETTLED_S = 1.5  # A cooperative rebalance hands channels over in a second round.
-
-# A turn costs about the same for one datagram as for twenty, so under load turns are spaced out, in proportion to
-# the traffic. At a thousand messages a second they are 0.3 ms apart, and never more than `max_batch_ms`.
-_PERIOD_S_PER_BYTE_A_SECOND = 4e-9
-_LOAD_WINDOW_S = 0.1
+_LONGEST_WAIT_S = 0.1
+_DUE = attrgetter("due_ns")
 
 
 class Worker:
@@ -59,12 +59,13 @@ class Worker:
         self._ready = False
         self._stop_deadline: float | None = None
         self._clock = Clock(time.monotonic_ns, time.time_ns)
+        self._load = WorkerLoad(cluster.kafka)
         self._feeds: dict[str, FeedContext] = {}
         for feed in config.feeds:
             ownership = Ownership(
                 cluster.kafka, cluster.names(feed), partial(self._acquired, feed), partial(self._released, feed)
             )
-            shared = ownership, self._poller, self._clock, journal
+            shared = ownership, self._poller, self._clock, self._load, journal
             self._feeds[feed] = FeedContext(config, feed, cluster, headers[feed], *shared)
 
     def obey(self, order: Order) -> None:
@@ -99,35 +100,26 @@ class Worker:
             )
 
     def _loop(self) -> None:
-        report_at = busy_at = window_at = period_s = 0.0
-        received_bytes, offset_ns = 0, self._clock.offset_ns
-        channels = self._channels.values()
+        channels, gauge = self._channels.values(), LoadGauge(self._load, self._clock.read())
+        report_ns, offset_ns = 0, self._clock.offset_ns
         while not self._has_stopped():
+            due_ns = min(map(_DUE, channels), default=NEVER)
+            active, ready = self._poller.wait(min(max(0, due_ns - self._clock.read()) / 1e9, _LONGEST_WAIT_S))
             now_ns = self._clock.read()
-            wait_s = min((min([channel.due_ns for channel in channels], default=now_ns + SECOND) - now_ns) / 1e9, 0.1)
-            if wait_s > 0 and (pause_s := busy_at + period_s - time.monotonic()) > 0:
-                self._poller.rest(min(pause_s, wait_s))
-                wait_s -= pause_s
-            active, ready = self._poller.wait(max(wait_s, 0))
-            now, now_ns = time.monotonic(), self._clock.read()
-            busy_at = now if ready else busy_at
             while self._calls:
                 self._calls.popleft()()
             if abs(step_ns := self._clock.offset_ns - offset_ns) >= SECOND:
                 self._clock_was_set(step_ns)
             offset_ns = self._clock.offset_ns
-            if now >= report_at:
+            if now_ns >= report_ns:
                 self._keep_joined()
                 self._send_status()
-                active.update(channels)  # So that a channel can tell a quiet second from a frozen process.
-                report_at = now + (1 if self._ready else 0.1)
+                report_ns = now_ns + (SECOND if self._ready else SECOND // 10)
             active.update([channel for channel in channels if channel.due_ns <= now_ns])
             for channel in active:
-                received_bytes += channel.turn(ready)
-            if now - window_at >= _LOAD_WINDOW_S:
-                period_s = received_bytes / (now - window_at) * _PERIOD_S_PER_BYTE_A_SECOND
-                period_s = min(period_s, self._config.require_kafka().max_batch_ms / 1000)
-                window_at, received_bytes = now, 0
+                gauge.received_bytes += channel.turn(ready)
+            if gauge.is_due(now_ns):
+                gauge.end_window(now_ns, sum(channel.life.policy.has_traffic(now_ns) for channel in channels))
 
     def _refresh(self, feed: str, number: int) -> None:
         if channel := self._channels.get((feed, number)):

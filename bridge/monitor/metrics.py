@@ -232,6 +232,11 @@ OF_CHANNELS = (
         lambda owned: owned.status.behind_s,
     ),
     _gauge(
+        "commit_spacing_seconds",
+        "The least time between its commits, while its worker is short of CPU. Otherwise 0.",
+        lambda owned: owned.status.commit_spacing_s,
+    ),
+    _gauge(
         "transaction_limit_records",
         "The size at which a transaction is sealed. It follows Kafka's pace, and is low while the channel is quiet.",
         lambda owned: owned.status.transaction_limit,

@@ -73,6 +73,7 @@ class ChannelStatus:
     unlisted_codes: Counter[str] = field(default_factory=Counter)  # By field.
     behind_s: float = 0.0  # The longest wait for a commit, in the last one or since.
     clock_ahead_s: float | None = None  # A live message's receive time, less the exchange's time in it.
+    commit_spacing_s: float = 0.0  # While the worker is short of CPU.
     transaction_limit: int = 0  # In records.
     commits: int = 0
     commit_failures: int = 0

@@ -37,7 +37,7 @@ class IngestChannel(Driver):
         warn: Callable[[str], None],
     ) -> None:
         self.sequencer = capture_sequencer(captured.settings)
-        self.life = ChannelLife(self, writer, CommitPolicy(kafka, live=False), clock)
+        self.life = ChannelLife(self, writer, CommitPolicy(kafka, load=None), clock)
         self.error: Exception | None = None  # Why it gave up.
         self._gap_wait_ns, self._totals, self._warn = captured.settings.gap_wait_ms * MILLISECOND, totals, warn
         self._to_redo: deque[Step] = deque()

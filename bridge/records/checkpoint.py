@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, fields
 from datetime import date
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from bridge.errors import BridgeError
 from bridge.records import own
@@ -13,6 +13,13 @@ FORMAT_VERSION = 1
 def _avro(default: object, kind: str, doc: str) -> Any:
     """A field with its Avro type and meaning. It is nullable if it starts as None."""
     return field(default=default, metadata={"kind": kind, "doc": doc, "nullable": default is None})
+
+
+class Additions(NamedTuple):
+    """What was written between two checkpoints, so that a reader knows when it has all of it, without asking Kafka."""
+
+    after_time_ns: int  # The earlier checkpoint's `time_ns`.
+    last_sequences: dict[str, int]  # Of the event topics that were written to, by their short names.
 
 
 @dataclass
@@ -47,9 +54,10 @@ class Checkpoint:
     clearing: bool = _avro(False, "boolean", "Whether last values of earlier sessions still wait for their tombstones.")
     ended: bool = _avro(False, "boolean", "Whether the session's end packet was seen, or its rest declared lost.")
 
-    # These two describe the topics, so they travel in the Kafka record's headers. Release 0.1.0 writes neither.
+    # These three describe the topics, so they travel in the Kafka record's headers. Release 0.1.0 writes none of them.
     partition: int | None = None  # The channel's, in the event and `.latest` topics.
     last_value_counts: dict[str, int] | None = None  # How many of its keys have a last value, by event topic.
+    additions: Additions | None = None  # Since the checkpoint before, unless a feed event or a restart came between.
     # These two travel there too, for `status`. They are the writer's view, and a restart does not use them.
     set_aside: dict[str, str] = field(default_factory=dict)  # Why, for each line or server that is not believed.
     is_stopped: bool = False  # The sources differ and none can be believed.

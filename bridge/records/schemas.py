@@ -41,6 +41,7 @@ class TopicSpec:
     schemas: tuple[Schema, ...]
     compacted: bool = False
     repeats_positions: bool = False  # Its records are second records of messages that are on another topic too.
+    urgent: bool = False
 
     @property
     def is_latest(self) -> bool:
@@ -58,7 +59,7 @@ def topics_of(feed: Feed) -> dict[str, TopicSpec]:
     tested = {}
     for message in feed.messages:
         schema = _record(feed, message, message.topic, message.fields)
-        specs.append(TopicSpec(message.topic.name, (schema,)))
+        specs.append(TopicSpec(message.topic.name, (schema,), urgent=message.topic.urgent))
         if message.topic.latest:
             specs.append(TopicSpec(message.topic.name + LATEST, (schema,), compacted=True))
         if message.key:

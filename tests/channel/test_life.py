@@ -1,105 +1,14 @@
-"""The rules of `life` and `pacing` that the simulation does not draw, with Kafka's answers given by hand."""
+"""The rules of `life`, and of the size limit, that the simulation does not draw, with Kafka's answers given by hand."""
 
 import gc
-import struct
 import weakref
-from concurrent.futures import Future
 from itertools import pairwise
 
 import pytest
 
-from bridge.channel.clock import Clock
-from bridge.channel.driver import Driver
-from bridge.channel.life import ChannelLife, State
-from bridge.channel.pacing import CommitPolicy
-from bridge.channel.pipeline import Pipeline, live_sequencer, servers_of
-from bridge.config import KafkaSettings, parse_config
-from bridge.errors import BridgeError
-from bridge.feeds import FEEDS
-from bridge.records.checkpoint import Checkpoint
-from bridge.records.framing import single_object
-from bridge.records.names import Names
-from bridge.records.state import ChannelState
-from bridge.sequencing.steps import MILLISECOND, NEVER, SECOND
-from bridge.wire import mach
-from bridge.wire.batch import pack_datagram
-from tests.support.exchange import config_mapping
-
-FEED = "pearl-equities-tom"
-
-
-def quote(symbol_id: int) -> bytes:
-    return struct.pack("<BIIHHHH", 2, 0, symbol_id, 1, 1, 2, 1)
-
-
-class Bench(Driver):
-    """A channel's driver and its writer at once. Like a writer without transactions, it always has room."""
-
-    owner, has_room, is_congested, throttled_for_ns = "test", True, False, 0
-
-    def __init__(self, longest_standstill_ns: int = NEVER, **settings: int) -> None:
-        self.monotonic_ns, self.wall_offset_ns, self.sequence = 0, 1_799_937_000 * SECOND, 0
-        self.clock = Clock(lambda: self.monotonic_ns, lambda: self.monotonic_ns + self.wall_offset_ns)
-        policy = CommitPolicy(KafkaSettings(bootstrap_servers="127.0.0.1:1", **settings), live=True)
-        self.life = ChannelLife(self, self, policy, self.clock, longest_standstill_ns)
-        self.quotes_sent, self.errors = 0, []
-        self.checkpoints: list[tuple[int, str]] = []
-        self.life.advance()
-
-    def wait(self, for_ns: int) -> None:
-        self.monotonic_ns += for_ns
-        self.clock.read()
-        self.life.advance()
-
-    def hear(self, count: int) -> None:
-        packets = [mach.Packet(mach.START_OF_SESSION, 1, 0)] * (not self.sequence)
-        packets += [mach.Packet(mach.MESSAGE, 1, n + 1, quote(n)) for n in range(self.sequence, self.sequence + count)]
-        self.sequence += count
-        datagrams = [b"".join(map(mach.pack, packets[first : first + 500])) for first in range(0, len(packets), 500)]
-        batch = b"".join(pack_datagram(self.clock.now_ns, line, datagram) for datagram in datagrams for line in (0, 1))
-        self.life.pipeline.sequencer.receive(batch, self.clock.now_ns)
-        self.life.advance()
-
-    def answer(self, result: object = None) -> None:
-        self.job.set_result(result)
-        self.life.advance()
-
-    def refuse(self) -> None:
-        self.job.set_exception(BridgeError("refused"))
-        self.job = None
-        self.life.advance()
-
-    def start(self) -> "Bench":
-        self.answer()
-        self.answer(ChannelState(Names("miax", FEEDS[FEED]), single_object, Checkpoint(1), 100))
-        self.answer()
-        assert self.life.state is State.GATHERING
-        return self
-
-    def fence(self) -> Future:
-        self.job = Future()
-        return self.job
-
-    reload = fence
-
-    def send(self, records: list) -> None:
-        self.quotes_sent += sum(record[0].endswith(".quotes") for record in records)
-
-    def commit(self, last_values: list, checkpoint: object) -> Future:
-        self.checkpoints.append((self.life.pipeline.checkpoint.sequence, self.life.pipeline.checkpoint.state))
-        return self.fence()
-
-    def close(self) -> None:
-        self.job = None
-
-    def reloaded(self, state: ChannelState) -> Pipeline:
-        feed = parse_config(config_mapping({FEED: [1]}, lines="a")).feeds[FEED]
-        servers = servers_of(state.feed, feed, feed.channels[0])
-        sequencer = live_sequencer(state.checkpoint, {}, servers, feed, feed.channels[0], self.clock)
-        return Pipeline(sequencer, state, clock=self.clock)
-
-    def failed(self, error: Exception, timed_out: bool) -> None:
-        self.errors.append(str(error))
+from bridge.channel.life import State
+from bridge.sequencing.steps import MILLISECOND, SECOND
+from tests.channel.bench import Bench
 
 
 def test_a_graceful_stop_commits_what_has_come_and_sends_nothing_after_that_seal():
@@ -213,7 +122,7 @@ def test_a_burst_is_cut_into_transactions_of_the_size_limit():
 
 
 def test_the_size_limit_halves_with_each_timeout_and_grows_back():
-    policy, limits = CommitPolicy(KafkaSettings(bootstrap_servers="127.0.0.1:1"), live=True), []
+    policy, limits = Bench().life.policy, []
     for _ in range(20):
         policy.timed_out(0, policy.size_limit)
         limits.append(policy.size_limit)
@@ -224,7 +133,7 @@ def test_the_size_limit_halves_with_each_timeout_and_grows_back():
 
 
 def test_the_size_limit_falls_with_the_pace_before_any_timeout():
-    policy = CommitPolicy(KafkaSettings(bootstrap_servers="127.0.0.1:1"), live=True)
+    policy = Bench().life.policy
     policy.size_limit = 250_000
     policy.committed(8 * SECOND, 16_000, opened_ns=0)
     assert policy.size_limit == 10_000
@@ -244,3 +153,14 @@ def test_a_failed_attempt_is_freed_at_once_with_no_help_from_the_collector():
         assert [part() for part in parts] == [None] * len(parts)
     finally:
         gc.enable()
+
+
+def test_nothing_is_sent_until_the_writer_has_settled():
+    bench = Bench().start()
+    bench.settling_ns = 3 * MILLISECOND
+    bench.hear(1)
+    bench.answer()
+    bench.hear(1)
+    assert (bench.quotes_sent, bench.life.due_ns) == (1, bench.clock.now_ns + 3 * MILLISECOND)
+    bench.wait(3 * MILLISECOND)
+    assert (bench.quotes_sent, bench.life.state) == (2, State.COMMITTING)

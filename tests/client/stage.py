@@ -10,8 +10,11 @@ from confluent_kafka import Producer
 from bridge.client import Client, Notice, Record, Snapshot, Stream
 from bridge.client.last_values import last_value_messages
 from bridge.config import KafkaSettings, RegistrySettings, TopicSettings
+from bridge.feeds import FEEDS, codec
 from bridge.kafka.cluster import Cluster
+from bridge.kafka.restore import checkpoint_headers
 from bridge.records.state import OutgoingRecord
+from bridge.records.tally import TopicTally
 from bridge.wire.batch import LINE_A, pack_entry
 from tests.support.exchange import config_mapping, write_config
 from tests.support.publishing import OPENING_NS, Writer
@@ -27,6 +30,7 @@ class Channel(Writer):
         super().__init__(stage.cluster, stage.headers, stage.feed, number, instruments)
         self.clock_ns = OPENING_NS
         self.committed: list[Line] = []  # Events, in order.
+        self._tally = TopicTally(self.names)
         self._producer = Producer(
             {"bootstrap.servers": stage.kafka, "transactional.id": self.names.transactional_id(number), "linger.ms": 0}
             | {"batch.num.messages": 200, "retry.backoff.ms": 10}
@@ -57,11 +61,18 @@ class Channel(Writer):
     def abort(self) -> None:
         self._producer.abort_transaction(60)
 
-    def write(self, records: list[OutgoingRecord] | None = None) -> "Channel":
+    def telling(self) -> tuple[list[OutgoingRecord], dict[str, bytes]]:
+        """For `write`: everything since the last transaction, and the headers with which `run` tells of it."""
+        self.checkpoint.time_ns = self.clock_ns = max(self.clock_ns, self.checkpoint.time_ns) + 1
+        self._tally.add(records := self.commit())
+        self.checkpoint.additions = self._tally.seal(self.checkpoint.time_ns)
+        return records, checkpoint_headers(self.translator.state)
+
+    def write(self, records: list[OutgoingRecord] | None = None, headers: dict[str, bytes] | None = None) -> "Channel":
         """Commit one transaction. By default it holds everything since the last."""
         *data, checkpoint = self.commit() if records is None else records
         self.begin(data)
-        self._producer.produce(*checkpoint)
+        self._producer.produce(*checkpoint, headers=headers)
         self._producer.commit_transaction(60)
         start = len(self.names.topic(""))
         events = (record for record in data if not record[0].endswith((".latest", ".refreshes")))
@@ -96,6 +107,14 @@ class Stage:
     def read(self, channel: Channel, *names: str, **options: object) -> Stream:
         topics = [f"{self.feed}.{name}" for name in names] or [self.feed]
         return self.client.read(*topics, channels=[channel.channel], **options)
+
+
+def message(name, **values):
+    return codec.encode(FEEDS[TOM].by_name[name], {"nanoseconds": 0, "symbol_id": 7} | values)
+
+
+def trade(trade_id, correction=0, name="trade"):
+    return message(name, trade_id=trade_id, correction_number=correction, price=10, size=5, sip_reportable=True)
 
 
 def lines(items: Iterable[Record | Notice], channel: Channel | None = None) -> list[Line]:

@@ -9,17 +9,8 @@ import pytest
 
 from bridge.client import InputError, LossWarning, Snapshot
 from bridge.client.trading import can_trade
-from bridge.feeds import FEEDS, codec
-from tests.client.stage import AIS, SECOND_NS, TOM, lines, take, values_of
+from tests.client.stage import AIS, SECOND_NS, TOM, lines, message, take, trade, values_of
 from tests.support.publishing import OPENING_NS
-
-
-def message(name, **values):
-    return codec.encode(FEEDS[TOM].by_name[name], {"nanoseconds": 0, "symbol_id": 7} | values)
-
-
-def trade(trade_id, correction=0, name="trade"):
-    return message(name, trade_id=trade_id, correction_number=correction, price=10, size=5, sip_reportable=True)
 
 
 @pytest.mark.parametrize("moment", ["before", "after"])

@@ -6,9 +6,13 @@ from collections.abc import Iterable, Iterator
 
 import pytest
 
+from bridge.config import parse_config
+from bridge.kafka.cluster import Cluster
+from bridge.kafka.publisher import Publisher
 from tests.faults.rig import TOM, Rig
 from tests.support.exchange import write_config
 from tests.support.proxy import DistantKafka
+from tests.support.publishing import Writer
 from tests.support.service import Bridge, command, read_topics, wait_until
 
 pytestmark = pytest.mark.timeout(400)
@@ -117,3 +121,22 @@ def test_ingest_finishes_under_a_quota_and_names_it(distant, prefix, tmp_path):
 
 def _positions(records: Iterable[dict]) -> list[tuple[str, int]]:
     return sorted((record["topic"], record["value"].get("sequence", 0)) for record in records)
+
+
+def test_records_wait_in_the_bridge_for_those_in_flight_and_then_go_without_a_commit(make_rig, distant, delivery):
+    """In librdkafka's queue, they would keep its thread spinning for the whole round trip."""
+    rig = make_rig(kafka=distant.near)
+    cluster = Cluster.of(parse_config(rig.mapping))
+    writer = Writer(cluster, cluster.prepare(TOM), TOM, 1).start_session()
+    first, second = (writer.on("undecoded", writer.send([b"?"] * 10).commit()) for _ in range(2))
+    far, transactional = cluster.kafka.model_copy(update={"bootstrap_servers": distant.far}), delivery == "exactly-once"
+    publisher = Publisher(far, cluster.names(TOM), 1, transactional=transactional, bulk=False, throttled=print)
+    publisher.fence()
+    with distant.node.frozen():
+        publisher.send(first)
+        publisher.send(second)
+        assert (len(publisher.backlog), publisher.has_room) == (10, True)
+        assert publisher.retry_after_ns
+    wait_until(lambda: publisher.send([]) or not publisher.retry_after_ns, "the first to be acknowledged")
+    wait_until(lambda: len(rig.records(f"{TOM}.undecoded", committed=False)) == 20, "both to arrive")
+    publisher.close()

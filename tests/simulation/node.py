@@ -7,6 +7,7 @@ from collections.abc import Callable
 from bridge.channel.clock import Clock
 from bridge.channel.driver import Driver
 from bridge.channel.life import ChannelLife, State
+from bridge.channel.load import WorkerLoad
 from bridge.channel.pacing import CommitPolicy
 from bridge.channel.pipeline import Pipeline
 from bridge.config import KafkaSettings
@@ -45,7 +46,7 @@ class Node(Driver):
         kafka = KafkaSettings.model_construct(
             max_transaction_records=plan.transaction_records, transaction_timeout_ms=plan.transaction_timeout_ms
         )
-        self.life = ChannelLife(self, self._writer, CommitPolicy(kafka, live=True), self._clock)
+        self.life = ChannelLife(self, self._writer, CommitPolicy(kafka, WorkerLoad(kafka)), self._clock)
 
     @property
     def sequencer(self) -> Sequencer | None:

@@ -39,8 +39,8 @@ def test_a_policy_that_seals_before_all_that_waits_is_translated_is_caught(monke
     """After a slow commit the interval is long over, so such a policy seals each turn's few records by themselves."""
     seal_due_ns = CommitPolicy.seal_due_ns
 
-    def seal_once_the_interval_is_over(policy, pipeline, opened_ns):
-        due_ns = seal_due_ns(policy, pipeline, opened_ns)
+    def seal_once_the_interval_is_over(policy, pipeline, opened_ns, now_ns):
+        due_ns = seal_due_ns(policy, pipeline, opened_ns, now_ns)
         return min(due_ns, policy._sealed_ns + policy.interval_ns) if pipeline.has_news else due_ns
 
     monkeypatch.setattr(CommitPolicy, "seal_due_ns", seal_once_the_interval_is_over)

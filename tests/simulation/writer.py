@@ -10,6 +10,7 @@ from bridge.kafka.restore import load_last_values
 from bridge.records.checkpoint import Checkpoint
 from bridge.records.framing import single_object
 from bridge.records.names import Names
+from bridge.records.schemas import topics_of
 from bridge.records.state import ChannelState, OutgoingRecord
 from bridge.sequencing.steps import NEVER
 from tests.simulation.log import Log
@@ -25,14 +26,16 @@ class SimulatedWriter:
     """A `bridge.channel.driver.Writer`. It is also its own job, since only one is ever in flight."""
 
     owner = "simulation"
-    is_congested = False
+    retry_after_ns = 0
     throttled_for_ns = 0
+    settling_ns = 3 * MS
 
     def __init__(
         self, plan: Plan, log: Log, rng: random.Random, marks: Counter[str], world_ns: Callable[[], int]
     ) -> None:
         self.hangs = False
         self._plan, self._log, self._rng, self._marks, self._world_ns = plan, log, rng, marks, world_ns
+        self._event_topics = [name for name, spec in topics_of(plan.feed).items() if not spec.compacted]
         self._records: list[OutgoingRecord] = []
         self._opened_ns = self._ends_ns = self._times_out_ns = NEVER
         self._finish: Callable[[], Any] | None = None
@@ -70,6 +73,7 @@ class SimulatedWriter:
         self._records += records
 
     def commit(self, last_values: list[OutgoingRecord], checkpoint: OutgoingRecord) -> "SimulatedWriter":
+        self._check_additions()
         self.send([*last_values, checkpoint])
         fault, self._log.next_fault = self._log.next_fault, ""
         if fault == "hangs":
@@ -91,6 +95,15 @@ class SimulatedWriter:
         elif self._records:
             self._marks["crash with a transaction aborted"] += 1
 
+    def _check_additions(self) -> None:
+        """A reader that is told of too little would hand records out of order, and one told of too much would wait."""
+        if additions := self._state.checkpoint.additions:
+            names, last = self._state.names, {topic: value for topic, value, _, _ in self._records}
+            events = {name: last[names.topic(name)] for name in self._event_topics if names.topic(name) in last}
+            written = {name: DECODER.decode(value).get("sequence") for name, value in events.items()}
+            before = DECODER.decode(self._log.topics[names.topic("checkpoints")][-1][1])
+            require(additions == (before["time_ns"], written), "a checkpoint tells of", additions, "and not", written)
+
     def _start(self, takes_ns: int, finish: Callable[[], Any]) -> "SimulatedWriter":
         require(self._finish is None, "two jobs are in flight")
         self._ends_ns, self._finish = self._world_ns() + takes_ns, finish
@@ -108,6 +121,6 @@ class SimulatedWriter:
         names = Names("miax", self._plan.feed)
         stored = self._log.topics[names.topic("checkpoints")]
         checkpoint = Checkpoint.from_record(DECODER.decode(stored[-1][1])) if stored else Checkpoint(1)
-        state = ChannelState(names, single_object, checkpoint, 100)
+        self._state = state = ChannelState(names, single_object, checkpoint, 100)
         load_last_values(self._log, DECODER, state, lambda: None)
         return state

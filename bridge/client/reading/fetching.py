@@ -9,12 +9,13 @@ from bridge.client.reading.catalog import Catalog
 from bridge.client.reading.cursors import Cursor
 from bridge.client.reading.health import Health
 from bridge.client.reading.merging import ChannelMerge, PartitionState, TopicQueue
-from bridge.client.reading.raw import AFTER_ALL, NEVER, ChannelSlice, RawRecord, place_of
+from bridge.client.reading.raw import NEVER, ChannelSlice, RawRecord
 from bridge.client.reading.seeking import Plan
 from bridge.client.reading.selection import Channel, Selection
 from bridge.client.types import Notice
 from bridge.errors import BridgeError
 from bridge.kafka.reading import Partition, partition_of
+from bridge.kafka.restore import additions_in
 from bridge.records.checkpoint import Checkpoint
 
 BATCH = 5000
@@ -34,9 +35,9 @@ class Fetcher:
         self.refreshing: set[Channel] = set()  # A checkpoint that owes a refresh adds its channel.
         self._states: dict[Partition, PartitionState] = {}
         self._merges = {c: self._merge(c, cursor, plan.limits[c]) for c, cursor in plan.cursors.items()}
+        self._changed: set[ChannelMerge] = set()  # The merges that may have more to release.
         for channel, checkpoint in plan.checkpoints.items():
             self._note_checkpoint(channel, checkpoint)
-        self._changed: set[ChannelMerge] = set()  # The merges that may have more to release.
         self._take_end_offsets(list(self._merges.values()))
         self._assigned: set[PartitionState] = set()
         self._set_aside: dict[PartitionState, int] = {}  # Each with the number of records that it held then.
@@ -124,13 +125,13 @@ class Fetcher:
             self._advance(partition, (message.offset() or 0) + 1)
         elif (value := message.value()) and message.key() == b"%d" % (number + 1):
             feed, _ = self._catalog.short_names[topic]
-            self._note_checkpoint(
-                Channel(feed, number + 1), Checkpoint.from_record(self._catalog.decoder.decode(value))
-            )
+            checkpoint = Checkpoint.from_record(self._catalog.decoder.decode(value))
+            checkpoint.additions = additions_in(message)
+            self._note_checkpoint(Channel(feed, number + 1), checkpoint)
 
     def _note_checkpoint(self, channel: Channel, checkpoint: Checkpoint) -> None:
-        merge = self._merges[channel]
-        merge.newest_checkpoint = max(merge.newest_checkpoint, place_of(checkpoint.position, AFTER_ALL))
+        self._merges[channel].note_checkpoint(checkpoint)
+        self._changed.add(self._merges[channel])
         self._health.heard(channel, checkpoint)
         if checkpoint.refresh_due:
             self.refreshing.add(channel)

@@ -1,7 +1,9 @@
 """One channel's topics, merged back into the exchange's order. No I/O.
 
-A record is released once no topic can still bring an earlier one. A topic shows that in one of two ways:
+A record is released once no topic can still bring an earlier one. A topic shows that in one of three ways:
 - it has brought a later record, since each partition is in order;
+- it has brought the last record that the checkpoints say it has. That takes no request, but a checkpoint does not
+  always say it, and one that the reader did not see may have said more;
 - it has been read up to an end offset that was taken after a checkpoint was seen. Everything up to a checkpoint is
   acknowledged before the checkpoint is written, so a quiet topic holds nothing up.
 """
@@ -11,8 +13,11 @@ from collections import deque
 from dataclasses import dataclass, field
 
 from bridge.client.reading.cursors import Bookmark, Cursor
-from bridge.client.reading.raw import BEGINNING, NEVER, PLACE, RawRecord
+from bridge.client.reading.raw import AFTER_ALL, BEGINNING, MESSAGE, NEVER, PLACE, RawRecord, place_of
 from bridge.kafka.reading import Partition
+from bridge.records.checkpoint import Checkpoint
+
+_LONGEST_WAIT_NS = 2 * 10**9  # For a record that a checkpoint has told of. A topic that was made again lacks it.
 
 
 @dataclass(eq=False)
@@ -38,7 +43,9 @@ class TopicQueue:
     limit: int
     waiting: list[RawRecord] = field(default_factory=list)  # These wait for the channel's other topics.
     released: deque[RawRecord] = field(default_factory=deque)  # These wait for other channels, when interleaving.
-    end_offset: int = 0  # The partition's end, taken after the checkpoint that the channel is waiting to reach.
+    # What the topic must bring, for the checkpoint that the channel is waiting to reach.
+    end_offset: int = 0  # The partition's end, taken after that checkpoint.
+    end_place: int = BEGINNING
     events_at_last_place: set[object] = field(default_factory=set)
 
     @property
@@ -88,6 +95,9 @@ class ChannelMerge:
         self.newest_checkpoint = BEGINNING  # This and the next two are places.
         self._awaited_checkpoint = BEGINNING  # The one that the queues' end offsets were taken for.
         self._reached_checkpoint = BEGINNING  # The last one that every topic has been read up to.
+        # The topics' last places, as the checkpoints since the awaited one have told them. None if any has not.
+        self._told: dict[str, int] | None = None
+        self._newest_time_ns, self._awaited_time_ns = 0, NEVER  # The checkpoints' own. NEVER if offsets are awaited.
         self.in_history = True  # Until it has read all that was in Kafka when it started.
         self.timed: deque[tuple[int, RawRecord]] = deque()  # Released records that wait for other channels.
         self.time_ns = 0  # The highest event time that has been put into `timed`.
@@ -95,7 +105,9 @@ class ChannelMerge:
 
     @property
     def wants_end_offsets(self) -> bool:
-        return self._reached_checkpoint == self._awaited_checkpoint < self.newest_checkpoint
+        if self._reached_checkpoint < self._awaited_checkpoint:
+            return self._newest_time_ns - self._awaited_time_ns > _LONGEST_WAIT_NS
+        return self._told is None and self._awaited_checkpoint < self.newest_checkpoint
 
     @property
     def is_finished(self) -> bool:
@@ -105,14 +117,29 @@ class ChannelMerge:
         """Whether every record up to a checkpoint's place has had its turn."""
         return self._reached_checkpoint >= place and not self.timed
 
+    def note_checkpoint(self, checkpoint: Checkpoint) -> None:
+        self.newest_checkpoint = max(self.newest_checkpoint, place_of(checkpoint.position, AFTER_ALL))
+        (day, session, _), additions = checkpoint.position, checkpoint.additions
+        if self._told is not None and additions and additions.after_time_ns == self._newest_time_ns:
+            for name in additions.last_sequences.keys() & self.queues.keys():
+                self._told[name] = place_of((day, session, additions.last_sequences[name]), MESSAGE)
+        else:
+            self._told = None
+        self._newest_time_ns = checkpoint.time_ns
+
     def await_checkpoint(self, end_offsets: dict[Partition, int]) -> None:
-        self._awaited_checkpoint = self.newest_checkpoint
+        self._awaited_checkpoint, self._awaited_time_ns, self._told = self.newest_checkpoint, NEVER, {}
         for queue in self.queues.values():
-            queue.end_offset = end_offsets[queue.state.partition]
+            queue.end_offset, queue.end_place = end_offsets[queue.state.partition], BEGINNING
+
+    def _await_what_was_told(self, told: dict[str, int]) -> None:
+        self._awaited_checkpoint, self._awaited_time_ns, self._told = self.newest_checkpoint, self._newest_time_ns, {}
+        for name, queue in self.queues.items():
+            queue.end_offset, queue.end_place = 0, told.get(name, BEGINNING)
 
     def complete_to(self, queue: TopicQueue) -> int:
         """The place up to which a topic can bring nothing more."""
-        is_at_end = queue.state.next_offset >= queue.end_offset
+        is_at_end = queue.state.next_offset >= queue.end_offset and queue.last_place >= queue.end_place
         return max(queue.last_place, self._awaited_checkpoint if is_at_end else self._reached_checkpoint)
 
     def slowest_partitions(self) -> list[PartitionState]:
@@ -121,11 +148,10 @@ class ChannelMerge:
 
     def release(self, *, ordered: bool) -> list[RawRecord]:
         """The records whose turn has come or, if not `ordered`, all that have arrived."""
-        complete = min(map(self.complete_to, self.queues.values()))
-        if complete >= self._awaited_checkpoint:
-            self._reached_checkpoint = self._awaited_checkpoint
-        if complete >= min(self._awaited_checkpoint, self.limit):
-            self.in_history = False
+        complete = self._advance()
+        if self._told is not None and self._reached_checkpoint == self._awaited_checkpoint < self.newest_checkpoint:
+            self._await_what_was_told(self._told)
+            complete = self._advance()
         place = min(complete, self.limit) if ordered else self.limit
         released: list[RawRecord] = []
         for queue in self.queues.values():
@@ -133,6 +159,15 @@ class ChannelMerge:
                 released += queue.take_until(place)
         released.sort(key=PLACE)
         return released
+
+    def _advance(self) -> int:
+        """Returns the place up to which no topic can bring anything more."""
+        complete = min(map(self.complete_to, self.queues.values()))
+        if complete >= self._awaited_checkpoint:
+            self._reached_checkpoint = self._awaited_checkpoint
+        if complete >= min(self._awaited_checkpoint, self.limit):
+            self.in_history = False
+        return complete
 
     def queue_by_time(self, records: list[RawRecord]) -> None:
         """A record's time counts as no earlier than those before it, so that sorting keeps the channel's order."""
