@@ -23,15 +23,17 @@ from tests.support.service import wait_until
 _CHANNELS = (1, 2)
 _RATE = 10  # Auctions a second, on each channel.
 _QUOTE_CHANNELS, _QUOTES = (1, 2, 3, 4), 20_000
+_BUSY_RATE = 500
 _SECONDS = 20
 _TOPIC = "prime-auctions"
 _WARMING_TRANSACTIONS = 3000  # For the broker's JIT.
 
-BARE, PLAIN, FOLLOW, BESIDE_QUOTES = _WAYS = (
+BARE, PLAIN, FOLLOW, BESIDE_QUOTES, BUSY = _WAYS = (
     "a bare one-record transaction",
     "a plain `read_committed` consumer",
     "`snapshot.follow()`",
     f"a plain consumer, while the worker also carries {_QUOTES:,} quotes a second",
+    f"a plain consumer, where both channels are busy with {_BUSY_RATE} AIS messages a second",
 )
 
 
@@ -111,7 +113,12 @@ def measure(bench: Bench, way: str, seed: int) -> list[float]:
             if way == BESIDE_QUOTES:
                 quotes = mapping | {"feeds": {TOM: mapping["feeds"][TOM]}}
                 senders.append(start(sender.send, quotes, _QUOTES / len(_QUOTE_CHANNELS), seconds))
-            for one in (*senders, start(_send, mapping, seconds, seed)):
+            senders.append(
+                start(sender.send, mapping, _BUSY_RATE, seconds)
+                if way == BUSY
+                else start(_send, mapping, seconds, seed)
+            )
+            for one in senders:
                 one.result()
             latencies = reader.result()
             assert not bridge.metric("messages_lost_total") + bridge.metric("commit_failures_total")

@@ -155,8 +155,12 @@ def channels(bench: Bench) -> Iterator[Row]:
             broker_share = (bench.broker_cpu_s() - broker_began_s) / (5 * bench.runs)
         result = f"{spread(shares, '.1f')}% of a core, the broker {broker_share:.0%}"
         yield Row("60 channels, idle", f"{result}; {memory_bytes(pid) / 2**20:.0f} MiB", "6%", median(shares) < 6)
+        listening, one = bench.directory / mapping["topics"]["prefix"], {TOM: {"channels": [{"channel": 1}]}}
+        reader = start(readers.consume, mapping | {"feeds": one}, TOM, "quotes", listening, False)
+        wait_until(listening.exists, "the consumer")
         load = carry(bench, bridge, mapping, 1000, seconds)
         result = f"{load.fault or 'nothing lost'}; {load}; {memory_bytes(pid) / 2**20:.0f} MiB"
+        result += f"; one channel's uncommitted p99 {percentile(reader.result(), 0.99):.0f} ms"
         work = f"60 channels at 1,000 a second each, for {seconds} s"
         yield Row(work, result, "45%", not load.fault and load.share < 0.45)
         bridge.stop()

@@ -15,7 +15,7 @@ from bridge.client import Client, Record
 from bridge.records.framing import Decoder
 
 WARM_UP_S = 2  # These first seconds are left out.
-_FIRST_WAIT_S, _LAST_WAIT_S = 60, 1.5
+_FIRST_WAIT_S, _LAST_WAIT_S = 60, 3
 _MOST_DECODED = 200_000
 
 

@@ -9,7 +9,7 @@
 5. A live channel with nothing new still writes a checkpoint each second, so that readers know that it is alive.
 6. The size limit follows what Kafka would take in half the transaction timeout, at the last commit's pace. So on a thin
    link it falls before a transaction times out, which would cost the channel all that it holds.
-7. The limit starts small, and is small again after a quiet spell, when nothing is known of the pace. It grows fast, but
+7. The limit starts small, and is small again after an idle spell, when nothing is known of the pace. It grows fast, but
    only slowly for a minute after a slow commit: a quota lets a burst through, so a quick commit then proves little.
 8. After a timeout the limit is halved, down to one record. So there is progress on any link and under any quota.
 """
@@ -23,7 +23,8 @@ from bridge.sequencing.steps import MILLISECOND, NEVER, SECOND
 
 _CHECKPOINT_INTERVAL_NS = 900 * MILLISECOND
 _URGENT_INTERVAL_NS = 20 * MILLISECOND
-_QUIET_RECORD_NS, _QUIET_BURST = 10 * MILLISECOND, 50  # Each record uses up so much time, and so many may come at once.
+# A token bucket tells quiet from busy. Each record takes a token, one comes back in this time, and it holds so many.
+_TOKEN_NS, _MOST_TOKENS = 10 * MILLISECOND, 50
 _FIRST_SIZE_LIMIT = 2000
 _HISTORY_RECORDS = 10_000  # A gap fill that brings this many in one interval is history, which nobody waits for.
 _FAST_GROWTH, _SLOW_GROWTH = 4, 1.25  # The limit after a commit, as a multiple of that commit's size.
@@ -45,19 +46,20 @@ class CommitPolicy:
         self._longest_wait_ns = _CHECKPOINT_INTERVAL_NS if load else self.timeout_ns // 5
         self.interval_ns = kafka.commit_interval_ms * MILLISECOND if load else self._longest_wait_ns
         self._sealed_ns = self._sealed_with_records_ns = self._cautious_until_ns = 0
-        self._paid_until_ns = 0  # At a quiet channel's pace, the records that are sealed would have come by then.
+        self._bucket_full_ns = 0  # When every token will be back.
         self._was_busy = False
 
     @property
     def commit_spacing_ns(self) -> int:
-        return self._load.commit_spacing_ns if self._load else 0
+        """For all but urgent records."""
+        return self._load.commit_spacing_ns(is_urgent=False) if self._load else 0
 
     def is_busy(self, now_ns: int, size: int) -> bool:
         """Whether the last transaction was too much for a quiet channel, or the open one of this `size` is."""
         return self._was_busy or not self._is_quiet(now_ns, size)
 
     def _is_quiet(self, now_ns: int, size: int) -> bool:
-        return max(0, self._paid_until_ns - now_ns) <= (_QUIET_BURST - size) * _QUIET_RECORD_NS
+        return max(0, self._bucket_full_ns - now_ns) <= (_MOST_TOKENS - size) * _TOKEN_NS
 
     def has_traffic(self, now_ns: int) -> bool:
         return now_ns - self._sealed_with_records_ns < SECOND
@@ -77,18 +79,19 @@ class CommitPolicy:
 
     def _spacing_ns(self, now_ns: int, size: int, is_urgent: bool) -> int:
         """The least time since the last seal that had records."""
-        if not self.is_live:
+        if self._load is None:
             return self.interval_ns
+        spacing_ns = self._load.commit_spacing_ns(is_urgent=is_urgent)
         if self._is_quiet(now_ns, size):
-            return 0 if is_urgent else self.commit_spacing_ns
-        return max(min(self.interval_ns, _URGENT_INTERVAL_NS if is_urgent else NEVER), self.commit_spacing_ns)
+            return 0 if is_urgent else spacing_ns
+        return max(min(self.interval_ns, _URGENT_INTERVAL_NS if is_urgent else NEVER), spacing_ns)
 
     def sealed(self, now_ns: int, size: int) -> None:
         self._sealed_ns, self._was_busy = now_ns, not self._is_quiet(now_ns, size)
         if size:
             self._sealed_with_records_ns = now_ns
-            paid_until_ns = max(self._paid_until_ns, now_ns) + size * _QUIET_RECORD_NS
-            self._paid_until_ns = min(paid_until_ns, now_ns + _QUIET_BURST * _QUIET_RECORD_NS)
+            bucket_full_ns = max(self._bucket_full_ns, now_ns) + size * _TOKEN_NS
+            self._bucket_full_ns = min(bucket_full_ns, now_ns + _MOST_TOKENS * _TOKEN_NS)
 
     def committed(self, now_ns: int, size: int, opened_ns: int) -> None:
         if now_ns - opened_ns > self.timeout_ns / 4:

@@ -82,7 +82,7 @@ class KafkaSettings(Section):
         100,
         ge=1,
         le=1000,
-        description="The longest that a busy channel gathers before it commits, while its worker has CPU to spare.",
+        description="The longest that a busy channel waits to commit, unless its worker needs over 40% of a core.",
     )
     transaction_timeout_ms: int = Field(
         10_000,
@@ -94,7 +94,7 @@ class KafkaSettings(Section):
         5,
         ge=0,
         le=50,
-        description="The longest that a busy channel's datagrams gather, while its worker has CPU to spare.",
+        description="The longest that a busy channel's datagrams gather, unless its worker needs over 40% of a core.",
     )
     max_transaction_records: int = Field(
         250_000, ge=1, le=10_000_000, description="About the most records in a transaction. A slow Kafka gets fewer."

@@ -127,7 +127,7 @@ class Publisher:
         return min(max((time.monotonic_ns() - self._produced_ns) // 4, _RETRY_NS[0]), _RETRY_NS[1])
 
     def send(self, records: list[OutgoingRecord], *, at_once: bool = False) -> None:
-        """It keeps the list."""
+        """It may keep and change the list of `records`, so the caller must not use it again."""
         if self.backlog:
             self.backlog += records
         else:

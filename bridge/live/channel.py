@@ -13,6 +13,7 @@ from bridge.channel.pacing import CommitPolicy
 from bridge.channel.pipeline import Pipeline, servers_of
 from bridge.config import ChannelSettings, Config
 from bridge.errors import BridgeError
+from bridge.feeds import FEEDS
 from bridge.kafka.channel_writer import ChannelWriter
 from bridge.kafka.cluster import Cluster, Headers
 from bridge.kafka.ownership import Ownership
@@ -44,6 +45,7 @@ class FeedContext:
 class LiveChannel(Driver):
     def __init__(self, context: FeedContext, settings: ChannelSettings) -> None:
         self.due_ns = self._turned_ns = self._rest_until_ns = 0
+        self.is_urgent = any(message.topic.urgent for message in FEEDS[context.feed].messages)
         self._context, self._settings, self._feed_settings = context, settings, context.config.feeds[context.feed]
         self._intake = Intake(
             self, context.feed, self._feed_settings, settings, context.poller, context.clock, context.journal
@@ -115,8 +117,8 @@ class LiveChannel(Driver):
         """A busy channel is not woken by its datagrams. Returns when it looks for them itself."""
         if received_bytes:
             gathered_ns, socket_bytes = now_ns - self._turned_ns, self._intake.receiver.socket_bytes
-            rest_ns = self._context.load.rest_ns(received_bytes, gathered_ns, socket_bytes) if self.life.is_busy else 0
-            self._turned_ns, self._rest_until_ns = now_ns, now_ns + rest_ns
+            rest_ns = self._context.load.rest_ns(received_bytes, gathered_ns, socket_bytes, is_urgent=self.is_urgent)
+            self._turned_ns, self._rest_until_ns = now_ns, now_ns + rest_ns if self.life.is_busy else 0
         is_resting = now_ns < self._rest_until_ns
         self._intake.watch(is_muted=is_resting)
         return self._rest_until_ns if is_resting else NEVER

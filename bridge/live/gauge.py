@@ -2,9 +2,11 @@
 
 import os
 import time
+from collections.abc import Iterable
 from contextlib import suppress
 
 from bridge.channel.load import WINDOW_NS, WorkerLoad
+from bridge.live.channel import LiveChannel
 
 
 class LoadGauge:
@@ -20,13 +22,14 @@ class LoadGauge:
     def is_due(self, now_ns: int) -> bool:
         return now_ns >= self._began_ns + WINDOW_NS
 
-    def end_window(self, now_ns: int, active_channels: int) -> None:
-        busy_ns = self._read_busy_ns()
+    def end_window(self, now_ns: int, channels: Iterable[LiveChannel]) -> None:
+        busy_ns, active = self._read_busy_ns(), [one for one in channels if one.life.policy.has_traffic(now_ns)]
         self._load.note_window(
             now_ns - self._began_ns,
             busy_ns=busy_ns - self._busy_ns,
             received_bytes=self.received_bytes,
-            active_channels=active_channels,
+            active_channels=len(active),
+            busy_urgent_channels=sum(one.is_urgent and one.life.is_busy for one in active),
         )
         self._began_ns, self._busy_ns, self.received_bytes = now_ns, busy_ns, 0
 

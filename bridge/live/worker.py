@@ -119,7 +119,7 @@ class Worker:
             for channel in active:
                 gauge.received_bytes += channel.turn(ready)
             if gauge.is_due(now_ns):
-                gauge.end_window(now_ns, sum(channel.life.policy.has_traffic(now_ns) for channel in channels))
+                gauge.end_window(now_ns, channels)
 
     def _refresh(self, feed: str, number: int) -> None:
         if channel := self._channels.get((feed, number)):

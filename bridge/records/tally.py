@@ -18,22 +18,22 @@ class TopicTally:
         specs = [spec for spec in topics_of(names.feed).values() if not spec.compacted]
         self._event_topics = {names.topic(spec.name): spec.name for spec in specs}
         self._urgent_topics = {names.topic(spec.name) for spec in specs if spec.urgent}
-        self._last_values: dict[str, bytes] = {}  # By the topic's full name.
+        self._newest: dict[str, bytes] = {}  # Each topic's newest record's value, by the topic's full name.
         self._sealed_ns = 0
 
     @property
     def has_urgent_record(self) -> bool:
-        return not self._urgent_topics.isdisjoint(self._last_values)
+        return not self._urgent_topics.isdisjoint(self._newest)
 
     def add(self, records: list[OutgoingRecord]) -> None:
         topics = list(map(_TOPIC, reversed(records)))  # This way, no Python runs for each record.
         for topic in set(topics):
-            self._last_values[topic] = records[-1 - topics.index(topic)][1] or b""
+            self._newest[topic] = records[-1 - topics.index(topic)][1] or b""
 
     def seal(self, time_ns: int) -> Additions | None:
         """`time_ns` is the checkpoint's. Feed events may share a sequence, so no sequence says that all are there."""
-        written = {name: value for topic, value in self._last_values.items() if (name := self._event_topics.get(topic))}
-        before_ns, self._sealed_ns, self._last_values = self._sealed_ns, time_ns, {}
+        written = {name: value for topic, value in self._newest.items() if (name := self._event_topics.get(topic))}
+        before_ns, self._sealed_ns, self._newest = self._sealed_ns, time_ns, {}
         if not before_ns or FEED_EVENTS in written:
             return None
         return Additions(before_ns, {name: _POSITION.decode(value)["sequence"] for name, value in written.items()})

@@ -15,7 +15,6 @@ from tests.channel.bench import Bench, quote
 
 AIS = "options-ais"
 AUCTION = traffic.auctions()[1][0]
-ROOMY_SOCKET = 16 << 20
 
 
 def auction(number: int) -> bytes:
@@ -43,10 +42,15 @@ def steady_spacings_ms(bench: Bench, each_ms: int, message: Callable[[int], byte
     return {later - earlier for earlier, later in pairwise(seals_ms(bench, each_ms, message)) if earlier > 1000}
 
 
-def work(load: WorkerLoad, share: float, channels: int, windows: int = 30) -> WorkerLoad:
+def work(load: WorkerLoad, share: float, channels: int, windows: int = 30, urgent: int = 0) -> WorkerLoad:
+    counts = {"active_channels": channels, "busy_urgent_channels": urgent}
     for _ in range(windows):
-        load.note_window(WINDOW_NS, busy_ns=int(share * WINDOW_NS), received_bytes=10**6, active_channels=channels)
+        load.note_window(WINDOW_NS, busy_ns=int(share * WINDOW_NS), received_bytes=10**6, **counts)
     return load
+
+
+def rest_ms(load: WorkerLoad, received_bytes=1000, socket_bytes=16 << 20, is_urgent=False) -> float:
+    return load.rest_ns(received_bytes, SECOND, socket_bytes, is_urgent=is_urgent) / MILLISECOND
 
 
 def load_of(**settings: int) -> WorkerLoad:
@@ -87,14 +91,14 @@ def test_an_auction_on_a_busy_channel_does_not_wait_for_the_interval():
     }
 
 
-def test_a_worker_that_is_short_of_cpu_spaces_out_every_commit_but_a_quiet_channels_auctions():
-    def spacings(each_ms, message):
-        bench = Bench(feed=AIS).start()
-        work(bench.load, 0.9, channels=10)
-        return steady_spacings_ms(bench, each_ms, message)
-
-    assert spacings(1, unknown) == spacings(1, auction) == spacings(50, unknown) == {480}
-    assert spacings(50, auction) == {50}
+@pytest.mark.parametrize(
+    ("each_ms", "message", "busy_urgent", "spacing_ms"),
+    [(1, unknown, 1, 480), (50, unknown, 1, 480), (1, auction, 1, 24), (1, auction, 10, 240), (50, auction, 10, 50)],
+)
+def test_a_shortage_of_cpu_spaces_commits_out_and_auctions_least(each_ms, message, busy_urgent, spacing_ms):
+    bench = Bench(feed=AIS).start()
+    work(bench.load, 0.9, channels=10, urgent=busy_urgent)
+    assert steady_spacings_ms(bench, each_ms, message) == {spacing_ms}
 
 
 def test_no_shortage_of_cpu_delays_the_checkpoint_that_is_due_each_second():
@@ -105,21 +109,23 @@ def test_no_shortage_of_cpu_delays_the_checkpoint_that_is_due_each_second():
 
 def test_channels_are_held_back_only_while_cpu_is_short():
     load = work(load_of(), 0.35, channels=60)
-    assert (load.commit_spacing_ns, load.rest_ns(1000, 5 * MILLISECOND, ROOMY_SOCKET)) == (0, 5 * MILLISECOND)
-    work(load, 0.9, channels=60, windows=10)
-    assert load.rest_ns(1000, 5 * MILLISECOND, ROOMY_SOCKET) == load.commit_spacing_ns / 4 == 225 * MILLISECOND
-    assert work(load, 0.1, channels=60, windows=10).commit_spacing_ns == 0
+    assert (load.commit_spacing_ns(is_urgent=False), rest_ms(load)) == (0, 5)
+    work(load, 0.9, channels=60, windows=10, urgent=2)
+    assert (rest_ms(load), rest_ms(load, is_urgent=True)) == (225, 12)
+    assert work(load, 0.1, channels=60, windows=10).commit_spacing_ns(is_urgent=False) == 0
 
 
-@pytest.mark.parametrize("turn_ns", [100_000, 300_000, 1_000_000])
-def test_the_round_settles_where_the_worker_has_cpu_in_hand(turn_ns):
+@pytest.mark.parametrize("turn_ms", [0.1, 0.3, 1])
+def test_the_long_rest_settles_where_the_worker_has_cpu_in_hand(turn_ms):
     load, shares = load_of(), []
     for _ in range(100):
-        shares.append(0.15 + 24 * turn_ns / load.rest_ns(1000, SECOND, ROOMY_SOCKET) if shares else 1)
+        shares.append(0.15 + 24 * turn_ms / rest_ms(load) if shares else 1)
         work(load, shares[-1], channels=24, windows=1)
     assert all(0.39 < share < 0.41 for share in shares[30:])
 
 
-def test_no_round_fills_a_small_socket_and_none_is_waited_for_where_batching_is_off():
-    assert work(load_of(), 1, channels=60).rest_ns(20_000, 10 * MILLISECOND, 212_992) == 5 * MILLISECOND
-    assert work(load_of(max_batch_ms=0), 1, channels=60).rest_ns(1000, SECOND, ROOMY_SOCKET) == 0
+def test_a_long_rest_is_cut_short_by_a_small_socket_or_a_high_rate_or_the_setting():
+    load = work(load_of(), 1, channels=60)
+    assert 10 < rest_ms(load, received_bytes=100, socket_bytes=212_992) < 11
+    assert 26 < rest_ms(load, received_bytes=20 * 10**6) < 27
+    assert rest_ms(work(load_of(max_batch_ms=0), 1, channels=60)) == 0

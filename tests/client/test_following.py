@@ -6,9 +6,10 @@ import pytest
 
 from bridge.client import Client, Record
 from bridge.client.reading.catalog import Catalog
-from tests.client.stage import AIS, SECOND_NS, TOM, Stage, arriving, lines, take, trade, values_of
+from bridge.records.schemas import ANSWERS_KEPT
+from tests.client.stage import AIS, SECOND_NS, TOM, Stage, arriving, lines, message, take, trade, values_of
 from tests.faults.rig import Rig
-from tests.support.publishing import publish
+from tests.support.publishing import OPENING_NS, publish
 
 
 @pytest.fixture(scope="module")
@@ -134,3 +135,18 @@ def test_a_topic_that_is_late_leaves_an_uncommitted_snapshot_right(tom, case):
         publish(tom.kafka, [late])
         assert next(item for item in arriving(stream) if isinstance(item, Record)).topic == "trades"
     assert values_of(snapshot) == channel.last_values() == {}
+
+
+def test_an_uncommitted_snapshot_takes_a_refresh_whose_transaction_is_still_open(tom):
+    channel = tom.channel().trade(300).write()
+    snapshot = tom.client.snapshot(f"{TOM}.quotes", channels=[channel.channel])
+    quote = message("wide_quote", bid_price=1, bid_size=2, offer_price=3, offer_size=4)
+    channel.lose(10).refresh(305, quote).translator.event("REFRESHED", OPENING_NS, ANSWERS_KEPT)
+    with snapshot.follow(committed=False) as stream:
+        channel.begin(channel.commit()[:-1])
+        try:
+            *_, (topic, _, value) = take(stream, 3)
+        finally:
+            channel.abort()
+    assert (topic, value["source"]) == ("quotes", "REFRESH")
+    assert [record.value for record in snapshot.find(7)] == [value]

@@ -44,9 +44,12 @@ class Catalog:
         return topic, (channel.number - 1) % self.cluster.require_topic(topic)
 
     def committed_spans(self, wanted: Iterable[ChannelTopic]) -> dict[ChannelTopic, range]:
+        return self.spans(wanted, committed=True)
+
+    def spans(self, wanted: Iterable[ChannelTopic], *, committed: bool) -> dict[ChannelTopic, range]:
         partitions = {one: self.partition(*one) for one in wanted}
         spans = offset_spans(
-            self.cluster.admin, set(partitions.values()), self.cluster.request_timeout_s, committed=True
+            self.cluster.admin, set(partitions.values()), self.cluster.request_timeout_s, committed=committed
         )
         return {one: spans[partition] for one, partition in partitions.items()}
 

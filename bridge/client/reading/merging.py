@@ -2,8 +2,8 @@
 
 A record is released once no topic can still bring an earlier one. A topic shows that in one of three ways:
 - it has brought a later record, since each partition is in order;
-- it has brought the last record that the checkpoints say it has. That takes no request, but a checkpoint does not
-  always say it, and one that the reader did not see may have said more;
+- it has brought the last record that the checkpoints' `additions` name. That takes no request, but it holds only if
+  every checkpoint in a row has been seen, and has them;
 - it has been read up to an end offset that was taken after a checkpoint was seen. Everything up to a checkpoint is
   acknowledged before the checkpoint is written, so a quiet topic holds nothing up.
 """
@@ -93,7 +93,7 @@ class ChannelMerge:
     def __init__(self, queues: dict[str, TopicQueue], limit: int) -> None:
         self.queues, self.limit = queues, limit
         self.newest_checkpoint = BEGINNING  # This and the next two are places.
-        self._awaited_checkpoint = BEGINNING  # The one that the queues' end offsets were taken for.
+        self._awaited_checkpoint = BEGINNING  # The one that the queues' ends belong to.
         self._reached_checkpoint = BEGINNING  # The last one that every topic has been read up to.
         # The topics' last places, as the checkpoints since the awaited one have told them. None if any has not.
         self._told: dict[str, int] | None = None

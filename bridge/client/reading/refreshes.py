@@ -6,6 +6,7 @@ are. It is ordered by *moment* instead: one integer that holds the session, as a
 - A REFRESHED notice claims the answers up to its own moment, and they are handed out next.
 - A refresh that stalls or is cut short changes last values and has no notice. Its answers are handed out at the end
   of a stream that has reached the present, or after a few seconds in one that has no end.
+- An uncommitted stream reads the answers uncommitted too. Any that reach Kafka after their notice count as unclaimed.
 - If `refreshes` may lack a notice's answers, those that `.latest` still holds are handed out in their stead.
 """
 
@@ -66,7 +67,7 @@ class Refreshes:
             cursor = resumed.get(channel, {})
             self.cursors[channel] = {key: cursor[key] for key in (REFRESHES, LATEST, FROM_SNAPSHOT) if key in cursor}
         self._readable_feeds: set[str] = set()
-        spans = self._spans(list(self.cursors))
+        spans = self._spans(list(self.cursors), committed=True)
         self._seek({channel: spans.get(channel, range(0)) for channel in self.cursors})
         claims = ((channel, cursor[REFRESHES].place) for channel, cursor in self.cursors.items())
         self.due = deque(_Due(channel, moment) for channel, moment in claims if moment)
@@ -110,7 +111,7 @@ class Refreshes:
         if following:
             waiting = (fetcher.refreshing | self._noted) - self._seen.keys()
             with suppress(BridgeError):  # A stream with no end outlasts an outage.
-                for channel, span in self._spans(list(waiting)).items():
+                for channel, span in self._spans(list(waiting), committed=self._selection.committed).items():
                     self._seen[channel] = span.stop, fetcher.newest_checkpoint(channel)
                 fetcher.refreshing -= waiting
                 self._noted -= waiting
@@ -120,7 +121,10 @@ class Refreshes:
         """Make the first answers that are due `ready`. Returns a warning if some may be missing."""
         channel, moment, unclaimed_end = self.due[0]
         cursor, answers, problem = self.cursors[channel], [], None
-        offset, span = cursor[REFRESHES].offset, self._spans([channel]).get(channel)
+        offset, span = (
+            cursor[REFRESHES].offset,
+            self._spans([channel], committed=self._selection.committed).get(channel),
+        )
         if span is not None and offset > span.stop:  # The topic has been made again, so it lacks what came before.
             offset = -1
         self._offset_after_ready, self._is_last_part = offset, True
@@ -164,13 +168,13 @@ class Refreshes:
         if self._is_last_part:
             self.due.popleft()
 
-    def _spans(self, channels: list[Channel]) -> dict[Channel, range]:
-        """The committed offsets of `refreshes`. A channel is left out if its feed's topic cannot be read."""
+    def _spans(self, channels: list[Channel], *, committed: bool) -> dict[Channel, range]:
+        """The offsets of `refreshes`. A channel is left out if its feed's topic cannot be read."""
         catalog = self._catalog
         for feed in {channel.feed for channel in channels} - self._readable_feeds:
             if catalog.cluster.allows(catalog.topic(feed, REFRESHES), AclOperation.READ):
                 self._readable_feeds.add(feed)
-        spans = catalog.committed_spans((c, REFRESHES) for c in channels if c.feed in self._readable_feeds)
+        spans = catalog.spans(((c, REFRESHES) for c in channels if c.feed in self._readable_feeds), committed=committed)
         return {channel: span for (channel, _), span in spans.items()}
 
     def _read(self, channel: Channel, span: range, is_whole: bool) -> list[Answer]:
@@ -198,7 +202,7 @@ class Refreshes:
     def _records(self, channel: Channel, span: range) -> Generator[RawRecord, None, None]:
         catalog = self._catalog
         with (
-            catalog.log_reader(skip_deleted=False) as log,
+            catalog.log_reader(committed=self._selection.committed, skip_deleted=False) as log,
             closing(log.read({catalog.partition(channel, REFRESHES): span})) as batches,
         ):
             for part in chain.from_iterable(map(catalog.slices, batches)):
