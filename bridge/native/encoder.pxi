@@ -71,9 +71,7 @@ cdef class Encoder:
         cdef const uint8_t* cursor = bytes_of(run)
         cdef const uint8_t* end = cursor + PyBytes_GET_SIZE(run)
         cdef int64_t seconds, refreshed_sequence, clock_offset_ns = self.state.clock_offset_ns
-        if (self.checkpoint.trading_date, self.checkpoint.session, self.checkpoint.test_sequence) != (
-            self.trading_date, self.session, self.test_sequence
-        ):
+        if self.checkpoint.test_sequence != self.test_sequence:
             self.forget_found()
         if self.checkpoint.trading_date is not self.trading_date:
             self.trading_date = self.checkpoint.trading_date
@@ -100,7 +98,8 @@ cdef class Encoder:
         self.test_sequence, self.refresh_test_sequence = self.checkpoint.test_sequence, self.state.refresh_test_sequence
         return 0
 
-    cdef void forget_found(self) noexcept:
+    cpdef forget_found(self):
+        """Whoever changes the definitions from outside must call it."""
         cdef int index
         for index in range(GENERATIONS):
             self.generations[index] += 1

@@ -137,4 +137,6 @@ class Translator:
                 self._stale.append((self.state.names.topic(name + LATEST), dict(table.values)))
             table.values.clear()
             table.changed.clear()
+        if not isinstance(self._encoder, ReferenceEncoder):
+            self._encoder.forget_found()
         self.checkpoint.clearing = bool(self._stale)
