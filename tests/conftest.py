@@ -8,6 +8,8 @@ import pytest
 
 from bridge.devkafka import start_kafka
 
+pytest.register_assert_rewrite("tests.faults.rig")
+
 
 @pytest.fixture(scope="session")
 def kafka() -> Iterator[str]:

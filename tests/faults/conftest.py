@@ -15,10 +15,7 @@ from typing import Any
 import pytest
 
 from bridge.devkafka import Cluster, Node
-
-pytest.register_assert_rewrite("tests.faults.rig")
-
-from tests.faults.rig import Rig  # noqa: E402
+from tests.faults.rig import Rig
 
 
 @pytest.fixture(params=["exactly-once", "at-least-once"])
