@@ -26,7 +26,7 @@ _QUOTE_CHANNELS, _QUOTES = (1, 2, 3, 4), 20_000
 _BUSY_RATE = 500
 _SECONDS = 20
 _TOPIC = "prime-auctions"
-_WARMING_TRANSACTIONS = 3000  # For the broker's JIT.
+_WARMING_TRANSACTIONS = 3000
 
 BARE, PLAIN, FOLLOW, BESIDE_QUOTES, BUSY = _WAYS = (
     "a bare one-record transaction",
@@ -82,9 +82,11 @@ def _transact(mapping: Mapping[str, Any], count: int, pause_s: float) -> None:
 
 
 def warm_up(bench: Bench) -> None:
+    """Until the broker's JIT has compiled what it does for small transactions, and for large ones."""
     with bench.mapping({OPTIONS: _CHANNELS}) as mapping:
         baselines.make_topics(mapping)
         _transact(mapping, bench.sized(_WARMING_TRANSACTIONS), 0.002)
+    measure(bench, BESIDE_QUOTES, seed=-1)
 
 
 def _reading(mapping: Mapping[str, Any], way: str, listening: Path) -> Future[list[float]]:

@@ -1,9 +1,10 @@
 """The journal: what recording costs, how fast an hour of it is caught up, and how long a clean handover takes."""
 
+import io
 import shutil
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -117,6 +118,7 @@ def handover(bench: Bench) -> Iterator[Row]:
     feeds, directory = {TOM: list(range(1, 2 * _CHANNELS + 1))}, bench.directory / "handover"
     directory.mkdir()
     with (
+        redirect_stdout(io.StringIO()),  # The rig prints the bridges' logs.
         bench.mapping(feeds) as mapping,
         Rig(bench.kafka, mapping["topics"]["prefix"], directory, feeds, None, {}, servers=0) as rig,
     ):

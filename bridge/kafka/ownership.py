@@ -118,7 +118,7 @@ class Ownership:
         session_ms = self._kafka.session_timeout_ms
         defaults = {
             "session.timeout.ms": session_ms,
-            "heartbeat.interval.ms": 400,
+            "heartbeat.interval.ms": 200,  # A member learns of a handover only from a heartbeat's answer.
             "coordinator.query.interval.ms": 1000,
             "max.poll.interval.ms": max(60_000, session_ms),
         }
