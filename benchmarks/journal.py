@@ -4,7 +4,7 @@ import io
 import shutil
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, redirect_stderr
 from pathlib import Path
 from typing import Any
 
@@ -72,7 +72,8 @@ def _p99_ms(bench: Bench, way: str, is_on: bool) -> float:
 
 
 def catch_up(bench: Bench) -> Iterator[Row]:
-    ingest_rate, peaks = throughput.ingest_rate(bench, bench.sized(2_000_000)), []
+    """It takes minutes, in which the machine's speed can drift, so `ingest` is measured before it and after it."""
+    before, peaks = throughput.ingest_rate(bench, bench.sized(2_000_000)), []
     for seconds in (bench.sized(360), bench.sized(3600)):
         with _journal(bench) as journal, bench.mapping({TOM: [1]}) as mapping:
             count = start(_record, mapping, Path(journal["journal"]["path"]), seconds).result()
@@ -83,7 +84,9 @@ def catch_up(bench: Bench) -> Iterator[Row]:
                 rate = count / (time.perf_counter() - began)
                 peaks.append(memory_bytes(bridge.process.pid, "VmHWM") / 2**20)
                 assert not bridge.metric("gaps_lost_total") + bridge.metric("messages_skipped_total")
-    result = f"{rate:,.0f} a second; {rate / ingest_rate:.2f}x `ingest`'s {ingest_rate:,.0f}"
+    after = throughput.ingest_rate(bench, bench.sized(2_000_000))
+    ingest_rate = (before + after) / 2
+    result = f"{rate:,.0f} a second; {rate / ingest_rate:.2f}x `ingest`'s {before:,.0f} before and {after:,.0f} after"
     yield Row(f"Catching up {seconds:,} s of {_BUSY:,} quotes a second", result, "0.5x", rate >= ingest_rate / 2)
     result = f"{peaks[1]:.0f} MiB; for a tenth as long, {peaks[0]:.0f} MiB"
     yield Row("... peak memory", result, "1.5x", peaks[1] <= 1.5 * peaks[0])
@@ -118,7 +121,7 @@ def handover(bench: Bench) -> Iterator[Row]:
     feeds, directory = {TOM: list(range(1, 2 * _CHANNELS + 1))}, bench.directory / "handover"
     directory.mkdir()
     with (
-        redirect_stdout(io.StringIO()),  # The rig prints the bridges' logs.
+        redirect_stderr(io.StringIO()),  # The rig prints the bridges' logs.
         bench.mapping(feeds) as mapping,
         Rig(bench.kafka, mapping["topics"]["prefix"], directory, feeds, None, {}, servers=0) as rig,
     ):

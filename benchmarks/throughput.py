@@ -83,7 +83,7 @@ def quotes(bench: Bench) -> Iterator[Row]:
     ratio = median(rates) / median(usual)
     yield Row("... the usual stack", f"{spread(usual)} a second; `ingest` is {ratio:.1f}x", "10x", ratio >= 10)
     ratio = median(rates) / median(bare)
-    yield Row("... bare produce", f"{spread(bare)} a second; `ingest` is {ratio:.2f}x", "0.6x", ratio >= 0.6)
+    yield Row("... bare produce", f"{spread(bare)} a second; `ingest` is {ratio:.2f}x", "0.65x", ratio >= 0.65)
     yield _scaling("Ten times the messages", small, runs, memory_limit=1.5)
 
     joins = [len(messages) / _late_join(bench, TOM, messages)[0] for _ in range(bench.runs)]
