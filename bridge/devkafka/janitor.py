@@ -26,8 +26,15 @@ class Workspace(ExitStack):
         command = [sys.executable, "-I", "-S", __file__, str(self.directory)]
         # In a process group of its own, which a terminal's Ctrl-C does not reach.
         self._janitor = self.enter_context(Popen(command, stdin=PIPE, stdout=DEVNULL, stderr=DEVNULL, process_group=0))
-        self.callback(os.killpg, self._janitor.pid, signal.SIGKILL)
-        self.callback(shutil.rmtree, self.directory, ignore_errors=True)
+        self.callback(self._remove)
+
+    def _remove(self) -> None:
+        """The first removal is made while the janitor could still finish it."""
+        shutil.rmtree(self.directory, ignore_errors=True)
+        os.killpg(self._janitor.pid, signal.SIGKILL)
+        self._janitor.wait()
+        # Until now, a child's own child, such as a bridge's recorder, could add files.
+        shutil.rmtree(self.directory, ignore_errors=True)
 
     def spawn(self, command: Sequence[str], log: Path, cwd: Path | None = None) -> Popen[bytes]:
         with open(log, "ab") as out:
