@@ -6,6 +6,8 @@ import pytest
 
 from bridge.client import Client, Record
 from bridge.client.reading.catalog import Catalog
+from bridge.client.reading.merging import ChannelMerge, PartitionState, TopicQueue
+from bridge.client.reading.raw import BEGINNING, NEVER, RawRecord
 from bridge.records.schemas import ANSWERS_KEPT
 from tests.client.stage import AIS, SECOND_NS, TOM, Stage, arriving, lines, message, take, trade, values_of
 from tests.faults.rig import Rig
@@ -150,3 +152,12 @@ def test_an_uncommitted_snapshot_takes_a_refresh_whose_transaction_is_still_open
             channel.abort()
     assert (topic, value["source"]) == ("quotes", "REFRESH")
     assert [record.value for record in snapshot.find(7)] == [value]
+
+
+def test_an_uncommitted_record_that_comes_with_the_last_of_the_history_does_not_wait_for_more():
+    states = {name: PartitionState((name, 0), 0) for name in ("quotes", "trades")}
+    queues = {name: TopicQueue(state, 0, BEGINNING, NEVER) for name, state in states.items()}
+    merge, raw = ChannelMerge(queues, NEVER), RawRecord(100, 0, None, b"", b"", "quotes")
+    merge.await_checkpoint({state.partition: 0 for state in states.values()})
+    queues["quotes"].add([raw])
+    assert merge.release(ordered=False) == [raw]

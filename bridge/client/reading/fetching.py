@@ -145,7 +145,7 @@ class Fetcher:
         changed, self._changed = self._changed, set()
         records: list[RawRecord] = []
         for merge in changed:
-            released = merge.release(ordered=self._committed or merge.in_history)
+            released = merge.release(ordered=self._committed)
             if self._interleave:
                 merge.queue_by_time(released)
             else:

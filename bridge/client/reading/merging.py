@@ -147,12 +147,12 @@ class ChannelMerge:
         return [queue.state for queue in self.queues.values() if self.complete_to(queue) == least]
 
     def release(self, *, ordered: bool) -> list[RawRecord]:
-        """The records whose turn has come or, if not `ordered`, all that have arrived."""
+        """The records whose turn has come or, if not `ordered` and past the history, all that have arrived."""
         complete = self._advance()
         if self._told is not None and self._reached_checkpoint == self._awaited_checkpoint < self.newest_checkpoint:
             self._await_what_was_told(self._told)
             complete = self._advance()
-        place = min(complete, self.limit) if ordered else self.limit
+        place = min(complete, self.limit) if ordered or self.in_history else self.limit
         released: list[RawRecord] = []
         for queue in self.queues.values():
             if queue.waiting:
