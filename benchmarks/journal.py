@@ -11,7 +11,7 @@ from typing import Any
 import numpy
 
 from benchmarks import latency, live, throughput, traffic
-from benchmarks.harness import TOM, Bench, Row, await_sequence, median, spread, start
+from benchmarks.harness import TOM, Bench, Row, await_sequence, median, percentile, spread, start
 from bridge.config import parse_config
 from bridge.journal.pcapng import destinations_of, to_blocks
 from bridge.journal.segments import LINES
@@ -68,7 +68,7 @@ def _cpu_us(bench: Bench, rate: int, seconds: int, is_on: bool) -> tuple[float, 
 def _p99_ms(bench: Bench, way: str, is_on: bool) -> float:
     with _journal(bench) as journal:
         latencies, _ = latency.measure(bench, way, _BUSY, **journal if is_on else {})
-    return latencies[int(len(latencies) * 0.99)]
+    return percentile(latencies, 0.99)
 
 
 def catch_up(bench: Bench) -> Iterator[Row]:

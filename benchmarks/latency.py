@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks import baselines, readers, sender, traffic
-from benchmarks.harness import TOM, Bench, Row, median, spread, start
+from benchmarks.harness import TOM, Bench, Row, median, percentile, spread, start
 from bridge.config import parse_config
 from tests.support.service import wait_until
 
@@ -57,7 +57,7 @@ def latency(bench: Bench) -> Iterator[Row]:
         bare_ms = 0.0
         for way in WAYS:
             runs = [each[way][0] for each in rounds]
-            p50, p99, p999 = ([run[int(len(run) * share)] for run in runs] for share in (0.5, 0.99, 0.999))
+            p50, p99, p999 = ([percentile(run, share) for run in runs] for share in (0.5, 0.99, 0.999))
             commit_ms, bare_ms = median(each[way][1] for each in rounds), bare_ms or median(p99)
             limit_ms = {AT_LEAST_ONCE: 2 * bare_ms, UNCOMMITTED: 2 * bare_ms + commit_ms, COMMITTED: 150}.get(way)
             result = f"p50 {median(p50):.1f}, p99 {spread(p99, '.1f')}, p99.9 {median(p999):.1f} ms"
