@@ -154,7 +154,8 @@ def channels(bench: Bench) -> Iterator[Row]:
                 shares.append((cpu_s(pid) - began_s) / 5 * 100)
             broker_share = (bench.broker_cpu_s() - broker_began_s) / (5 * bench.runs)
         result = f"{spread(shares, '.1f')}% of a core, the broker {broker_share:.0%}"
-        yield Row("60 channels, idle", f"{result}; {memory_bytes(pid) / 2**20:.0f} MiB", "6%", median(shares) < 6)
+        size = memory_bytes(pid) / 2**20
+        yield Row("60 channels, idle", f"{result}; {size:.0f} MiB", "6%, 1 GiB", median(shares) < 6 and size < 1024)
         listening, one = bench.directory / mapping["topics"]["prefix"], {TOM: {"channels": [{"channel": 1}]}}
         reader = start(readers.consume, mapping | {"feeds": one}, TOM, "quotes", listening, False)
         wait_until(listening.exists, "the consumer")

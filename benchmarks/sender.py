@@ -18,7 +18,7 @@ from benchmarks.traffic import Lap, market
 from bridge.config import ChannelSettings, parse_config
 from bridge.simulator.sockets import multicast_sender
 
-_LAP_MESSAGES = 50_000  # On all channels of a feed, at most.
+_LAP_MESSAGES = 50_000  # On each channel, at most.
 _MOST_A_CALL = 1024
 _WORD, _ADDRESS_BYTES = 8, 16
 _SENDMMSG = ctypes.CDLL(None, use_errno=True).sendmmsg

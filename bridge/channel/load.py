@@ -9,7 +9,7 @@ A turn costs about the same for one datagram as for twenty, and a commit the sam
    channels slow down in step.
 4. Few channels have little to gain by that, so the long rest is limited by how many have traffic.
 5. For the channels that carry auctions, it is limited by how many of those alone are busy. So quotes, however many,
-   do not delay an auction.
+   do not lengthen an auction's wait.
 """
 
 from bridge.config import KafkaSettings
