@@ -37,6 +37,7 @@ class Board(AbstractContextManager["Board"]):
         self.slots = names.feed.channels
         self._kafka, self._group, self._topic = kafka, names.board, names.topic(CHECKPOINTS)
         self._errors: list[KafkaError] = []  # Of writes, and of the search for the coordinator.
+        self._refusal: KafkaError | None = None  # librdkafka tells of one only once, and after that reads time out.
         self._consumer = self._new_consumer()
 
     def __exit__(self, *exception: object) -> None:
@@ -57,8 +58,10 @@ class Board(AbstractContextManager["Board"]):
             failures = [error.args[0]]
         events = (event.error() for event in self._consumer.consume(100, 0))
         errors, self._errors = [*failures, *self._errors, *filter(None, events)], []
-        if forbidden := [error for error in errors if error.code() in _FORBIDDEN]:
-            raise ForbiddenBoardError(f"cannot use group {self._group}: {forbidden[0].str()}")
+        standing = self._refusal if failures else None
+        self._refusal = next((error for error in errors if error.code() in _FORBIDDEN), standing)
+        if self._refusal:
+            raise ForbiddenBoardError(f"cannot use group {self._group}: {self._refusal.str()}")
         if failures:
             raise BridgeError(f"cannot read group {self._group}: {failures[0].str()}")
         return {one.partition: one.metadata for one in found if one.metadata}
