@@ -18,7 +18,7 @@ from bridge.channel.driver import Job
 from bridge.config import FeedSettings
 from bridge.errors import BridgeError
 from bridge.journal.lines import datagrams
-from bridge.journal.playback import Playback, Seam
+from bridge.journal.playback import LineEnd, Playback, Seam
 from bridge.sequencing.sequencer import Sequencer
 from bridge.sequencing.steps import MILLISECOND, NEVER, SECOND, SILENCE_NS, Step
 from bridge.wire.batch import datagram_at, pack_datagram
@@ -157,17 +157,17 @@ class CatchUp:
         self._tail.extend(batch.data for batch in seam.tail)
         if seam.tail and seam.until_ns < self._held_since_ns:
             self._absent_until_ns = self._held_since_ns
-        self._drop_recorded(seam.lines_until_ns())
+        self._drop_recorded(seam.line_ends())
         self._held_bytes = sum(map(len, (*self._tail, *self._held)))
         self._state, self._job = _State.DRAINING, None
 
-    def _drop_recorded(self, until_ns: list[int]) -> None:
-        """Of what is held, the datagrams that the journal had too. `until_ns` has a time for each line."""
-        held, kept = self._held, list[bytes]()
+    def _drop_recorded(self, ends: list[LineEnd]) -> None:
+        """Of what is held, the datagrams that the journal had too."""
+        held, kept, until_ns = self._held, list[bytes](), [end.time_ns for end in ends]
         while len(held) > 1 and datagram_at(held[1], 0)[0] < min(until_ns):
             held.popleft()
-        while held and datagram_at(held[0], 0)[0] < max(until_ns):
-            kept += (pack_datagram(*one[:3]) for one in datagrams(held.popleft()) if one.time_ns >= until_ns[one.line])
+        while held and datagram_at(held[0], 0)[0] <= max(until_ns):
+            kept += (pack_datagram(*one[:3]) for one in datagrams(held.popleft()) if ends[one.line].is_before(one))
         held.extendleft([b"".join(kept)] if kept else [])
 
     def _drain(self) -> None:
@@ -177,8 +177,7 @@ class CatchUp:
             self._held_bytes, taken_bytes = self._held_bytes - len(batch), taken_bytes + len(batch)
             sequencer.receive(batch, now_ns)
             if self._absent_until_ns and not self._tail:
-                sequencer.tick(self._absent_until_ns)  # What was waiting for the other line goes out first.
-                sequencer.replay.note_absence(self._absent_until_ns)
+                sequencer.note_break(self._absent_until_ns, self._absent_until_ns)
                 self._absent_until_ns = 0
         if not (self._tail or self._held):
             self._state = _State.OVER

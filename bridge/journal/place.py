@@ -10,6 +10,7 @@ A checkpoint's times may be another machine's, so they only say where to look. I
 """
 
 from collections import deque
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import chain, islice, takewhile
 from typing import NamedTuple
@@ -112,15 +113,7 @@ class _Search:
         until_ns = self._session_ns + LONGEST_LAG_NS
         if not reader.put_back or reader.put_back[0].first_ns > until_ns:
             return
-        leader, entered_ns = datagram_at(reader.put_back[0].data, 0)[1], dict[int, int]()
-        for batch in self._lines.reader_at(self._session_ns - _NEAR_NS).until(until_ns):
-            for datagram in datagrams(batch.data) if self._start in batch.data else ():
-                if datagram.payload == self._start and datagram.time_ns >= self._session_ns - REORDERING_NS:
-                    entered_ns.setdefault(datagram.line, datagram.time_ns)
-            if len(entered_ns) == self._lines.count:
-                break
-        if min(entered_ns.values(), default=0) > self._session_ns + REORDERING_NS:
-            entered_ns.clear()  # The leading line lost its start, so these may be the next session's.
+        leader, entered_ns = datagram_at(reader.put_back[0].data, 0)[1], self._entries_ns(until_ns)
         if is_at_anchor:
             entered_ns[leader] = 0
         lagging = {0, 1} - entered_ns.keys()
@@ -135,6 +128,26 @@ class _Search:
         reader.leave_out(
             is_earlier, max(entered_ns.values(), default=0) if len(entered_ns) >= self._lines.count else until_ns
         )
+
+    def _entries_ns(self, until_ns: int) -> dict[int, int]:
+        """When each line's start packet came: its last before the anchor, or if it lost that, its first."""
+        starts_ns, proven_ns, anchored = dict[int, list[int]](), dict[int, int](), set[int]()
+        for batch in self._lines.reader_at(self._session_ns - _NEAR_NS).until(until_ns):
+            has_anchor = bool(self._anchor) and self._anchor in batch.data
+            for one in datagrams(batch.data) if has_anchor or self._start in batch.data else ():
+                if one.payload == self._start and one.time_ns >= self._session_ns - REORDERING_NS:
+                    times_ns = starts_ns.setdefault(one.line, [])
+                    if not times_ns or one.time_ns > times_ns[-1] + REORDERING_NS:  # Otherwise it is a copy.
+                        times_ns.append(one.time_ns)
+                elif has_anchor and self._anchor in one.payload and one.line not in anchored:
+                    anchored.add(one.line)
+                    proven_ns.update({one.line: starts_ns[one.line][-1]} if one.line in starts_ns else {})
+            if len(anchored if self._anchor else starts_ns) == self._lines.count:
+                break
+        first_ns = {line: times_ns[0] for line, times_ns in starts_ns.items()}
+        if min(first_ns.values(), default=0) > self._session_ns + REORDERING_NS:
+            return proven_ns  # The leading line lost its start, so the others may be the next session's.
+        return first_ns | proven_ns
 
     def _follow(self, walk: _Walk, datagram: Datagram) -> None:
         if walk.passed_ns < NEVER:
@@ -164,12 +177,22 @@ class _Search:
         opening_past = takewhile(lambda one: any(map(self._is_past, _opening_of(one))), reversed(earlier))
         recent = [one.data for one in earlier][-2 - len(list(opening_past)) :]
         before = chain(*map(datagrams, recent), datagrams(batch.data[: anchor.offset]))
-        ahead = [one for one in before if self._is_past(one) and one.time_ns >= self._session_ns]
+        ahead = self._ahead_among(before)
         first_ns = min(one.time_ns for one in (anchor, *ahead))
         data = b"".join(pack_datagram(*one[:3]) for one in (anchor._replace(time_ns=first_ns), *ahead))
         data += batch.data[datagram_at(batch.data, anchor.offset)[3] :]
         reader.put_back.appendleft(Batch(data, first_ns, batch.last_ns, follows_break=False))
         return Place(reader, is_proven=True)
+
+    def _ahead_among(self, before: Iterable[Datagram]) -> list[Datagram]:
+        """Those that may follow the anchor. A start packet decides for those that have the session's very time."""
+        ahead: list[Datagram] = []
+        for datagram in (one for one in before if one.time_ns >= self._session_ns):
+            if datagram.payload == self._start:
+                ahead = [one for one in ahead if one.line != datagram.line or one.time_ns > self._session_ns]
+            elif self._is_past(datagram):
+                ahead.append(datagram)
+        return ahead
 
     def _is_past(self, datagram: Datagram) -> bool:
         number, sequence = datagram.position

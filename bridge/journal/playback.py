@@ -12,13 +12,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
+from typing import NamedTuple
 
 from bridge import native
 from bridge.channel.pipeline import resumption_of
 from bridge.config import ChannelSettings, FeedSettings
 from bridge.feeds.calendar import eastern_date
 from bridge.journal.fills import RecordedFills
-from bridge.journal.lines import Batch, RecordedLines, datagrams
+from bridge.journal.lines import Batch, Datagram, RecordedLines, datagrams
 from bridge.journal.pcapng import destinations_of
 from bridge.journal.place import find_place
 from bridge.records.checkpoint import Checkpoint
@@ -35,6 +36,17 @@ _LONGEST_TAIL_NS = LONGEST_LAG_NS + 5 * SECOND
 _LEAST_BUFFER_BYTES = 32 << 20
 
 
+class LineEnd(NamedTuple):
+    """How far a line is recorded. A coarse clock gives many datagrams one time, so their bytes tell them apart."""
+
+    time_ns: int
+    payloads: set[bytes]  # Those recorded with that time.
+
+    def is_before(self, datagram: Datagram) -> bool:
+        is_tied = datagram.time_ns == self.time_ns
+        return datagram.payload not in self.payloads if is_tied else datagram.time_ns > self.time_ns
+
+
 @dataclass(frozen=True)
 class Seam:
     """The journal's present end."""
@@ -46,13 +58,15 @@ class Seam:
     def until_ns(self) -> int:
         return self.tail[-1].last_ns if self.tail else 0
 
-    def lines_until_ns(self) -> list[int]:
-        """How far each line is recorded. The recorder reads one socket after the other, so the two can differ."""
+    def line_ends(self) -> list[LineEnd]:
+        """The recorder reads one socket after the other, so the two can differ."""
         last = self.tail[-2:]
-        until_ns = [last[0].first_ns if last else 0] * 2
+        ends = [LineEnd(last[0].first_ns if last else 0, set()) for _ in range(2)]
         for datagram in chain.from_iterable(datagrams(batch.data) for batch in last):
-            until_ns[datagram.line] = datagram.time_ns
-        return until_ns
+            if datagram.time_ns != ends[datagram.line].time_ns:
+                ends[datagram.line] = LineEnd(datagram.time_ns, set())
+            ends[datagram.line].payloads.add(datagram.payload)
+        return ends
 
 
 class _Batches(deque[Batch]):
@@ -137,9 +151,8 @@ class Playback:
     def _take(self, batch: Batch) -> Iterator[Step]:
         if batch.follows_break:
             yield from self._play_young()
-            self._sequencer.tick(max(batch.first_ns, self._time_ns))  # What was waiting for the other line goes out.
+            self._sequencer.note_break(max(batch.first_ns, self._time_ns), batch.first_ns)
             yield from self._steps()
-            self._sequencer.replay.note_absence(batch.first_ns)
             self._recent = _Batches()
         if not (batch.follows_break or self._young):
             yield from self._play_batch(batch)

@@ -13,7 +13,7 @@ from bridge.sequencing.recovery import Recovery
 from bridge.sequencing.releaser import Releaser
 from bridge.sequencing.servers import Standing
 from bridge.sequencing.session import Session, SessionState
-from bridge.sequencing.steps import NEVER, Ended, Missing, Started, Step
+from bridge.sequencing.steps import NEVER, SILENCE_NS, Ended, Missing, Started, Step
 from bridge.wire.batch import Run
 
 
@@ -24,6 +24,15 @@ class Replay:
         self._top = self._failing_since_ns = 0
 
     # For either sequencer.
+
+    def drop_unconfirmed(self) -> None:
+        """A break is not the other line's silence, so it is no reason to believe a jump by an unconfirmed line."""
+        context, session = self._context, self._context.session
+        for line in context.lines:
+            other = context.other(line)
+            is_rivalled = other.session is session and line.latest_ns - other.latest_ns <= SILENCE_NS
+            if session and is_rivalled and not line.is_trusted_in(session):
+                line.drop(one for one in line.jumps if one.first > session.pending.top + 1 and not one.matched)
 
     def note_absence(self, until_ns: int) -> None:
         """The datagrams that follow are from after a time in which nobody listened."""

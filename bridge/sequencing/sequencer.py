@@ -120,6 +120,12 @@ class Sequencer:
             recovery.ask()
         self.deadline_ns = alarm.deadline_ns - (alarm.shift_ns if alarm.deadline_ns < NEVER else 0)
 
+    def note_break(self, now_ns: int, until_ns: int) -> None:
+        """Nobody listened from the last datagram until then. What was waiting for the other line goes out first."""
+        self.replay.drop_unconfirmed()
+        self.tick(now_ns)
+        self.replay.note_absence(until_ns)
+
     def refresh_again(self) -> None:
         """Steps are translated late while Kafka is slow, so the session that wants it may be over by now."""
         is_over = any(isinstance(step, Started) for step in self._outbox.steps)
