@@ -177,22 +177,35 @@ class _Search:
         opening_past = takewhile(lambda one: any(map(self._is_past, _opening_of(one))), reversed(earlier))
         recent = [one.data for one in earlier][-2 - len(list(opening_past)) :]
         before = chain(*map(datagrams, recent), datagrams(batch.data[: anchor.offset]))
-        ahead = self._ahead_among(before)
+        ahead = self._ahead_of(anchor, before)
         first_ns = min(one.time_ns for one in (anchor, *ahead))
         data = b"".join(pack_datagram(*one[:3]) for one in (anchor._replace(time_ns=first_ns), *ahead))
         data += batch.data[datagram_at(batch.data, anchor.offset)[3] :]
         reader.put_back.appendleft(Batch(data, first_ns, batch.last_ns, follows_break=False))
         return Place(reader, is_proven=True)
 
-    def _ahead_among(self, before: Iterable[Datagram]) -> list[Datagram]:
-        """Those that may follow the anchor. A start packet decides for those that have the session's very time."""
-        ahead: list[Datagram] = []
+    def _ahead_of(self, anchor: Datagram, before: Iterable[Datagram]) -> list[Datagram]:
+        """Those that came before the anchor and follow it in the session.
+
+        A line's do not if it has had other bytes in the anchor's place, or has gone on below them since.
+        """
+        ahead, foreign, below_ns = list[Datagram](), set[int](), {anchor.line: anchor.time_ns}
         for datagram in (one for one in before if one.time_ns >= self._session_ns):
-            if datagram.payload == self._start:
+            if datagram.payload == self._start:  # It decides for those that have the session's very time.
                 ahead = [one for one in ahead if one.line != datagram.line or one.time_ns > self._session_ns]
             elif self._is_past(datagram):
                 ahead.append(datagram)
-        return ahead
+            elif self._has_anchors_place(datagram):
+                foreign.add(datagram.line)
+            elif datagram.position[0] == self._number:
+                below_ns[datagram.line] = max(datagram.time_ns, below_ns.get(datagram.line, 0))
+        ahead = [one for one in ahead if one.time_ns >= below_ns.get(one.line, 0) - REORDERING_NS]
+        return [one for one in ahead if one.line not in foreign]
+
+    def _has_anchors_place(self, datagram: Datagram) -> bool:
+        (number, first), sequence = datagram.position, self._checkpoint.anchor_sequence
+        packets = mach.unpack(datagram.payload)[0] if number == self._number and sequence - first < SMALL_HOLE else ()
+        return any(packet.type == mach.MESSAGE and packet.sequence == sequence for packet in packets)
 
     def _is_past(self, datagram: Datagram) -> bool:
         number, sequence = datagram.position

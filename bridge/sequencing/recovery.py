@@ -2,7 +2,8 @@
 
 - A session's proof comes first, then its holes, then a refresh that is owed, then a witness for what is in doubt.
 - A hole is asked for when every live line has passed it, or after the wait. Holes near each other share a request.
-  A fill for a line's jump reaches one message into what the line holds, and so confirms it.
+  A fill for a line's jump reaches one message into what the line holds, and so confirms it. So does one for a hole in
+  the journal, whose jumps were believed with no server to ask.
 - While no line is heard and traffic is due, a server is asked every two seconds how far the session has come.
 - Recovery gives up when it has made no progress for its set time, and every server has failed. Time spent waiting
   for Kafka, for a refresh or for a turn at the login does not count.
@@ -39,6 +40,7 @@ _RECHECK_NS = 30 * SECOND  # Of a server that is set aside.
 _REFRESH_BACKOFF_NS = 50 * MILLISECOND, 30 * SECOND
 _BACKLOG_POLL_NS = 20 * MILLISECOND
 _MERGE_DISTANCE = 1000  # Fetching this many messages again costs less than another connection.
+_CONFIRMING_MESSAGES = 2  # One of them may be a System Time, which proves nothing.
 _TIMEOUTS_A_TURN = 20  # Other channels may have the login for this many recovery timeouts, and at least a minute.
 
 
@@ -209,6 +211,8 @@ class Recovery:
                 break
             context.count_gap(hole.first, hole.last)
             wanted = Hole(pending.next, hole.last, (wanted or hole).opened_ns)
+        if wanted and context.is_replaying:
+            wanted.last = min(wanted.last + _CONFIRMING_MESSAGES, pending.top)
         jumps = [one for line in context.lines if not line.fault for one in line.jumps if one.last > pending.top]
         for stretch in () if pending.items else sorted(jumps, key=lambda one: one.first):
             front = next(stretch.reaching(pending.next))

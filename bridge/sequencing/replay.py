@@ -96,7 +96,7 @@ class Replay:
 
     @property
     def is_contradicted(self) -> bool:
-        """Whether a server has shown that what follows a hole is of its own session, and what came before is not."""
+        """Whether a server has shown that what follows a hole is not of the session that came before it."""
         return self._context.session is not None and self._context.session.pending.top < self._top
 
     def end(self, since_ns: int) -> None:

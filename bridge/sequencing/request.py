@@ -132,6 +132,9 @@ class Fill(Request):
             self.state = RequestState.SUCCEEDED
         if context.settings and context.settings.keep:
             context.settings.keep(Fetched(session.number, session.opened_ns, pending.anchor, run))
+        if context.is_replaying and session.digests.compare(run.data) == Verdict.DIFFERENT:
+            session.forget_waiting()  # What the journal has beyond the hole is another channel's.
+            return
         self._router.compare_held(run)
         session.add_run(run, now_ns, room=is_wanted or context.has_room())
 
