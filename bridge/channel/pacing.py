@@ -38,7 +38,7 @@ class CommitPolicy:
     """
 
     def __init__(self, kafka: KafkaSettings, load: WorkerLoad | None) -> None:
-        self.is_live, self._load = load is not None, load
+        self._load = load
         self.timeout_ns = kafka.transaction_timeout_ms * MILLISECOND
         self.size_limit = min(_FIRST_SIZE_LIMIT, kafka.max_transaction_records)
         self._max_size = kafka.max_transaction_records
@@ -48,6 +48,10 @@ class CommitPolicy:
         self._sealed_ns = self._sealed_with_records_ns = self._cautious_until_ns = 0
         self._bucket_full_ns = 0  # When every token will be back.
         self._was_busy = False
+
+    @property
+    def is_live(self) -> bool:
+        return self._load is not None
 
     @property
     def commit_spacing_ns(self) -> int:

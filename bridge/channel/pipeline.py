@@ -198,7 +198,7 @@ class Pipeline:
                 if was_in_test and not checkpoint.test_sequence and checkpoint.refresh_due:
                     self.sequencer.refresh_again()
                 last = step.last_entry
-                translator.advance(last.sequence, last.time_ns + offset_ns, last.message)
+                translator.checkpoint.move_to_message(last.sequence, last.time_ns + offset_ns, last.message)
                 if last.source != GAP_FILL:
                     self.first_live_ns = self.first_live_ns or step.first_entry.time_ns
                     self.last_live_ns = last.time_ns

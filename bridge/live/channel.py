@@ -116,9 +116,11 @@ class LiveChannel(Driver):
     def _rest(self, now_ns: int, received_bytes: int) -> int:
         """A busy channel is not woken by its datagrams. Returns when it looks for them itself."""
         if received_bytes:
-            gathered_ns, socket_bytes = now_ns - self._turned_ns, self._intake.receiver.socket_bytes
-            rest_ns = self._context.load.rest_ns(received_bytes, gathered_ns, socket_bytes, is_urgent=self.is_urgent)
-            self._turned_ns, self._rest_until_ns = now_ns, now_ns + rest_ns if self.life.is_busy else 0
+            gathered_ns, self._turned_ns, self._rest_until_ns = now_ns - self._turned_ns, now_ns, 0
+            if self.life.is_busy:
+                load, socket_bytes = self._context.load, self._intake.receiver.socket_bytes
+                rest_ns = load.rest_ns(received_bytes, gathered_ns, socket_bytes, is_urgent=self.is_urgent)
+                self._rest_until_ns = now_ns + rest_ns
         is_resting = now_ns < self._rest_until_ns
         self._intake.watch(is_muted=is_resting)
         return self._rest_until_ns if is_resting else NEVER
@@ -153,7 +155,6 @@ class LiveChannel(Driver):
     def started(self) -> None:
         release_freed_memory()
         self.reporter.started()
-        self._intake.watch()
 
     def sealed(self) -> None:
         self.reporter.sealed()

@@ -1,5 +1,6 @@
 """Messages to Avro in plain Python, on fastavro. The compiled encoder is held byte-equal to this one."""
 
+from collections.abc import Callable, Iterable
 from decimal import Decimal
 from functools import partial
 from typing import Any
@@ -13,6 +14,7 @@ from bridge.records.schemas import TEST_SESSION, UNDECODED, topics_of
 from bridge.records.state import ChannelState
 
 Values = dict[str, Any]
+Entries = Callable[[bytes], Iterable[tuple[int, int, int, bytes]]]
 _REFRESH = SOURCES.index("REFRESH")
 
 
@@ -26,11 +28,18 @@ def osi_symbol(option: Values) -> str | None:
 
 
 class ReferenceEncoder:
-    def __init__(self, state: ChannelState) -> None:
-        self._state = state
+    def __init__(self, state: ChannelState, entries: Entries) -> None:
+        self._state, self._entries = state, entries
         self._codecs = {name: Codec(spec.schemas[0]) for name, spec in topics_of(state.feed).items() if spec.schemas}
 
-    def encode(self, sequence: int, receive_time_ns: int, source: int, raw: bytes) -> None:
+    def encode_run(self, run: bytes) -> None:
+        for entry in self._entries(run):
+            self._encode(*entry)
+
+    def forget_found(self) -> None:
+        """The compiled encoder caches its look-ups. This one has nothing to forget."""
+
+    def _encode(self, sequence: int, receive_time_ns: int, source: int, raw: bytes) -> None:
         checkpoint = self._state.checkpoint
         common = {
             "channel": checkpoint.channel,

@@ -1,6 +1,6 @@
 """One channel's ordered stream to records: events, last values with their tombstones, and the checkpoint."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from datetime import date
 from itertools import islice, repeat
 from typing import Any
@@ -11,14 +11,12 @@ from bridge.records import own
 from bridge.records.checkpoint import CHECKPOINT_SCHEMA
 from bridge.records.framing import Codec
 from bridge.records.program import compiled_encoder
-from bridge.records.reference import ReferenceEncoder
+from bridge.records.reference import Entries, ReferenceEncoder
 from bridge.records.schemas import CHECKPOINTS, FEED_EVENTS, LATEST
 from bridge.records.state import ChannelState, OutgoingRecord
 
 _FEED_EVENT = Codec(own.FEED_EVENT)
 _CHECKPOINT = Codec(CHECKPOINT_SCHEMA)
-
-Entries = Callable[[bytes], Iterable[tuple[int, int, int, bytes]]]
 
 
 class Translator:
@@ -28,8 +26,7 @@ class Translator:
         self.state = state
         self.checkpoint = state.checkpoint
         self._key = str(self.checkpoint.channel).encode()
-        self._entries = entries
-        self._encoder = compiled_encoder(state) if compiled else ReferenceEncoder(state)
+        self._encoder = compiled_encoder(state) if compiled else ReferenceEncoder(state, entries)
         self._changed = [table.changed for table in state.latest.values()]
         self._stale: list[tuple[str, dict[bytes, bytes]]] = []
         if self.checkpoint.clearing:
@@ -37,15 +34,7 @@ class Translator:
 
     def translate(self, run: bytes) -> None:
         """Live messages or a refresh's answers, as each one's source says."""
-        if isinstance(self._encoder, ReferenceEncoder):
-            for entry in self._entries(run):
-                self._encoder.encode(*entry)
-        else:
-            self._encoder.encode_run(run)
-
-    def advance(self, sequence: int, receive_time_ns: int, message: bytes) -> None:
-        """Move the position to the last message translated."""
-        self.checkpoint.move_to_message(sequence, receive_time_ns, message)
+        self._encoder.encode_run(run)
 
     def start_session(self, mach_session: int, time_ns: int, missed: Iterable[tuple[date, int]] = ()) -> None:
         """`missed` has the date and number of each session that may have passed unheard since the last."""
@@ -137,6 +126,5 @@ class Translator:
                 self._stale.append((self.state.names.topic(name + LATEST), dict(table.values)))
             table.values.clear()
             table.changed.clear()
-        if not isinstance(self._encoder, ReferenceEncoder):
-            self._encoder.forget_found()
+        self._encoder.forget_found()
         self.checkpoint.clearing = bool(self._stale)

@@ -48,7 +48,7 @@ class Channel(Writer):
         self.clock_ns += count * step_ns
         first, received = self.checkpoint.sequence + 1, self.clock_ns + delay_ns
         self.translator.translate(b"".join(pack_entry(first + n, received, source, m) for n, m in enumerate(messages)))
-        self.translator.advance(first + count - 1, received, messages[-1])
+        self.translator.checkpoint.move_to_message(first + count - 1, received, messages[-1])
         return self
 
     def begin(self, records: Iterable[OutgoingRecord]) -> None:

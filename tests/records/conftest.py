@@ -29,7 +29,7 @@ class Channel:
     def send(self, *messages, source=0):
         numbered = list(enumerate(messages, self.state.checkpoint.sequence + 1))
         self.translator.translate(b"".join(pack_entry(n, START_NS + 42, source, raw) for n, raw in numbered))
-        self.translator.advance(numbered[-1][0], START_NS, messages[-1])
+        self.translator.checkpoint.move_to_message(numbered[-1][0], START_NS, messages[-1])
         return self.take()
 
     def value(self, *messages):

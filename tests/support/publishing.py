@@ -45,7 +45,7 @@ class Writer:
         first = self.checkpoint.sequence + 1
         run = b"".join(pack_entry(first + index, OPENING_NS, LINE_A, raw) for index, raw in enumerate(messages))
         self.translator.translate(run)
-        self.translator.advance(first + len(messages) - 1, OPENING_NS, messages[-1])
+        self.translator.checkpoint.move_to_message(first + len(messages) - 1, OPENING_NS, messages[-1])
         return self
 
     def refresh(self, sequence: int, message: bytes, time_ns: int = OPENING_NS) -> "Writer":

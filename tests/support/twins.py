@@ -47,7 +47,7 @@ class Twins:
             one.translate(
                 b"".join(pack_entry(sequence, START_NS + sequence, source, raw) for sequence, raw in numbered)
             )
-            one.advance(numbered[-1][0], START_NS, messages[-1])
+            one.checkpoint.move_to_message(numbered[-1][0], START_NS, messages[-1])
 
     def refresh(self, message: bytes, ahead: int) -> None:
         """An answer whose sequence is `ahead` of the position, or behind it."""

@@ -43,10 +43,7 @@ class Catalog:
         topic = self.topic(channel.feed, name)
         return topic, (channel.number - 1) % self.cluster.require_topic(topic)
 
-    def committed_spans(self, wanted: Iterable[ChannelTopic]) -> dict[ChannelTopic, range]:
-        return self.spans(wanted, committed=True)
-
-    def spans(self, wanted: Iterable[ChannelTopic], *, committed: bool) -> dict[ChannelTopic, range]:
+    def spans(self, wanted: Iterable[ChannelTopic], *, committed: bool = True) -> dict[ChannelTopic, range]:
         partitions = {one: self.partition(*one) for one in wanted}
         spans = offset_spans(
             self.cluster.admin, set(partitions.values()), self.cluster.request_timeout_s, committed=committed

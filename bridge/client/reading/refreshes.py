@@ -232,7 +232,7 @@ class Refreshes:
         unplaced = [channel for channel, cursor in self.cursors.items() if REFRESHES not in cursor]
         for channel in unplaced:
             self.cursors[channel][REFRESHES] = Bookmark(0, 0)
-        if not (events := catalog.committed_spans((c, FEED_EVENTS) for c in unplaced if spans[c].stop)):
+        if not (events := catalog.spans((c, FEED_EVENTS) for c in unplaced if spans[c].stop)):
             return
         with catalog.log_reader() as log:
             passed = {(c, name): self._last_passed(span, starts[c][name]) for (c, name), span in events.items()}

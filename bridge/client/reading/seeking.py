@@ -41,7 +41,7 @@ class Plan:
     ) -> None:
         self._catalog, self._selection = catalog, selection
         self._retention_ms = cache(catalog.retention_ms)
-        self._spans = catalog.committed_spans(
+        self._spans = catalog.spans(
             (channel, name) for channel in channels for name in (*selection.topics_read(channel.feed), CHECKPOINTS)
         )
         self.checkpoint_offsets = {
@@ -128,7 +128,7 @@ class Plan:
         def is_early(tick: RawRecord) -> bool:
             return (tick.event_time_ns or 0) < time_ns + is_start
 
-        spans = self._catalog.committed_spans((c, SYSTEM_TIME.name) for c in channels if c in self.checkpoints)
+        spans = self._catalog.spans((c, SYSTEM_TIME.name) for c in channels if c in self.checkpoints)
         searches = {target: probing.neighbours(span, is_early) for target, span in spans.items()}
         places = dict.fromkeys(channels, BEGINNING if is_start else NEVER)
         for (channel, _), (early, late) in probing.run_searches(self._catalog, self._log, searches).items():
@@ -141,7 +141,7 @@ class Plan:
         (feed, name), *others = [(feed, name) for feed, names in asked.topics.items() for name in names]
         if others or list(self._selection.topics) != [feed]:
             raise InputError("an offset belongs to one topic: read just one, or name one of the same feed with it")
-        spans = self._catalog.committed_spans((c, name) for c in channels if c in self.checkpoints)
+        spans = self._catalog.spans((c, name) for c in channels if c in self.checkpoints)
         if not 0 <= bound.offset <= (most := max((span.stop for span in spans.values()), default=bound.offset)):
             raise InputError(f"offset {bound.offset} is not in {feed}.{name}, which ends at {most}")
         for target, span in spans.items():
