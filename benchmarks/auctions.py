@@ -5,7 +5,6 @@ import random
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future
-from pathlib import Path
 from typing import Any
 
 from confluent_kafka import Producer
@@ -18,7 +17,6 @@ from bridge.feeds.codec import encode
 from bridge.kafka.publisher import TUNING
 from bridge.simulator.sockets import multicast_sender
 from bridge.wire import mach
-from tests.support.service import wait_until
 
 _CHANNELS = (1, 2)
 _RATE = 10  # Auctions a second, on each channel.
@@ -89,13 +87,10 @@ def warm_up(bench: Bench) -> None:
     measure(bench, BESIDE_QUOTES, seed=-1)
 
 
-def _reading(mapping: Mapping[str, Any], way: str, listening: Path) -> Future[list[float]]:
+def _reading(bench: Bench, mapping: Mapping[str, Any], way: str) -> Future[list[float]]:
     if way == FOLLOW:
-        reader = start(readers.follow, mapping, OPTIONS, _TOPIC, listening)
-    else:
-        reader = start(readers.consume, mapping, OPTIONS, _TOPIC, listening, True, way == BARE)
-    wait_until(listening.exists, "the reader")
-    return reader
+        return bench.start_listener(readers.follow, mapping, OPTIONS, _TOPIC)
+    return bench.start_listener(readers.consume, mapping, OPTIONS, _TOPIC, True, way == BARE)
 
 
 def measure(bench: Bench, way: str, seed: int) -> list[float]:
@@ -103,15 +98,14 @@ def measure(bench: Bench, way: str, seed: int) -> list[float]:
     seconds = readers.WARM_UP_S + bench.sized(_SECONDS)
     feeds = {OPTIONS: _CHANNELS} | ({TOM: _QUOTE_CHANNELS} if way == BESIDE_QUOTES else {})
     with bench.mapping(feeds) as mapping:
-        listening = bench.directory / mapping["topics"]["prefix"]
         if way == BARE:
             baselines.make_topics(mapping)
-            reader, rate = _reading(mapping, way, listening), _RATE * len(_CHANNELS)
+            reader, rate = _reading(bench, mapping, way), _RATE * len(_CHANNELS)
             start(_transact, mapping, rate * seconds, 1 / rate).result()
             return reader.result()
         with bench.bridge(mapping) as bridge:
             bridge.ready()
-            reader, senders = _reading(mapping, way, listening), []
+            reader, senders = _reading(bench, mapping, way), []
             if way == BESIDE_QUOTES:
                 quotes = mapping | {"feeds": {TOM: mapping["feeds"][TOM]}}
                 senders.append(start(sender.send, quotes, _QUOTES / len(_QUOTE_CHANNELS), seconds))

@@ -145,7 +145,7 @@ def usual_ingest(mapping: Mapping[str, Any], capture: Path, messages: int) -> fl
     return stack.sequence / (time.perf_counter() - began)
 
 
-def usual_live(mapping: Mapping[str, Any], messages: int, listening: Path) -> float:
+def usual_live(listening: Path, mapping: Mapping[str, Any], messages: int) -> float:
     """CPU seconds a message, from the first datagram to the last acknowledgement."""
     config = parse_config(mapping)
     stack, channel = UsualStack(config), config.feeds[TOM].channels[0]

@@ -97,7 +97,7 @@ def _write(ours: Cluster, theirs: Cluster, header: bytes, records: int) -> int:
             time_ns = _START_NS + first * 1000
             messages = market.take(_SLICE, time_ns, 1000)
             translator.translate(b"".join(pack_entry(first + n, time_ns, LINE_A, m) for n, m in enumerate(messages)))
-            translator.advance(first + len(messages) - 1, time_ns, messages[-1])
+            translator.checkpoint.move_to_message(first + len(messages) - 1, time_ns, messages[-1])
             for topic, value, key, partition in translator.take_records():
                 producer.produce(topic, value, key, partition)
                 if topic == quotes and value:

@@ -38,6 +38,13 @@ class Bench:
     def sized(self, count: float) -> int:
         return max(1, int(count * self.scale))
 
+    def start_listener(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        """As `start`, but it waits until the function touches the path that is its first argument."""
+        listening = self.directory / uuid.uuid4().hex
+        future = start(function, listening, *arguments)
+        wait_until(lambda: listening.exists() or future.done(), function.__name__)
+        return future
+
     @contextmanager
     def bridge(self, mapping: Mapping[str, Any], workers: int = 1) -> Iterator[Bridge]:
         bridge = Bridge(mapping, self.directory, workers)

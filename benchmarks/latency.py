@@ -8,7 +8,6 @@ from typing import Any
 from benchmarks import baselines, readers, sender, traffic
 from benchmarks.harness import TOM, Bench, Row, median, percentile, spread, start
 from bridge.config import parse_config
-from tests.support.service import wait_until
 
 BARE, AT_LEAST_ONCE, UNCOMMITTED, COMMITTED = WAYS = ("bare produce", "at-least-once", "uncommitted", "committed")
 _RATES = (1000, 20_000)
@@ -34,18 +33,16 @@ def measure(bench: Bench, way: str, rate: int, **settings: Any) -> tuple[list[fl
     """The latencies, and a commit's mean duration in milliseconds."""
     seconds = readers.WARM_UP_S + bench.sized(8)
     with bench.mapping({TOM: [1]}) as mapping:
-        listening = bench.directory / mapping["topics"]["prefix"]
+        reading = readers.consume, mapping, TOM, "quotes", way == COMMITTED, way == BARE
         if way == BARE:
             baselines.make_topics(mapping)
-            consumer = start(readers.consume, mapping, TOM, "quotes", listening, way == COMMITTED, way == BARE)
-            wait_until(listening.exists, "the consumer")
+            consumer = bench.start_listener(*reading)
             start(_produce, mapping, rate, seconds).result()
             return consumer.result(), 0
         mapping["delivery"] = way if way == AT_LEAST_ONCE else "exactly-once"
         with bench.bridge(mapping | settings) as bridge:
             bridge.ready()
-            consumer = start(readers.consume, mapping, TOM, "quotes", listening, way == COMMITTED, way == BARE)
-            wait_until(listening.exists, "the consumer")
+            consumer = bench.start_listener(*reading)
             start(sender.send, mapping, rate, seconds).result()
             return consumer.result(), 1000 * bridge.metric("commit_seconds_sum") / bridge.metric("commit_seconds_count")
 

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator, Mapping
+from operator import sub
 from typing import Any, NamedTuple
 
 from benchmarks import baselines, readers, sender
@@ -21,7 +22,7 @@ from benchmarks.harness import (
 from bridge.config import parse_config
 from bridge.feeds import FEEDS
 from bridge.simulator.exchange import Exchange
-from tests.support.service import Bridge, memory_bytes, wait_until
+from tests.support.service import Bridge, memory_bytes
 
 # Messages a second, and seconds. The first is about what the usual stack can take; of the second it works off a
 # backlog in its sockets.
@@ -35,7 +36,7 @@ class Load(NamedTuple):
     """What carrying some traffic cost."""
 
     message_us: float  # The bridge's CPU time for one message.
-    share: float  # The same, as a share of a core.
+    share: float  # Of a core.
     broker_share: float
     commits_a_second: float
     fault: str  # Why the rate was not held, if it was not.
@@ -52,16 +53,23 @@ def middle(loads: list[Load]) -> Load:
 
 
 def carry(bench: Bench, bridge: Bridge, mapping: Mapping[str, Any], rate: float, seconds: float) -> Load:
-    """`rate` is each channel's. With no servers, any hole is a loss."""
-    pid, sending = bridge.ready().process.pid, start(sender.send, mapping, rate, seconds)
-    began_s, broker_began_s, commits = family_cpu_s(pid), bench.broker_cpu_s(), bridge.metric("commit_seconds_count")
-    (took_s, ended_ns), fault = sending.result(), ""
+    """`rate` is each channel's. With no servers, any hole is a loss.
+
+    The shares are of the time in which it sends. A message's cost also counts what is left to do after that.
+    """
+    pid = bridge.ready().process.pid
+
+    def spent() -> tuple[float, float, float, float]:
+        return time.monotonic(), family_cpu_s(pid), bench.broker_cpu_s(), bridge.metric("commit_seconds_count")
+
+    sending = bench.start_listener(sender.announce_and_send, mapping, rate, seconds)
+    before, (took_s, ended_ns), fault = spent(), sending.result(), ""
+    window_s, *used = map(sub, spent(), before)
     try:
         await_sequence(mapping, int(rate * seconds), timeout_s=30)
     except AssertionError:
         fault = "the last messages never arrived"
-    used_s, broker_s = family_cpu_s(pid) - began_s, bench.broker_cpu_s() - broker_began_s
-    behind_s, commits = (time.time_ns() - ended_ns) / 1e9, bridge.metric("commit_seconds_count") - commits
+    used_s, behind_s = family_cpu_s(pid) - before[1], (time.time_ns() - ended_ns) / 1e9
     time.sleep(1.1)  # The metrics are a second old.
     if lost := bridge.metric("messages_lost_total") + bridge.metric("messages_skipped_total"):
         fault = f"{lost:,.0f} lost"
@@ -70,7 +78,7 @@ def carry(bench: Bench, bridge: Bridge, mapping: Mapping[str, Any], rate: float,
     elif behind_s > 3:
         fault = fault or f"{behind_s:.1f} s behind at the end"
     messages = rate * seconds * sum(len(feed["channels"]) for feed in mapping["feeds"].values())
-    return Load(used_s / messages * 1e6, used_s / seconds, broker_s / seconds, commits / seconds, fault)
+    return Load(used_s / messages * 1e6, *(one / window_s for one in used), fault)
 
 
 def _carry_alone(bench: Bench, feed: str, rate: int, seconds: int) -> Load:
@@ -92,9 +100,7 @@ def _cpu_at(bench: Bench, rate: int, seconds: int) -> Row:
     for _ in range(bench.runs):
         loads.append(_carry_alone(bench, TOM, rate, seconds))
         with bench.mapping({TOM: [1]}) as mapping:
-            listening = bench.directory / mapping["topics"]["prefix"]
-            stack = start(baselines.usual_live, mapping, rate * seconds, listening)
-            wait_until(listening.exists, "the usual stack")
+            stack = bench.start_listener(baselines.usual_live, mapping, rate * seconds)
             start(sender.send, mapping, rate, seconds).result()
             usual.append(stack.result() * 1e6)
     ours, ratio = [load.message_us for load in loads], median(usual) / middle(loads).message_us
@@ -106,9 +112,7 @@ def _carry_to_reader(bench: Bench, count: int, seconds: int) -> tuple[Load, floa
     """With the p99 latency of an uncommitted reader."""
     with bench.mapping({TOM: range(1, count + 1)}) as mapping, bench.bridge(mapping) as bridge:
         bridge.ready()
-        listening = bench.directory / mapping["topics"]["prefix"]
-        reader = start(readers.consume, mapping, TOM, "quotes", listening, False)
-        wait_until(listening.exists, "the consumer")
+        reader = bench.start_listener(readers.consume, mapping, TOM, "quotes", False)
         return carry(bench, bridge, mapping, _SPREAD_RATE / count, seconds), percentile(reader.result(), 0.99)
 
 
@@ -156,9 +160,8 @@ def channels(bench: Bench) -> Iterator[Row]:
         result = f"{spread(shares, '.1f')}% of a core, the broker {broker_share:.0%}"
         size = memory_bytes(pid) / 2**20
         yield Row("60 channels, idle", f"{result}; {size:.0f} MiB", "6%, 1 GiB", median(shares) < 6 and size < 1024)
-        listening, one = bench.directory / mapping["topics"]["prefix"], {TOM: {"channels": [{"channel": 1}]}}
-        reader = start(readers.consume, mapping | {"feeds": one}, TOM, "quotes", listening, False)
-        wait_until(listening.exists, "the consumer")
+        one = {"feeds": {TOM: {"channels": [{"channel": 1}]}}}
+        reader = bench.start_listener(readers.consume, mapping | one, TOM, "quotes", False)
         load = carry(bench, bridge, mapping, 1000, seconds)
         result = f"{load.fault or 'nothing lost'}; {load}; {memory_bytes(pid) / 2**20:.0f} MiB"
         result += f"; one channel's uncommitted p99 {percentile(reader.result(), 0.99):.0f} ms"

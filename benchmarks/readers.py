@@ -24,7 +24,7 @@ def topic_of(mapping: Mapping[str, Any], feed: str, name: str) -> str:
 
 
 def consume(
-    mapping: Mapping[str, Any], feed: str, name: str, listening: Path, committed: bool, is_bare: bool = False
+    listening: Path, mapping: Mapping[str, Any], feed: str, name: str, committed: bool, is_bare: bool = False
 ) -> list[float]:
     """A plain consumer, which decodes only afterwards. A bare record has the time of its sending as its key."""
     topic, isolation = topic_of(mapping, feed, name), "read_committed" if committed else "read_uncommitted"
@@ -44,7 +44,7 @@ def consume(
     return _latencies(list(zip(times[::step], sent, strict=True)))
 
 
-def follow(mapping: Mapping[str, Any], feed: str, name: str, listening: Path) -> list[float]:
+def follow(listening: Path, mapping: Mapping[str, Any], feed: str, name: str) -> list[float]:
     """A snapshot of the whole feed, which is followed."""
     client = Client(mapping["kafka"]["bootstrap_servers"], prefix=mapping["topics"]["prefix"])
     snapshot, times = client.snapshot(feed, channels=[one["channel"] for one in mapping["feeds"][feed]["channels"]]), []

@@ -8,8 +8,9 @@ import os
 import socket
 import struct
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from math import ceil
+from pathlib import Path
 from typing import Any
 
 import numpy
@@ -59,7 +60,14 @@ class _Schedule:
         self._sent = 0
 
 
-def send(mapping: Mapping[str, Any], rate: float, seconds: float) -> tuple[float, int]:
+def announce_and_send(starting: Path, mapping: Mapping[str, Any], rate: float, seconds: float) -> tuple[float, int]:
+    """It touches the path once its datagrams are made, and gives the caller a moment to notice."""
+    return send(mapping, rate, seconds, lambda: (starting.touch(), time.sleep(0.1)))
+
+
+def send(
+    mapping: Mapping[str, Any], rate: float, seconds: float, before: Callable[[], object] = lambda: None
+) -> tuple[float, int]:
     """The market on both lines of every channel, at `rate` on each. Returns how long it took, and its end."""
     os.setsid()  # Linux shares the cores between sessions first, so the broker's threads then cannot starve it.
     laps = ceil(rate * seconds / _LAP_MESSAGES)
@@ -69,6 +77,7 @@ def send(mapping: Mapping[str, Any], rate: float, seconds: float) -> tuple[float
         openings.append(_Schedule(Lap(messages[:size], has_start=True), settings.channels))
         repeats += [_Schedule(Lap(messages[size:]), settings.channels)] if laps > 1 else []
     with multicast_sender("127.0.0.1", 0) as sock:
+        before()
         began = time.perf_counter()
         for lap in range(laps):
             schedules, due = repeats if lap else openings, 0.0
