@@ -117,7 +117,8 @@ def test_a_channel_that_more_partitions_would_move_is_refused(make_rig, by_old_r
 @slow
 def test_a_moved_channel_is_refused_without_its_checkpoint_too_and_a_new_prefix_serves_as_advised(make_rig):
     rig = outgrown(make_rig)
-    delete(rig, "checkpoints")
+    delete(rig, "checkpoints")  # The controller answers before the broker has heard.
+    wait_until(lambda: rig.topic("checkpoints") not in rig.admin.list_topics(timeout=30).topics, "the deletion")
     bridge = rig.start()
     bridge.logged("run the bridge and its readers under a new topics.prefix")
     assert bridge.stop() == 0
