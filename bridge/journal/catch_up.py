@@ -102,6 +102,7 @@ class CatchUp:
         sequencer, now_ns = self._sequencer, self._clock.now_ns
         has_room = sequencer.wants_server_data and sequencer.buffered_bytes < self._buffer_bytes // 2
         if sequencer.replay.is_contradicted:
+            self.shortfall = "a server has shown that what follows a hole in it is of another session or channel"
             self._end(Seam())
         elif self._job is None and now_ns >= self._read_due_ns:
             self._read()

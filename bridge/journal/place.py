@@ -10,7 +10,7 @@ A checkpoint's times may be another machine's, so they only say where to look. I
 """
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain, islice, takewhile
 from typing import NamedTuple
@@ -130,7 +130,7 @@ class _Search:
         )
 
     def _entries_ns(self, until_ns: int) -> dict[int, int]:
-        """When each line's start packet came: its last before the anchor, or if it lost that, its first."""
+        """When each line entered the session: at its last start packet before the anchor, or else at its first."""
         starts_ns, proven_ns, anchored = dict[int, list[int]](), dict[int, int](), set[int]()
         for batch in self._lines.reader_at(self._session_ns - _NEAR_NS).until(until_ns):
             has_anchor = bool(self._anchor) and self._anchor in batch.data
@@ -185,15 +185,13 @@ class _Search:
         return Place(reader, is_proven=True)
 
     def _ahead_of(self, anchor: Datagram, before: Iterable[Datagram]) -> list[Datagram]:
-        """Those that came before the anchor and follow it in the session.
+        """Of the datagrams that came before the anchor, those that follow it in the session.
 
-        A line's do not if it has had other bytes in the anchor's place, or has gone on below them since.
+        They are another channel's if their line had other bytes at the anchor's sequence, or later went on below them.
         """
         ahead, foreign, below_ns = list[Datagram](), set[int](), {anchor.line: anchor.time_ns}
-        for datagram in (one for one in before if one.time_ns >= self._session_ns):
-            if datagram.payload == self._start:  # It decides for those that have the session's very time.
-                ahead = [one for one in ahead if one.line != datagram.line or one.time_ns > self._session_ns]
-            elif self._is_past(datagram):
+        for datagram in self._since_the_start(list(before)):
+            if self._is_past(datagram):
                 ahead.append(datagram)
             elif self._has_anchors_place(datagram):
                 foreign.add(datagram.line)
@@ -201,6 +199,13 @@ class _Search:
                 below_ns[datagram.line] = max(datagram.time_ns, below_ns.get(datagram.line, 0))
         ahead = [one for one in ahead if one.time_ns >= below_ns.get(one.line, 0) - REORDERING_NS]
         return [one for one in ahead if one.line not in foreign]
+
+    def _since_the_start(self, recorded: list[Datagram]) -> Iterator[Datagram]:
+        """A coarse clock can give the old session's end the new one's time. Then the start packet divides them."""
+        starts = {one.line: index for index, one in enumerate(recorded) if one.payload == self._start}
+        for index, one in enumerate(recorded):
+            if (one.time_ns, index) > (self._session_ns, starts.get(one.line, -1)):
+                yield one
 
     def _has_anchors_place(self, datagram: Datagram) -> bool:
         (number, first), sequence = datagram.position, self._checkpoint.anchor_sequence

@@ -2,8 +2,8 @@
 
 - A session's proof comes first, then its holes, then a refresh that is owed, then a witness for what is in doubt.
 - A hole is asked for when every live line has passed it, or after the wait. Holes near each other share a request.
-  A fill for a line's jump reaches one message into what the line holds, and so confirms it. So does one for a hole in
-  the journal, whose jumps were believed with no server to ask.
+  A fill for a line's jump reaches one message into what the line holds, and so confirms it. A fill for a hole in the
+  journal reaches past the hole too, since the journal's jumps were believed with no server to ask.
 - While no line is heard and traffic is due, a server is asked every two seconds how far the session has come.
 - Recovery gives up when it has made no progress for its set time, and every server has failed. Time spent waiting
   for Kafka, for a refresh or for a turn at the login does not count.

@@ -25,6 +25,8 @@ class Releaser:
 
     def move(self, session: Session) -> None:
         recovery = self._recovery
+        if recovery and recovery.request and recovery.request.is_confirming:
+            return
         while not (recovery and recovery.refresh and recovery.holds_live_messages) and (hole := self._release(session)):
             if not (cause := self._cause_of_loss(session, hole)):
                 return

@@ -26,12 +26,12 @@ class Replay:
     # For either sequencer.
 
     def drop_unconfirmed(self) -> None:
-        """A break is not the other line's silence, so it is no reason to believe a jump by an unconfirmed line."""
+        """A break is not the other line's silence. So a line that has never been in the session gains nothing by it."""
         context, session = self._context, self._context.session
         for line in context.lines:
             other = context.other(line)
             is_rivalled = other.session is session and line.latest_ns - other.latest_ns <= SILENCE_NS
-            if session and is_rivalled and not line.is_trusted_in(session):
+            if session and is_rivalled and line.session is not session:
                 line.drop(one for one in line.jumps if one.first > session.pending.top + 1 and not one.matched)
 
     def note_absence(self, until_ns: int) -> None:

@@ -47,6 +47,7 @@ class Request(ABC):
         self.first = self.last = self.progress_ns = 0
         self.speaks_for = NEVER  # If it fails, its server has failed the holes up to this sequence.
         self.has_differed = False
+        self.is_confirming = False  # It has filled a hole in the journal, and has yet to bring what follows that.
         self._context, self._router, self._started_ns = context, router, context.alarm.now_ns
         self._stall_timeout_ns = min(context.settings.stall_timeout_ns, context.settings.recovery_timeout_ns)
         self.deadline_ns = self._started_ns + min(LOGIN_TIMEOUT_NS, self._stall_timeout_ns)
@@ -136,6 +137,8 @@ class Fill(Request):
             session.forget_waiting()  # What the journal has beyond the hole is another channel's.
             return
         self._router.compare_held(run)
+        is_filling = context.is_replaying and run.last < self.last and pending.hole_within(run.last - 1, run.last)
+        self.is_confirming = bool(is_filling) and not pending.hole_within(run.last + 1, run.last + 1)
         session.add_run(run, now_ns, room=is_wanted or context.has_room())
 
 

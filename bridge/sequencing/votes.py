@@ -43,7 +43,7 @@ def distrust(context: Context, source: Source, stretch: Stretch, opponent: Sourc
     has_lasted = source.held[-1].latest_ns - stretch.since_ns > patience_ns
     if source.fault or not (has_lasted or (context.alarm.is_final and patience_ns < LONGEST_LAG_NS)):
         return
-    is_carried = any(_carries_on(context, line, stretch) for line in context.lines if line is not source)
+    is_carried = any(_carries_on(context, line, source, stretch) for line in context.lines if line is not source)
     is_served = context.session is not None and context.session.served_ns > stretch.since_ns
     is_peer = type(opponent) is type(source)
     if is_peer and opponent.held and not (is_carried or is_served or context.is_served(opponent.held[-1])):
@@ -51,10 +51,11 @@ def distrust(context: Context, source: Source, stretch: Stretch, opponent: Sourc
     source.set_aside(f"it does not carry what {opponent.title} does")
 
 
-def _carries_on(context: Context, line: Line, disputed: Stretch) -> bool:
-    """A line whose own newest bytes are the other side of the dispute does not, however lately it was in step."""
-    is_party = any(disputed.differs_from(one) and one.latest_ns > line.steady_ns for one in line.held)
-    return context.goes_on(line) and not is_party
+def _carries_on(context: Context, line: Line, source: Source, disputed: Stretch) -> bool:
+    """Whether the line continues the session. If two trusted lines have jumped to different bytes, neither does."""
+    is_rival = isinstance(source, Line) and source.is_trusted_in(context.session)
+    has_jumped = any(disputed.differs_from(one) and one.latest_ns > line.steady_ns for one in line.held)
+    return context.goes_on(line) and not (is_rival and has_jumped)
 
 
 def outvote(context: Context, source: Source, stretch: Stretch, staying: Line) -> bool:

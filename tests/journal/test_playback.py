@@ -119,3 +119,27 @@ def test_the_first_seconds_after_a_break_are_left_to_the_live_sequencer(tape):
     assert (len(seam.tail), seam.follows_on) == (2, False)
     tape.messages(221, 1000)
     assert (playback.read()[-1].last, playback.read().follows_on) == (1000, True)
+
+
+def test_a_break_gives_no_credit_to_a_line_that_was_never_in_the_session(tape):
+    tape.both(start(), data(1, 10), data(11, 12), lines=(1,))
+    tape.both(data(500, 505, tag="y"), data(506, tag="y"), lines=(0,), step_ms=5000)
+    tape.writer.note_break(KEY)
+    tape.messages(13, 30)
+    assert tape.played(checkpoint_at(10, 0)) == ["x11-30"]
+
+
+def test_a_break_keeps_the_jump_of_a_line_that_is_back_from_a_silence(tape):
+    tape.both(start(), data(1, 10))
+    for sequence in range(11, 16):
+        tape.both(data(sequence), lines=(1,), step_ms=1000)
+    tape.both(data(20, 25), data(26), lines=(0,), step_ms=10_000)
+    tape.writer.note_break(KEY)
+    tape.messages(40, 60)
+    assert tape.played(checkpoint_at(10, 0)) == ["x11-15", "lacks 16-19", "x20-26", "lacks 27-39", "x40-60"]
+
+
+def test_what_a_line_had_ahead_of_the_anchor_is_left_out_if_it_differed_there(tape):
+    tape.both(data(9, 11, tag="y"), data(12, 14, tag="y"), lines=(0,), step_ms=20)
+    tape.both(data(10), data(11, 12), data(13, 20))
+    assert tape.played(checkpoint_at(10, 20)) == ["x11-20"]

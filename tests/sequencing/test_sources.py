@@ -8,11 +8,11 @@ from bridge.feeds.calendar import eastern_date
 from bridge.sequencing.digests import Digests, Verdict, is_distinctive
 from bridge.sequencing.pieces import pieces
 from bridge.sequencing.sequencer import Sequencer
-from bridge.sequencing.steps import MILLISECOND, NEVER, SECOND
+from bridge.sequencing.steps import MILLISECOND, NEVER, SECOND, Missing
 from bridge.sequencing.stretch import Stretch
 from bridge.wire import mach
-from bridge.wire.batch import pack_datagram, pack_entry
-from tests.sequencing.bench import Bench, beat, checkpoint, data, end, running, start
+from bridge.wire.batch import Run, pack_datagram, pack_entry
+from tests.sequencing.bench import Bench, beat, body, checkpoint, data, end, running, start
 
 
 def both_go_on(bench: Bench, a_from: int, b_from: int, count: int = 10, b_tag: str = "z") -> None:
@@ -285,3 +285,36 @@ def test_a_stretch_that_restarts_at_a_match_weighs_only_what_it_keeps():
     stretch.add(own, NEVER)
     stretch.restart_at(own.run, keeps_later=True)
     assert (stretch.pieces, stretch.size_bytes) == ([own], Stretch(own).size_bytes)
+
+
+def test_a_trusted_line_outlasts_one_that_comes_back_with_other_bytes_while_the_server_hangs():
+    bench = running(1)
+    for _ in range(4):
+        bench.a(beat(10))
+        bench.wait(1000)
+    for sequence in range(13, 913):
+        bench.a(data(sequence))
+        bench.b(data(sequence, tag="y"))
+        bench.wait(100)
+    assert bench.out() == ["lost 11-12", "x13-912"]
+    assert list(bench.sequencer.set_aside) == ["B"]
+
+
+@pytest.mark.parametrize("first_part", [20, 22])
+def test_a_fill_shows_that_a_journals_jump_is_another_channels_however_its_answer_is_cut(first_part):
+    bench = Bench(1, checkpoint(10))
+    replay, now_ns = bench.sequencer.replay, bench.now_ns
+    ours, foreign = (
+        Run.of(part[0], [pack_entry(sequence, now_ns, 0, body(sequence, tag)) for sequence in part])
+        for part, tag in ((range(11, 13), "x"), (range(21, 41), "y"))
+    )
+    replay.begin()
+    for step in (ours, Missing("GAP_LOST", 13, 20, now_ns, ""), foreign):
+        replay.take(step, now_ns)
+    bench.sequencer.tick(now_ns)
+    bench.serve(100)
+    assert bench.log_in(100) == (12, 22)
+    bench.send(range(12, first_part + 1))
+    bench.send(range(first_part + 1, 23))
+    assert bench.out() == ["x11-12"]
+    assert replay.is_contradicted
