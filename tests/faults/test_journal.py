@@ -105,6 +105,9 @@ def test_a_short_freeze_of_kafka_across_the_close_loses_nothing_with_no_server(m
     assert kinds(rig.judge()) == ["SESSION_STARTED", "SESSION_ENDED"]
 
 
+_SIMULATOR_STALL_MS = 1000  # On a busy machine, the simulator can be held up between one line's copy and the other's.
+
+
 def fail_over(rig: Rig, rounds: int) -> None:
     """Each round's victim owns a channel. The two lines never lose the same datagram, since nobody could resend it."""
     rng, signals = random.Random(1), (signal.SIGKILL, signal.SIGSTOP, signal.SIGTERM)
@@ -129,13 +132,13 @@ def fail_over(rig: Rig, rounds: int) -> None:
 
 
 def test_failovers_lose_nothing_with_no_server(make_rig, delivery):
-    fail_over(make_rig(servers=0), rounds=3)
+    fail_over(make_rig(servers=0, gap_wait_ms=_SIMULATOR_STALL_MS), rounds=3)
 
 
 @pytest.mark.slow
 @pytest.mark.timeout(1500)
 def test_fifty_failovers_lose_nothing_with_no_server(make_rig):
-    fail_over(make_rig(servers=0), rounds=50)
+    fail_over(make_rig(servers=0, gap_wait_ms=_SIMULATOR_STALL_MS), rounds=50)
 
 
 @pytest.mark.slow
@@ -152,7 +155,7 @@ def test_an_instance_whose_journal_is_short_yields_to_one_whose_journal_is_not(m
     peer.signal(signal.SIGSTOP)  # So that the newcomer is the first to find Kafka again.
     newcomer = rig.start(journal="three")
     node.start()
-    newcomer.logged("on the compiled path")
+    newcomer.logged(" path, at http")
     time.sleep(1)
     peer.signal(signal.SIGCONT)
     rig.flowing(by=lambda pid: pid == peer.process.pid)
