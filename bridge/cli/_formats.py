@@ -2,16 +2,17 @@
 
 import codecs
 import csv
+from collections.abc import Iterable
 from datetime import date, datetime
+from itertools import chain
 from typing import Any, BinaryIO, Protocol
 
 import orjson
 
+from bridge.client.reading.selection import schemas_in
 from bridge.client.types import Record
-from bridge.feeds import FEEDS
 from bridge.feeds.calendar import EASTERN
 from bridge.records.own import COMMON_FIELDS
-from bridge.records.schemas import topics_of
 from bridge.records.text import json_line, plain
 
 _COMMON = {field["name"] for field in COMMON_FIELDS}
@@ -69,9 +70,7 @@ class Table:
         self._names_feeds = len({feed for feed, _ in topics}) > 1
         self._columns = [name for name in _columns(topics) if name not in _COMMON]
         own = ["topic", "key", "fields"] if self._is_mixed else self._columns
-        self._heading = [["time (US Eastern)", "channel", "sequence", *own]]  # Emptied once it is printed.
-        self._rows: list[list[str]] = []
-        self._widths = [0] * len(self._heading[0])
+        self._grid = _Grid(out, ["time (US Eastern)", "channel", "sequence", *own])
 
     def write(self, record: Record) -> None:
         value = record.value
@@ -81,6 +80,22 @@ class Table:
         else:
             own = [_text(value.get(name)) for name in self._columns]
         row = [_clock(value.get("event_time_ns")), str(record.channel), str(record.position.sequence), *own]
+        self._grid.add(row)
+
+    def flush(self) -> None:
+        self._grid.flush()
+
+
+class _Grid:
+    """Rows of text in aligned columns. With no row, not even the heading is printed."""
+
+    def __init__(self, out: BinaryIO, heading: list[str]) -> None:
+        self._out = out
+        self._heading = [heading]  # Emptied once it is printed.
+        self._rows: list[list[str]] = []
+        self._widths = [0] * len(heading)
+
+    def add(self, row: list[str]) -> None:
         self._rows.append([cell if cell.isprintable() else ascii(cell)[1:-1] for cell in row])
         if len(self._rows) >= _SIZING_ROWS:
             self.flush()
@@ -95,8 +110,22 @@ class Table:
         self._out.flush()
 
 
+def write_rows(out: BinaryIO, form: str, columns: list[str], rows: Iterable[dict[str, Any]]) -> None:
+    """Plain rows, which have no topic or key."""
+    if form == "json":
+        out.writelines(orjson.dumps(row, plain, orjson.OPT_APPEND_NEWLINE) for row in rows)
+    elif form == "csv":
+        cells = (map(_cell, row.values()) for row in rows)
+        csv.writer(codecs.getwriter("utf-8")(out)).writerows(chain([columns], cells))
+    else:
+        grid = _Grid(out, [f"{name[:-3]} (US Eastern)" if name.endswith("_ns") else name for name in columns])
+        for row in rows:
+            grid.add([_clock(value) if name.endswith("_ns") else _text(value) for name, value in row.items()])
+        grid.flush()
+
+
 def _columns(topics: list[tuple[str, str]]) -> list[str]:
-    schemas = (schema for feed, name in topics for schema in topics_of(FEEDS[feed])[name].schemas)
+    schemas = (schema for feed, name in topics for schema in schemas_in(feed, name))
     return list(dict.fromkeys(field["name"] for schema in schemas for field in schema["fields"]))
 
 

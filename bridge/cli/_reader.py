@@ -1,4 +1,4 @@
-"""What `tail`, `replay` and `latest` share: their filters, and printing."""
+"""What the commands that read records share: their filters, and printing."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import argparse
 import contextlib
 import select
 import sys
-import time
+import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, BinaryIO
 
@@ -15,18 +15,25 @@ from bridge.errors import BridgeError, InputError
 if TYPE_CHECKING:
     from bridge.cli._formats import Sink
     from bridge.client import Client, Record, Stream
+    from bridge.client.reading.catalog import Catalog
     from bridge.config import ClusterConfig
 
 TEXT_FORMATS = ("json", "csv", "table")
 _IDLE_S = 0.1
 
 
-def add_arguments(parser: argparse.ArgumentParser, formats: tuple[str, ...] = TEXT_FORMATS) -> None:
-    parser.add_argument("--config", required=True, metavar="FILE", help="the bridge's configuration")
+def add_arguments(
+    parser: argparse.ArgumentParser, formats: tuple[str, ...] = TEXT_FORMATS, *, topics: bool = True, past: bool = True
+) -> None:
+    """A command that reads the `past` can do so from an archive, with or without Kafka."""
+    parser.add_argument("--config", required=not past, metavar="FILE", help="the bridge's configuration")
+    if past:
+        parser.add_argument("--archive", metavar="PLACE", help="read this archive too; with no --config, alone")
     parser.add_argument("--format", choices=formats, default="json", help="default: json, one record a line")
     add = parser.add_argument_group("filters, each of which may be repeated or hold a list with commas").add_argument
-    add("--feed", action="extend", type=_feeds, metavar="NAME", help="default: every configured feed")
-    add("--topic", action="extend", type=_words, metavar="NAME", help="such as quotes or options-ais.series")
+    add("--feed", action="extend", type=feed_names, metavar="NAME", help="default: every configured feed")
+    if topics:
+        add("--topic", action="extend", type=_words, metavar="NAME", help="such as quotes or options-ais.series")
     add("--channel", action="extend", type=_numbers, metavar="N")
     add("--symbol", action="extend", type=_words, help="a ticker, underlying, option root, OSI symbol or id")
 
@@ -38,7 +45,7 @@ def _words(text: str) -> list[str]:
     return words
 
 
-def _feeds(text: str) -> list[str]:
+def feed_names(text: str) -> list[str]:
     return _words(text.lower())
 
 
@@ -48,34 +55,69 @@ def _numbers(text: str) -> list[int]:
     return [int(word) for word in _words(text)]
 
 
+def open_client(arguments: argparse.Namespace) -> tuple[ClusterConfig, Client]:
+    from bridge.client import Client
+    from bridge.config import ClusterConfig, load_reader_config
+
+    archive = vars(arguments).get("archive")
+    if arguments.config is None and archive is None:
+        raise InputError("give --config to read Kafka, --archive to read an archive, or both")
+    if arguments.config is None:
+        return ClusterConfig(), Client.from_archive(archive or "")
+    config = load_reader_config(arguments.config)
+    named_feeds(arguments, config)  # A mistake is told before Kafka is asked anything.
+    return config, Client.from_config(config, archive=archive)
+
+
+def named_feeds(arguments: argparse.Namespace, config: ClusterConfig) -> list[str]:
+    """Those of `--feed`, or else of the configuration, which may have none."""
+    from bridge.config import Config
+    from bridge.feeds import FEEDS
+
+    feeds = arguments.feed or (list(config.feeds) if isinstance(config, Config) else [])
+    if unknown := [feed for feed in feeds if feed not in FEEDS]:
+        raise InputError(f"there is no feed {unknown[0]!r}; the feeds are {', '.join(FEEDS)}")
+    return list(dict.fromkeys(feeds))
+
+
+def written_feeds(feeds: list[str], catalog: Catalog, *, are_named: bool = True) -> list[str]:
+    """Those of `feeds` that there is anything of. With none given, all that there is anything of."""
+    written = catalog.feeds()
+    missing = ", ".join(feed for feed in feeds if feed not in written) or "any feed"
+    problem = f"there are no topics for {missing} under the prefix {catalog.prefix}"
+    if catalog.archive:
+        problem = f"the archive {catalog.archive} holds nothing of {missing}" + f", and {problem}" * catalog.has_kafka
+    if not (found := [feed for feed in feeds or written if feed in written]):
+        raise BridgeError(problem + ": check topics.prefix, or start the bridge first" * catalog.has_kafka)
+    if len(found) < len(feeds) and are_named:
+        warn(problem)
+    return found
+
+
 def connect(
     arguments: argparse.Namespace, *, latest: bool = False
 ) -> tuple[ClusterConfig, Client, list[tuple[str, str]]]:
     """The configuration, a client, and the topics to print, each as a feed's name and a topic's."""
-    from bridge.client import Client
-    from bridge.config import Config, load_reader_config
+    config, client = open_client(arguments)
+    named = named_feeds(arguments, config)
+    topics = _topics(arguments, named, client.prefix, latest)
+    feeds = written_feeds(list(dict.fromkeys(feed for feed, _ in topics)), client._catalog, are_named=bool(named))
+    return config, client, [topic for topic in topics if topic[0] in feeds]
 
-    config = load_reader_config(arguments.config)
-    named_feeds = arguments.feed or (list(config.feeds) if isinstance(config, Config) else [])
-    topics = _topics(arguments, named_feeds, config.topics.prefix, latest)
-    client = Client.from_config(config)
-    written = client.feeds()
-    missing = ", ".join(dict.fromkeys(feed for feed, _ in topics if feed not in written))
-    problem = f"there are no topics for {missing} under the prefix {client.prefix}"
-    if not (topics := [topic for topic in topics if topic[0] in written]):
-        raise BridgeError(f"{problem}: check topics.prefix, or start the bridge first")
-    if missing and named_feeds:
-        warn(problem)
-    return config, client, topics
+
+def is_series_file(topics: list[tuple[str, str]]) -> bool:
+    from bridge.records.series_file import TOPIC
+
+    return any(name == TOPIC for _, name in topics)
 
 
 def _topics(arguments: argparse.Namespace, feeds: list[str], prefix: str, latest: bool) -> list[tuple[str, str]]:
     """The topics that the filters choose among those of `feeds`, or of every feed if none is named."""
+    from bridge.client.reading.selection import has_series_file
     from bridge.feeds import FEEDS
+    from bridge.records import series_file
     from bridge.records.schemas import FEED_EVENTS, LATEST, topics_of
 
-    if unknown := [feed for feed in feeds if feed not in FEEDS]:
-        raise InputError(f"there is no feed {unknown[0]!r}; the feeds are {', '.join(FEEDS)}")
     known = [
         (feed, name.removesuffix(LATEST))
         for feed in dict.fromkeys(feeds or FEEDS)
@@ -84,6 +126,7 @@ def _topics(arguments: argparse.Namespace, feeds: list[str], prefix: str, latest
     ]
     if not arguments.topic:
         return [topic for topic in known if topic[1] != FEED_EVENTS or not arguments.symbol]
+    known += [(feed, series_file.TOPIC) for feed in feeds or FEEDS if has_series_file(feed)]
     chosen = []
     for written in arguments.topic:
         name = written.removeprefix(f"{prefix}.").removesuffix(LATEST if latest else "")
@@ -110,15 +153,39 @@ def sink(form: str, out: BinaryIO, topics: list[tuple[str, str]], prefix: str, s
     return Table(out, topics) if form == "table" else JsonLines(out, prefix, suffix)
 
 
-def pour(stream: Stream, into: Sink, topics: list[tuple[str, str]], speed: float | None = None) -> None:
-    """Write the stream's records. At `speed` 1 they are as far apart as their event times."""
-    origin: tuple[int, float] | None = None
+@contextlib.contextmanager
+def warnings_as_lines() -> Iterator[None]:
+    """The client's warnings go to standard error as the command's own do, each text once."""
+    told: set[str] = set()
+
+    def show(message: object, *_: object, **__: object) -> None:
+        if str(message) not in told:
+            told.add(str(message))
+            warn(message)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = show
+        yield
+
+
+@contextlib.contextmanager
+def as_input_error(path: object) -> Iterator[None]:
+    try:
+        yield
+    except (FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+@contextlib.contextmanager
+def output(path: str | None) -> Iterator[BinaryIO]:
+    """The file, or else standard output."""
+    with as_input_error(path), open(path, "wb") if path else contextlib.nullcontext(sys.stdout.buffer) as out:
+        yield out
+
+
+def pour(stream: Stream, into: Sink, topics: list[tuple[str, str]]) -> None:
     for record in _records(stream, into, set(topics)):
-        if speed and (time_ns := record.value.get("event_time_ns")) is not None:
-            origin = origin or (time_ns, time.monotonic())
-            while (early_s := origin[1] + (time_ns - origin[0]) / 1e9 / speed - time.monotonic()) > 0:
-                _rest(into)
-                time.sleep(min(early_s, _IDLE_S))
         into.write(record)
     into.flush()
 

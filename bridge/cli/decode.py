@@ -2,8 +2,12 @@
 
 import argparse
 import sys
+from typing import TYPE_CHECKING
 
 from bridge.feeds import FEEDS
+
+if TYPE_CHECKING:
+    from bridge.offline.decode import Decoding
 
 
 def add_captures(parser: argparse.ArgumentParser) -> None:
@@ -17,7 +21,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     one.add_argument(
         "--feed", type=str.lower, choices=FEEDS, help="read the capture's one destination as line A of channel 1"
     )
-    parser.add_argument("--latest", action="store_true", help="print the final last values instead of the events")
+    instead = parser.add_mutually_exclusive_group().add_argument
+    instead("--latest", action="store_true", help="print the final last values instead of the events")
+    instead("--archive", metavar="PLACE", help="add the events to this archive instead: a folder, or a URL")
 
 
 def warn(text: str) -> None:
@@ -27,7 +33,7 @@ def warn(text: str) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from bridge.config import FeedSettings, TopicSettings, load_config
     from bridge.offline.captures import CaptureReader
-    from bridge.offline.decode import json_lines
+    from bridge.offline.decode import Decoding, json_lines
     from bridge.offline.playback import CapturedChannel, Totals, open_captures
 
     if arguments.config:
@@ -37,8 +43,26 @@ def run(arguments: argparse.Namespace) -> int:
         topics, reader = TopicSettings(), CaptureReader(arguments.captures, None, warn)
         captured = [CapturedChannel(arguments.feed, FeedSettings.model_construct(channels=()), channel=1)]
     totals = Totals()
-    sys.stdout.buffer.writelines(json_lines(reader, captured, topics, totals, latest=arguments.latest))
-    sys.stdout.buffer.flush()
-    print(f"{reader.summary()}\nDecoded {totals.summary()}.", file=sys.stderr)
+    decoding, added = Decoding(reader, captured, topics.prefix, totals), ""
+    if arguments.archive is not None:
+        added = _archive(decoding, arguments.archive, topics.prefix, {one.feed for one in captured})
+    else:
+        sys.stdout.buffer.writelines(json_lines(decoding.last_values() if arguments.latest else decoding.events()))
+        sys.stdout.buffer.flush()
+    print(f"{reader.summary()}\nDecoded {totals.summary()}.{added}", file=sys.stderr)
     totals.report_sources(captured, warn)
     return 0
+
+
+def _archive(decoding: "Decoding", place: str, prefix: str, feeds: set[str]) -> str:
+    """Returns a line for the summary."""
+    from bridge.client import history
+
+    history.require()
+    from bridge.archiver.commits import archive_for
+    from bridge.offline.archiving import archive_records
+
+    archive = archive_for(place, prefix)
+    counts = archive_records(archive, sorted(feeds), decoding.events())
+    there = f"; {counts['there']:,} were there already" if counts["there"] else ""
+    return f"\nAdded {counts['added']:,} records to {archive}{there}."

@@ -3,23 +3,28 @@
 import argparse
 import sys
 
-from bridge.cli import _reader
+from bridge.cli import _range, _reader
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     _reader.add_arguments(parser)
+    parser.add_argument("--at", metavar="TIME", help="the last values before a past time, or DATE/SESSION/SEQUENCE")
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from bridge.client.reading.selection import folded, symbols_in
     from bridge.records.schemas import LATEST
 
+    is_position = arguments.at is not None and arguments.at.count("/") == 2 and ":" not in arguments.at
+    at = _range.bound(None, arguments.at) if is_position else _range.bound(arguments.at)
     _, client, topics = _reader.connect(arguments, latest=True)
-    snapshot = client.snapshot(*map(".".join, topics), channels=arguments.channel)
+    with _reader.warnings_as_lines():
+        if _reader.is_series_file(topics):
+            with _reader.read(client, topics, arguments, end=at) as stream:
+                _reader.pour(stream, _reader.sink(arguments.format, sys.stdout.buffer, topics, client.prefix), topics)
+            return 0
+        snapshot = client.snapshot(*map(".".join, topics), channels=arguments.channel, symbols=arguments.symbol, at=at)
     sink = _reader.sink(arguments.format, sys.stdout.buffer, topics, client.prefix, LATEST)
-    symbols = set(map(folded, arguments.symbol or ()))
     for record in snapshot.records():
-        if not symbols or symbols & symbols_in(record.value):
-            sink.write(record)
+        sink.write(record)
     sink.flush()
     return 0

@@ -7,7 +7,7 @@ from bridge.cli import _reader
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    _reader.add_arguments(parser)
+    _reader.add_arguments(parser, past=False)
     parser.add_argument(
         "--uncommitted", action="store_true", help="do not wait for commits; each topic is in order, but not the mix"
     )
@@ -15,7 +15,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     _, client, topics = _reader.connect(arguments)
-    with _reader.read(client, topics, arguments, start="now", committed=not arguments.uncommitted) as stream:
+    options = {"start": "now", "committed": not arguments.uncommitted}
+    with _reader.warnings_as_lines(), _reader.read(client, topics, arguments, **options) as stream:
         _reader.warn("waiting for new records; Ctrl-C stops")
         _reader.pour(stream, _reader.sink(arguments.format, sys.stdout.buffer, topics, client.prefix), topics)
     return 0

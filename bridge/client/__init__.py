@@ -1,11 +1,11 @@
-"""Reading the bridge's topics: ordered streams, snapshots and exports. docs/client.md is the manual."""
+"""Reading the bridge's topics and archives: streams, snapshots and tables. docs/client.md is the manual."""
 
 from bridge.client.client import Client
 from bridge.client.prime.allocation import Allocation, Fill, Response, estimate_allocation
 from bridge.client.prime.tracker import Auction, AuctionTracker
 from bridge.client.snapshot import Snapshot
 from bridge.client.stream import Stream
-from bridge.client.types import LossWarning, Notice, Offset, Position, Record, Tradability
+from bridge.client.types import LossWarning, Notice, Offset, Position, QueryWarning, Record, Tradability
 from bridge.errors import BridgeError, InputError, RetentionError
 
 __all__ = [
@@ -20,6 +20,7 @@ __all__ = [
     "Notice",
     "Offset",
     "Position",
+    "QueryWarning",
     "Record",
     "Response",
     "RetentionError",

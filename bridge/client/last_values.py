@@ -1,7 +1,7 @@
 """Last values as a reader holds them, brought up to date by the same rule as the bridge's. No I/O."""
 
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -24,6 +24,17 @@ class _Event(NamedTuple):
 def last_value_messages(feed: str) -> dict[str, Message]:
     """The feed's messages that change last values, by the name of their event topic."""
     return {message.topic.name: message for message in FEEDS[feed].messages if message.last_value_topic}
+
+
+def topics_with_last_values(feed: str, among: Container[str] | None = None) -> list[str]:
+    having = (name for name, message in last_value_messages(feed).items() if message.topic.latest)
+    return [name for name in having if among is None or name in among]
+
+
+def with_amendments(feed: str, names: Sequence[str]) -> tuple[str, ...]:
+    """The topics to follow: a trade's last value, for one, is also changed by the cancels in another topic."""
+    amending = [name for name, message in last_value_messages(feed).items() if message.last_value_topic in names]
+    return tuple(dict.fromkeys([*names, *amending]))
 
 
 class LastValues:

@@ -5,75 +5,74 @@ the last values, which are then at least that new, and applies the events from t
 """
 
 import time
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from bridge.client import trading
-from bridge.client.history import export
-from bridge.client.last_values import LastValues, last_value_messages
+from bridge.client import caller, history, trading
+from bridge.client.last_values import LastValues, last_value_messages, topics_with_last_values, with_amendments
+from bridge.client.past import PastState
 from bridge.client.reading.catalog import Catalog
-from bridge.client.reading.cursors import Bookmark, token_of
+from bridge.client.reading.cursors import FROM_SNAPSHOT, MARK, Cursor, token_of
 from bridge.client.reading.latest import read_last_values
 from bridge.client.reading.raw import RawRecord, place_of
-from bridge.client.reading.refreshes import FROM_SNAPSHOT, Answer
+from bridge.client.reading.reader import Reader
+from bridge.client.reading.refreshes import Answer
 from bridge.client.reading.seeking import Plan
 from bridge.client.reading.selection import Channel, ChannelTopic, Selection, folded, symbols_in
+from bridge.client.reading.symbols import SymbolFilter
 from bridge.client.stream import Stream
-from bridge.client.types import Bound, LossWarning, Notice, Record, Tradability
+from bridge.client.types import Bound, LossWarning, Notice, Prices, Record, Tradability
 from bridge.errors import InputError
 from bridge.records.schemas import LATEST
+from bridge.records.series_file import TOPIC as SERIES_FILE
 
 if TYPE_CHECKING:
     import pandas
     import pyarrow
 
 _Index = dict[str, set[bytes]]  # The keys that have, or once had, each symbol or id. `find` checks them again.
+_FOR_CAN_TRADE = ("system-state", "underlying-status")  # These are held for every symbol, and shown for those asked.
 
 
 class Snapshot:
     """Made by `Client.snapshot`. Its methods take a topic as `series` or as `options-ais.series`."""
 
-    def __init__(self, catalog: Catalog, selection: Selection) -> None:
+    def __init__(self, catalog: Catalog, selection: Selection, at: Bound = "now") -> None:
         self._catalog = catalog
         self._names = {feed: _with_last_values(feed, names) for feed, names in selection.topics.items()}
-        self._selection = replace(
-            selection, topics={feed: self._with_amendments(feed, names) for feed, names in selection.topics.items()}
-        )
+        topics = {feed: with_amendments(feed, names) for feed, names in selection.topics.items()}
+        is_only_archived = bool(catalog.archive and topics.keys() - set(catalog.feeds_in_kafka()))
+        self._is_past = at != "now" or is_only_archived
+        self._selection = replace(selection, topics=topics, whole_topics=_FOR_CAN_TRADE, interleave=self._is_past)
+        self._symbols = SymbolFilter(catalog, selection)
         self._indexes: dict[ChannelTopic, _Index] = {}
-        channels = selection.channels()
-        plan = Plan(catalog, replace(self._selection, start="now"), channels, {})
-        self._values = self._load(channels)
-        for channel, checkpoint in plan.checkpoints.items():
-            self._values.start_session(channel, place_of(checkpoint.position, 0))
-        cursors = {channel: cursor | {FROM_SNAPSHOT: Bookmark(0, 0)} for channel, cursor in plan.cursors.items()}
-        with _Follower(self, token_of(catalog.prefix, cursors), "now") as self._stream:
-            changes = Counter(_change(item) for item in self._stream)
-        for channel, checkpoint in plan.checkpoints.items():
-            if not (checkpoint.clearing or changes[channel, "SESSION_STARTED"]):
-                self._warn_of_lost_values(channel, checkpoint.last_value_counts or {}, changes)
+        self._stream: Stream | None = None
+        self._time_ns = 0  # Of a past snapshot: its moment, or the last event time since.
+        cursors = self._load_past(at) if self._is_past else self._load_present()
+        self._token = token_of(catalog.prefix, {c: cursor | {FROM_SNAPSHOT: MARK} for c, cursor in cursors.items()})
 
     @property
     def token(self) -> str:
         """For `Client.read(resume=...)`: the events after these values, and what later refreshes change."""
-        return self._stream.token
+        return self._stream.token if self._stream else self._token
 
-    def follow(self, *, end: Bound | None = None, committed: bool = True) -> Stream:
+    def follow(self, *, end: Bound | None = None, committed: bool = True, speed: float | None = None) -> Stream:
         """The events after these values. Each is applied to the snapshot as it is handed out.
 
-        What a refresh changed comes as records whose `source` is REFRESH, after its notice. `committed=False` waits
-        neither for commits nor for other topics, as in `Client.read`.
+        What a refresh changed comes as records whose `source` is REFRESH, after its notice. `committed` and `speed`
+        are those of `Client.read`.
         """
-        self._stream.close()
-        self._stream = _Follower(self, self.token, end, committed=committed)
+        selection = replace(self._selection, end=end, committed=committed, speed=speed)
+        if self._stream:
+            self._stream.close()
+        self._stream = Stream(self._catalog, selection, self.token, follower=_Follower(self))
         return self._stream
 
     def records(self, topic: str | None = None) -> Iterator[Record]:
         """The last values of one topic or of all, by channel, topic and key."""
-        for _, name, table in self._tables(topic):
-            yield from (self._catalog.record(raw, name) for _, raw in sorted(table.items()))
+        return (self._catalog.record(raw, name) for name, raw in self._shown(topic))
 
     def get(self, topic: str, key: str) -> Record | None:
         """The last value of a key, such as `33554433@7`."""
@@ -89,7 +88,10 @@ class Snapshot:
         return [record for record in found if wanted in symbols_in(record.value)]
 
     def can_trade(self, series: str | int | Record, *, time_ns: int | None = None) -> Tradability:
-        """Whether an option, given by OSI symbol, product id or record, can trade now or at `time_ns`."""
+        """Whether an option, given by OSI symbol, product id or record, can trade at `time_ns`.
+
+        By default that is now or, for a snapshot of the past, the time that it has reached.
+        """
         found = [series] if isinstance(series, Record) else self.find(series, "series")
         if len(found) > 1:
             raise InputError(f"{series!r} matches {len(found)} series: give an OSI symbol or a record from `find`")
@@ -98,7 +100,7 @@ class Snapshot:
         feed, channel = option.feed, option.channel
         status = self.get(f"{feed}.underlying-status", f"{option.value['underlying_symbol']}@{channel}")
         system = self.get(f"{feed}.system-state", str(channel))
-        time_ns = time.time_ns() if time_ns is None else time_ns
+        time_ns = (self._time_ns or time.time_ns()) if time_ns is None else time_ns
         return trading.can_trade(
             option.value, status.value if status else None, system.value if system else None, time_ns
         )
@@ -107,12 +109,54 @@ class Snapshot:
         feeds = self._chosen(topic)
         if len(feeds) > 1:
             raise InputError(f"{topic} is in several of the snapshot's feeds: name one, as in {min(feeds)}.{topic}")
-        values = [raw.value for _, _, table in self._tables(topic) for _, raw in sorted(table.items())]
         [(feed, [name])] = feeds.items()
-        return export.table(export.Columns(self._catalog.decoder, feed, name).batches(values))
+        history.require()
+        from bridge.client.history import export
 
-    def to_pandas(self, topic: str) -> "pandas.DataFrame":
-        return export.frame(self.to_arrow(topic))
+        return export.of_values(self._catalog, feed, name, [raw.value for _, raw in self._shown(topic)])
+
+    def to_pandas(self, topic: str, *, prices: Prices = "exact") -> "pandas.DataFrame":
+        return history.framing(prices)(self.to_arrow(topic))
+
+    def _load_present(self) -> dict[Channel, Cursor]:
+        catalog, selection = self._catalog, replace(self._selection, symbols=None, end="now")
+        plan = Plan(catalog, replace(selection, start="now", end=None), selection.channels(), {})
+        self._values = self._load(selection.channels())
+        for channel, checkpoint in plan.checkpoints.items():
+            self._values.start_session(channel, place_of(checkpoint.position, 0))
+        changes: Counter[ChannelTopic] = Counter()
+        reader = Reader(catalog, replace(selection, refreshed=True), _Follower(self, changes))
+        reader.open(plan.cursors)
+        reader.drain()
+        for channel, checkpoint in plan.checkpoints.items():
+            if not (checkpoint.clearing or changes[channel, "SESSION_STARTED"]):
+                self._warn_of_lost_values(channel, checkpoint.last_value_counts or {}, changes)
+        self._keep_symbols()
+        self._symbols.warn_of_unknown()
+        return reader.cursors()
+
+    def _load_past(self, at: Bound) -> dict[Channel, Cursor]:
+        state = PastState(self._catalog, self._selection, at)
+        state.fold(self._names)
+        self._values, self._time_ns = state.values, state.time_ns or state.last_event_ns
+        self._keep_symbols()
+        self._symbols.warn_of_unknown(state.route)
+        return state.cursors
+
+    def _keep_symbols(self) -> None:
+        for _, name, table in self._values.tables() if self._selection.symbols is not None else ():
+            for key in [key for key, raw in table.items() if not (self._has_symbol(raw) or name in _FOR_CAN_TRADE)]:
+                del table[key]
+
+    def _has_symbol(self, raw: RawRecord) -> bool:
+        return self._selection.symbols is None or self._symbols.matches(self._catalog.decoder.decode(raw.value))
+
+    def _shown(self, topic: str | None) -> Iterator[tuple[str, RawRecord]]:
+        for _, name, table in self._tables(topic):
+            yield from ((name, raw) for _, raw in sorted(table.items()) if self._is_shown(name, raw))
+
+    def _is_shown(self, name: str, raw: RawRecord) -> bool:
+        return name not in _FOR_CAN_TRADE or self._has_symbol(raw)
 
     def _warn_of_lost_values(self, channel: Channel, counts: dict[str, int], changes: Counter[ChannelTopic]) -> None:
         """`counts` are the checkpoint's. Each amendment among the `changes` since then may have deleted one value."""
@@ -124,13 +168,7 @@ class Snapshot:
                     f"{self._catalog.topic(channel.feed, name + LATEST)} has {held} of channel {channel.number}'s "
                     f"{counts[name]} last values: it has lost the others, which a running bridge rebuilds"
                 )
-                warnings.warn(problem, LossWarning, stacklevel=4)
-
-    def _with_amendments(self, feed: str, names: tuple[str, ...]) -> tuple[str, ...]:
-        """The topics to follow: a trade's last value, for one, is also changed by the cancels in another topic."""
-        messages = last_value_messages(feed).items()
-        amending = [name for name, message in messages if message.last_value_topic in self._names[feed]]
-        return tuple(dict.fromkeys([*names, *amending]))
+                caller.warn(problem, LossWarning)
 
     def _chosen(self, topic: str | None) -> dict[str, list[str]]:
         if topic is None:
@@ -166,40 +204,33 @@ class Snapshot:
         if isinstance(item, Record):
             if name := self._values.apply(item, raw):
                 self._note_symbols(channel, name, raw)
+            if self._is_past:
+                self._time_ns = max(self._time_ns, raw.event_time_ns or 0)
         elif item.kind == "SESSION_STARTED":
             self._values.start_session(channel, raw.place)
             self._indexes = {key: index for key, index in self._indexes.items() if key[0] != channel}
 
 
-class _Follower(Stream):
-    def __init__(self, snapshot: Snapshot, token: str, end: Bound | None, *, committed: bool = True) -> None:
-        super().__init__(snapshot._catalog, replace(snapshot._selection, end=end, committed=committed), resume=token)
-        self._snapshot = snapshot
+class _Follower:
+    """It counts the `changes` by channel and by a record's topic or a notice's kind."""
 
-    def _item(self, record: Record, raw: RawRecord) -> Record | Notice:
-        item = super()._item(record, raw)
+    def __init__(self, snapshot: Snapshot, changes: Counter[ChannelTopic] | None = None) -> None:
+        self._snapshot, self._changes = snapshot, changes
+
+    def lacks(self, answer: Answer) -> bool:
+        return self._snapshot._values.is_newer(*answer)
+
+    def apply(self, item: Record | Notice, raw: RawRecord) -> bool:
         self._snapshot._apply(item, raw)
-        return item
-
-    def _is_wanted_answer(self, answer: Answer) -> bool:
-        return super()._is_wanted_answer(answer) and self._snapshot._values.is_newer(*answer)
-
-    def _answer(self, answer: Answer) -> Record:
-        record = super()._answer(answer)
-        self._snapshot._apply(record, answer.raw)
-        return record
-
-    def _warn(self, problem: str) -> None:
-        """A snapshot does not need `refreshes`: whatever `.latest` has forgotten, a later event replaces."""
-
-
-def _change(item: Record | Notice) -> ChannelTopic:
-    """A record's channel and topic, or a notice's channel and kind."""
-    return Channel(item.feed, item.channel), item.topic if isinstance(item, Record) else item.kind
+        if self._changes is not None:
+            self._changes[Channel(item.feed, item.channel), item.topic if isinstance(item, Record) else item.kind] += 1
+        return isinstance(item, Notice) or self._snapshot._is_shown(item.topic, raw)
 
 
 def _with_last_values(feed: str, names: tuple[str, ...]) -> list[str]:
-    having = [name for name, message in last_value_messages(feed).items() if message.topic.latest]
-    if not set(having) & set(names):
-        raise InputError(f"{feed}.{names[0]} has no last values; those that have are {', '.join(having)}")
-    return [name for name in having if name in names]
+    if SERIES_FILE in names:
+        raise InputError(f"{feed}.{SERIES_FILE} is a table already: `read` and `to_arrow` give its rows")
+    if not (having := topics_with_last_values(feed, names)):
+        others = ", ".join(topics_with_last_values(feed))
+        raise InputError(f"{feed}.{names[0]} has no last values; those that have are {others}")
+    return having

@@ -1,4 +1,4 @@
-"""Times as people write them, to nanoseconds since the epoch."""
+"""Times and intervals as people write them, to nanoseconds."""
 
 import re
 from datetime import UTC, date, datetime, timedelta
@@ -14,6 +14,9 @@ _TIME = re.compile(
     r" ?(?P<zone>[+-]\d\d(?::?\d\d)?|[A-Za-z][A-Za-z_/]*)?)?",
     re.ASCII,
 )
+_INTERVAL = re.compile(r"(?P<count>\d{0,9}) ?(?P<unit>[A-Za-z]+)", re.ASCII)
+_UNITS_NS = {"ms": 10**6, "s": 10**9, "m": 60 * 10**9, "min": 60 * 10**9, "h": 3600 * 10**9}
+_UNITS_NS |= dict.fromkeys(("d", "D"), 86_400 * 10**9)
 _EXAMPLES = "09:31, 09:31:00.25, 2027-01-15T09:31 or 2027-01-15T14:31Z"
 
 
@@ -39,3 +42,21 @@ def nanoseconds(time: str | datetime, day: date = date(1970, 1, 1)) -> int:
     except ValueError as error:
         raise InputError(f"{time!r} is not a time: {error}") from None
     return nanoseconds(moment) + int((match["fraction"] or "").ljust(9, "0"))
+
+
+def interval_ns(interval: str | timedelta) -> int:
+    """The length of a bar."""
+    length_ns = 0
+    if isinstance(interval, timedelta):
+        length_ns = interval // timedelta(microseconds=1) * 1000
+    elif isinstance(interval, str) and (match := _INTERVAL.fullmatch(interval.strip())):
+        length_ns = int(match["count"] or 1) * _UNITS_NS.get(match["unit"], 0)
+    if not 0 < length_ns <= _UNITS_NS["d"]:
+        raise InputError(f"{interval!r} is not an interval of up to a day, such as 100ms, 30s, 5min, 1h or 1d")
+    return length_ns
+
+
+def eastern_text(time_ns: int) -> str:
+    """For a message. It has no more digits than it needs."""
+    fraction = f".{time_ns % 10**9:09}".rstrip("0").rstrip(".")
+    return f"{datetime.fromtimestamp(time_ns // 10**9, EASTERN):%Y-%m-%d %H:%M:%S}{fraction} US Eastern"

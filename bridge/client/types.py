@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import date, datetime
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, Literal, NamedTuple, TypedDict
 
 LOSS_KINDS = ("GAP_LOST", "HISTORY_SKIPPED")
 
@@ -37,14 +37,16 @@ class Record:
 
     @property
     def channel(self) -> int:
-        channel: int = self.value["channel"]
+        """A row of `series-file` has none, and gives 0."""
+        channel: int = self.value.get("channel", 0)
         return channel
 
     @property
     def position(self) -> Position:
         """A feed event has the position of the message before it."""
         value = self.value
-        return Position(value["trading_date"], value["session"], value.get("sequence", value.get("after_sequence", 0)))
+        sequence = value.get("sequence", value.get("after_sequence", 0))
+        return Position(value["trading_date"], value.get("session", 0), sequence)
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,15 +88,21 @@ class Tradability:
 
 
 class LossWarning(UserWarning):
-    """An export spans messages that were declared lost or skipped, or a stream may lack a refresh's answers."""
+    """An answer spans messages that were declared lost or skipped, or may lack a refresh's answers."""
+
+
+class QueryWarning(UserWarning):
+    """An answer is empty or short because of what was asked: an unknown symbol, or a range outside the data."""
 
 
 # "earliest", "now", a time as ISO text or a datetime (US Eastern unless it has a zone), a position or an offset.
 Bound = str | datetime | Position | Offset
 
+Prices = Literal["exact", "float"]
+
 
 class Range(TypedDict, total=False):
-    """What an export covers. By default, everything that is in Kafka now."""
+    """What an export covers. By default, everything that there is now."""
 
     channels: Iterable[int] | None
     symbols: Iterable[str | int] | None

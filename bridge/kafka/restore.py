@@ -34,6 +34,13 @@ def last_checkpoints(
     log: LogReader, decoder: Decoder, names: Names, channels: list[int], *, waits: bool = True
 ) -> dict[int, Checkpoint]:
     """The last committed checkpoint of each channel that has one. If it `waits`, open transactions must end first."""
+    messages = last_checkpoint_messages(log, names, channels, waits=waits)
+    return {channel: checkpoint_in(message, decoder) for channel, message in messages.items()}
+
+
+def last_checkpoint_messages(
+    log: LogReader, names: Names, channels: list[int], *, waits: bool = True
+) -> dict[int, Message]:
     whole = log.spans([(names.topic(CHECKPOINTS), channel - 1) for channel in channels], committed=not waits)
     last: dict[int, Message] = {}
     for spans in ({partition: span[-_TAIL:] for partition, span in whole.items()}, whole):
@@ -42,7 +49,7 @@ def last_checkpoints(
                 channel = (message.partition() or 0) + 1
                 if message.key() == str(channel).encode():
                     last[channel] = message
-    return {channel: checkpoint_in(message, decoder) for channel, message in last.items() if message.value()}
+    return {channel: message for channel, message in last.items() if message.value()}
 
 
 def checkpoint_headers(state: ChannelState) -> dict[str, bytes]:

@@ -1,9 +1,9 @@
-"""Captures to JSON lines, with no Kafka and no network."""
+"""Captures to records and to JSON lines, with no Kafka and no network."""
 
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator
 
 from bridge.channel.pipeline import Pipeline, capture_sequencer
-from bridge.config import TopicSettings
 from bridge.feeds import FEEDS
 from bridge.offline.captures import CaptureReader
 from bridge.offline.playback import CapturedChannel, Totals, sequenced, take_oddities
@@ -11,32 +11,40 @@ from bridge.records.checkpoint import Checkpoint
 from bridge.records.framing import Decoder, single_object
 from bridge.records.names import Names
 from bridge.records.schemas import LATEST
-from bridge.records.state import ChannelState
+from bridge.records.state import ChannelState, OutgoingRecord
 from bridge.records.text import json_line
 from bridge.sequencing.sequencer import Sequencer
 
 
-def json_lines(
-    reader: CaptureReader, captured: list[CapturedChannel], topics: TopicSettings, totals: Totals, *, latest: bool
-) -> Iterator[bytes]:
-    """The events, or with `latest` the last values at the end, in a snapshot's order."""
-    pipelines: dict[int, Pipeline] = {}
-    decoder = Decoder()
+class Decoding:
+    def __init__(self, reader: CaptureReader, captured: list[CapturedChannel], prefix: str, totals: Totals) -> None:
+        self._reader, self._captured, self._prefix, self._totals = reader, captured, prefix, totals
+        self._pipelines: dict[int, Pipeline] = {}
 
-    def open_channel(index: int) -> Sequencer:
-        feed, settings, number = captured[index]
-        state = ChannelState(Names(topics.prefix, FEEDS[feed]), single_object, Checkpoint(number), settings.auction_ms)
-        pipelines[index] = Pipeline(capture_sequencer(settings), state, totals.observe)
-        return pipelines[index].sequencer
+    def events(self) -> Iterator[list[OutgoingRecord]]:
+        """In batches, each of one channel."""
+        for index in sequenced(self._reader, self._open_channel, self._totals):
+            pipeline = self._pipelines[index]
+            while pipeline.has_work:
+                yield [record for record in pipeline.translate(10_000) if record[1]]
+            self._totals.counts.update(take_oddities(pipeline.state))
 
-    for index in sequenced(reader, open_channel, totals):
-        while pipelines[index].has_work:
-            for topic, value, key, _ in pipelines[index].translate(10_000):
-                if value and not latest:
-                    yield json_line(topic, key.decode(), decoder.decode(value))
-        totals.counts.update(take_oddities(pipelines[index].state))
-    for index in sorted(pipelines, key=lambda i: (captured[i].feed, captured[i].channel)) if latest else ():
-        pipeline = pipelines[index]
-        for name, table in sorted(pipeline.state.latest.items()):
-            for key, value in sorted(table.values.items()):
-                yield json_line(pipeline.state.names.topic(name + LATEST), key.decode(), decoder.decode(value))
+    def last_values(self) -> Iterator[list[OutgoingRecord]]:
+        """Those at the captures' end, in a snapshot's order."""
+        deque(self.events(), maxlen=0)
+        for index in sorted(self._pipelines, key=lambda one: (self._captured[one].feed, self._captured[one].channel)):
+            state = self._pipelines[index].state
+            for name, table in sorted(state.latest.items()):
+                topic = state.names.topic(name + LATEST)
+                yield [(topic, value, key, state.partition) for key, value in sorted(table.values.items())]
+
+    def _open_channel(self, index: int) -> Sequencer:
+        feed, settings, number = self._captured[index]
+        state = ChannelState(Names(self._prefix, FEEDS[feed]), single_object, Checkpoint(number), settings.auction_ms)
+        self._pipelines[index] = Pipeline(capture_sequencer(settings), state, self._totals.observe)
+        return self._pipelines[index].sequencer
+
+
+def json_lines(batches: Iterable[list[OutgoingRecord]]) -> Iterator[bytes]:
+    decode = Decoder().decode
+    return (json_line(topic, key.decode(), decode(value or b"")) for batch in batches for topic, value, key, _ in batch)

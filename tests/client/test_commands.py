@@ -92,7 +92,8 @@ def test_replay_as_csv_table_and_parquet(replay, history, tmp_path):
     assert first.startswith("2027-01-14 09:30:0")
     assert first[heading.index("price") :].split()[0] == str(prices[0])
     replay("--channel", 2, "--topic", f"{name},series,undecoded", "--format", "parquet", "--output", tmp_path / "all")
-    complex_events, _ = sorted((tmp_path / "all").iterdir())
+    complex_events, _, undecoded = sorted((tmp_path / "all").iterdir())
+    assert pyarrow.parquet.read_table(undecoded).shape == (0, 9)
     assert pyarrow.parquet.read_table(complex_events)["price"].to_pylist() == prices
 
 

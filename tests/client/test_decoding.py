@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bridge import native
-from bridge.client.history.export import Columns
+from bridge.client.history.columns import Columns
 from bridge.client.reading.decoding import SchemaDecoder, Type, ValueDecoder, type_of
 from bridge.client.reading.raw import Slicer
 from bridge.errors import BridgeError
@@ -53,7 +53,7 @@ ENCODED = {name: encoded(name) for name in TOPICS}
 
 
 def rows(decoder: ValueDecoder, name: str, batch: list[bytes]) -> list:
-    return list(Columns(decoder, *TOPICS[name][:2]).batches(batch))
+    return list(Columns(decoder, TOPICS[name][2]).batches(batch))
 
 
 def outcome(function, *arguments):
@@ -74,6 +74,9 @@ def test_records_and_columns_equal_fastavros(name, data):
     batch = data.draw(st.lists(ENCODED[name], max_size=10))
     assert [repr(FAST.decode(value)) for value in batch] == [repr(PLAIN.decode(value)) for value in batch]
     assert rows(FAST, name, batch) == rows(PLAIN, name, batch)
+    for columns in (Columns(decoder, TOPICS[name][2]) for decoder in (FAST, PLAIN)):
+        assert columns.values(columns.table(batch)) == batch
+        assert columns.values(columns.table(batch)[3:]) == batch[3:]
 
 
 @settings(max_examples=400, deadline=None)
@@ -110,13 +113,13 @@ def test_counts_and_lengths_past_the_end_are_refused(legs):
 
 
 def test_a_later_schema_with_a_new_kind_of_field_is_read():
-    feed, name, schema = TOPICS["miax.common.SystemTime"]
+    schema = TOPICS["miax.common.SystemTime"][2]
     later = schema | {"fields": [*schema["fields"], {"name": "weight", "type": "double", "default": 0}]}
     record = {"channel": 1, "trading_date": date(2027, 1, 14), "session": 1, "sequence": 9, "event_time_ns": None}
     record |= {"receive_time_ns": 5, "source": "A", "weight": 0.5}
     value = Codec(later).encode(single_object_header(later), record)
     assert SchemaDecoder(Codec(later), compiled=True).decode(value) == record
-    [batch] = Columns(ValueDecoder(Decoder(lambda _: later)), feed, name).batches([value])
+    [batch] = Columns(ValueDecoder(Decoder(lambda _: later)), schema).batches([value])
     assert (batch["sequence"].to_pylist(), "weight" in batch.schema.names) == ([9], False)
 
 

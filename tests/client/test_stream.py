@@ -25,7 +25,7 @@ def test_topics_merge_into_each_channels_order_in_bounded_memory(history, interl
     with stage.client.read(AIS, end="now", interleave=interleave) as stream:
         for item in stream:
             items.append(item)
-            was_limited |= bool(stream._fetcher._set_aside)
+            was_limited |= bool(stream._reader._kafka._set_aside)
     assert was_limited
     for channel in channels:
         assert lines(items, channel) == channel.committed
@@ -147,7 +147,7 @@ def test_a_group_shares_channels_and_goes_on_where_it_stopped(tom, prefix):
                 for stream, items in got.items():
                     items += filter(None, [stream.poll(0.001)])
 
-        drain_until(lambda: all(stream._fetcher and len(stream._fetcher.cursors()) == 1 for stream in got))
+        drain_until(lambda: all(one._reader._kafka and len(one._reader.cursors()) == 1 for one in got))
         for channel in channels:
             channel.trade(100).write()
         drain_until(lambda: len(lines(got[first] + got[second])) == sum(len(c.committed) for c in channels))
@@ -163,10 +163,10 @@ def test_a_slow_member_lets_another_join_in_the_middle_of_a_batch(history, prefi
     options = {"channels": [1, 2], "group": prefix, "end": "now"}
     with stage.client.read(AIS, **options) as slow:
         items = [next(slow)]
-        while len(slow._ready) < 1000:
+        while len(slow._reader._ready) < 1000:
             items.append(next(slow))
         with stage.client.read(AIS, **options) as other:
-            batch = len(items) + len(slow._ready)
+            batch = len(items) + len(slow._reader._ready)
             while not (first := other.poll(0.05)):
                 items.append(next(slow))
             assert len(items) < batch

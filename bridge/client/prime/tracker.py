@@ -1,6 +1,7 @@
 """The PRIME and cPRIME auctions that are open now, and the options that they block."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import date
 from decimal import Decimal
@@ -26,20 +27,24 @@ class Auction:
     end_time_ns: int
     options: dict[int, str | None]
     record: Record
+    clock: Callable[[], int] | None = field(default=None, compare=False, repr=False)  # Its tracker's.
 
     def time_left_ns(self, now_ns: int | None = None) -> int:
-        return max(self.end_time_ns - (time.time_ns() if now_ns is None else now_ns), 0)
+        return max(self.end_time_ns - ((self.clock or time.time_ns)() if now_ns is None else now_ns), 0)
 
 
 class AuctionTracker:
-    """Give `update` whatever a stream of `prime-auctions` yields. Times default to this machine's clock.
+    """Give `update` whatever a stream of `prime-auctions` yields. Times default to this machine's, or to `clock`'s,
+    which in a back-test is the stream's `clock_ns`.
 
     `auction_ms` serves records with no end time. With `complex_auction_ms`, the tracker also follows the complex
     auctions on `complex-liquidity-events`, and learns their legs from `strategies`.
     """
 
-    def __init__(self, auction_ms: int = 100, complex_auction_ms: int | None = None) -> None:
-        self._auction_ms, self._complex_auction_ms = auction_ms, complex_auction_ms
+    def __init__(
+        self, auction_ms: int = 100, complex_auction_ms: int | None = None, *, clock: Callable[[], int] | None = None
+    ) -> None:
+        self._auction_ms, self._complex_auction_ms, self._clock = auction_ms, complex_auction_ms, clock
         self._channels: dict[tuple[str, int], _Channel] = {}
 
     def update(self, item: Record | Notice) -> Auction | None:
@@ -62,7 +67,7 @@ class AuctionTracker:
 
     def open_auctions(self, now_ns: int | None = None) -> list[Auction]:
         """The auctions that are running, in the order in which they end."""
-        now_ns = time.time_ns() if now_ns is None else now_ns
+        now_ns = (self._clock or time.time_ns)() if now_ns is None else now_ns
         running = (one for channel in self._channels.values() for one in channel.auctions if one.end_time_ns > now_ns)
         return sorted(running, key=lambda one: one.end_time_ns)
 
@@ -87,7 +92,7 @@ class AuctionTracker:
             return None
         options = {leg["product_id"]: leg["osi_symbol"] for leg in legs if leg["product_id"]}  # Stock is product 0.
         names = record.feed, record.channel, terms[0], value["event_id"], value["underlying_symbol"]
-        return Auction(*names, *terms[1:], end_ns, options, record)
+        return Auction(*names, *terms[1:], end_ns, options, record, self._clock)
 
 
 def _end_ns(value: dict[str, Any], length_ms: int) -> int | None:

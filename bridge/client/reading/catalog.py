@@ -1,7 +1,7 @@
 """What every kind of reader needs to know of a prefix: where each channel's records are, and how to decode them."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from confluent_kafka import KafkaException
 
@@ -9,23 +9,61 @@ from bridge.client.reading.decoding import ValueDecoder
 from bridge.client.reading.raw import FEED_EVENT, MESSAGE, SECOND_RECORD, RawRecord, Slicer
 from bridge.client.reading.selection import Channel, ChannelTopic
 from bridge.client.types import Record
+from bridge.errors import InputError
 from bridge.feeds import FEEDS
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.reading import LogReader, Partition, end_offsets, offset_spans
+from bridge.kafka.watching import look_at_topics
+from bridge.records import series_file
+from bridge.records.framing import Decoder
+from bridge.records.names import channel_of
 from bridge.records.schemas import CHECKPOINTS, FEED_EVENTS, REFRESHES, TopicSpec, topics_of
+
+if TYPE_CHECKING:
+    from bridge.client.archive.index import Archive
 
 
 class Catalog:
-    def __init__(self, cluster: Cluster) -> None:
-        self.cluster = cluster
-        self.prefix = cluster.topics.prefix
-        self.decoder = ValueDecoder(cluster.decoder)
+    """It has a cluster, an archive, or both."""
+
+    def __init__(self, cluster: Cluster | None, archive: "Archive | None" = None) -> None:
+        self._cluster, self.archive = cluster, archive
+        self.has_kafka = cluster is not None
+        self.prefix = archive.prefix if archive else self.cluster.topics.prefix
+        if archive and cluster:
+            archive.require_prefix(cluster.topics.prefix)
+        self.decoder = ValueDecoder(cluster.decoder if cluster else Decoder())
         self.feed_event_topics = {self.topic(feed, FEED_EVENTS) for feed in FEEDS}
         specs = {self.topic(f, name): (f, spec) for f in FEEDS for name, spec in topics_of(FEEDS[f]).items()}
         specs |= {self.topic(feed, REFRESHES): (feed, TopicSpec(REFRESHES, ())) for feed in FEEDS}
         self.short_names = {topic: (feed, spec.name) for topic, (feed, spec) in specs.items()}  # Each with its feed.
-        ranks = {topic: _rank(spec) for topic, (_, spec) in specs.items() if spec.name != CHECKPOINTS}
+        self.short_names |= {self.topic(feed, series_file.TOPIC): (feed, series_file.TOPIC) for feed in FEEDS}
+        ranks = {topic: rank_of(feed, spec.name) for topic, (feed, spec) in specs.items() if spec.name != CHECKPOINTS}
         self.slices = Slicer(self.decoder, ranks).slices
+
+    @property
+    def cluster(self) -> Cluster:
+        if self._cluster is None:
+            raise InputError("this needs Kafka, and only an archive is open")
+        return self._cluster
+
+    def feeds(self) -> list[str]:
+        found = self.feeds_in_kafka() + (self.archive.feeds() if self.archive else [])
+        return [feed for feed in FEEDS if feed in found]
+
+    def feeds_in_kafka(self) -> list[str]:
+        if self._cluster is None:
+            return []
+        self._cluster.refresh_metadata()
+        return [feed for feed in FEEDS if self.topic(feed, CHECKPOINTS) in self._cluster.metadata.topics]
+
+    def topic_ids(self, feed: str) -> dict[str, str]:
+        """Kafka's ids of the feed's event topics, by short name. A topic that is made again gets a new one."""
+        ids = look_at_topics(self.cluster, self.cluster.names(feed), []).ids
+        specs = topics_of(FEEDS[feed]).values()
+        return {
+            spec.name: id_ for spec in specs if not spec.compacted and (id_ := ids.get(self.topic(feed, spec.name)))
+        }
 
     def topic(self, feed: str, name: str) -> str:
         return f"{self.prefix}.{feed}.{name}"
@@ -37,6 +75,9 @@ class Catalog:
         feed, name = self.short_names[raw.topic]
         key = raw.key.decode(errors="replace")
         return Record(feed, as_topic or name, key, schema.decode(value), raw.offset, schema.name)
+
+    def channel_of(self, raw: RawRecord) -> Channel:
+        return Channel(self.short_names[raw.topic][0], channel_of(raw.key))
 
     def partition(self, channel: Channel, name: str) -> Partition:
         """Where a channel's records of one topic are. It goes by the topic's partitions, not the configuration's."""
@@ -64,5 +105,7 @@ class Catalog:
             return self.cluster.topics.retention_ms if self.cluster.topics.retention_ms > 0 else None
 
 
-def _rank(spec: TopicSpec) -> int:
-    return FEED_EVENT if spec.name == FEED_EVENTS else SECOND_RECORD if spec.repeats_positions else MESSAGE
+def rank_of(feed: str, name: str) -> int:
+    """The rank in the places of a topic's records."""
+    spec = topics_of(FEEDS[feed]).get(name)
+    return FEED_EVENT if name == FEED_EVENTS else SECOND_RECORD if spec and spec.repeats_positions else MESSAGE

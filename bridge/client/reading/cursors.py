@@ -2,6 +2,7 @@
 
 import base64
 import zlib
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import orjson
@@ -22,10 +23,23 @@ class Bookmark(NamedTuple):
 
     @classmethod
     def before(cls, raw: RawRecord) -> "Bookmark":
-        return cls(raw.offset, raw.place - 1)
+        return cls(max(raw.offset, 0), raw.place - 1)  # A record that was never in Kafka has the offset -1.
+
+    @classmethod
+    def after(cls, raw: RawRecord) -> "Bookmark":
+        return cls(raw.offset + 1, raw.place)
 
 
 Cursor = dict[str, Bookmark]  # One channel's bookmarks, by the topic's short name.
+
+# Two further keys say something of a cursor just by being there. Earlier releases pass over them.
+FROM_SNAPSHOT = "snapshot"  # It descends from a snapshot's, so its streams bring a refresh's answers unasked.
+BY_PLACE = "by-place"  # Its offsets may not be Kafka's, as within an archive, so its places are searched for there.
+MARK = Bookmark(0, 0)
+
+
+def by_place(names: Iterable[str], place: int) -> Cursor:
+    return dict.fromkeys(names, Bookmark(0, place)) | {BY_PLACE: MARK}
 
 
 def token_of(prefix: str, cursors: dict[Channel, Cursor]) -> str:

@@ -53,6 +53,16 @@ class Fetcher:
     def is_finished(self) -> bool:
         return not self._following and all(merge.is_finished and not merge.timed for merge in self._merges.values())
 
+    @property
+    def in_history(self) -> bool:
+        """Whether `fetch` has still to return some of what was in Kafka at the start."""
+        return any(merge.in_history or merge.timed for merge in self._merges.values())
+
+    def start_times_at(self, times_ns: dict[Channel, int]) -> None:
+        """When interleaving, a channel's records count as no earlier than its time here."""
+        for channel in times_ns.keys() & self._merges.keys():
+            self._merges[channel].time_ns = times_ns[channel]
+
     def cursors(self) -> dict[Channel, Cursor]:
         """The cursors that stand just after everything that `fetch` has returned."""
         return {channel: merge.cursor() for channel, merge in self._merges.items()}

@@ -58,8 +58,23 @@ def position_of(place: int) -> Position:
     return Position(date.fromordinal((place >> 98) + _EPOCH), (place >> 66) % 2**32, (place >> 2) % 2**64)
 
 
+def position_text(place: int) -> str:
+    """As the commands take it."""
+    return "/".join(map(str, position_of(place)))
+
+
 def session_start(place: int) -> int:
     return place >> 66 << 66
+
+
+def session_end(place: int) -> int:
+    return session_start(place) + (1 << 66) - 1
+
+
+def day_span(day: date) -> range:
+    """From just before a trading date's first place to its last."""
+    start = place_of((day, 0, 0), MESSAGE)
+    return range(start, start + (1 << 98) - 1)
 
 
 class Slicer:

@@ -12,9 +12,9 @@ are. It is ordered by *moment* instead: one integer that holds the session, as a
 
 import time
 from collections import deque
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator
 from contextlib import closing, suppress
-from functools import partial
+from functools import cache, partial
 from itertools import chain
 from typing import NamedTuple
 
@@ -22,10 +22,10 @@ from confluent_kafka.admin import AclOperation
 
 from bridge.client.reading import probing
 from bridge.client.reading.catalog import Catalog
-from bridge.client.reading.cursors import Bookmark, Cursor
+from bridge.client.reading.cursors import BY_PLACE, FROM_SNAPSHOT, Bookmark, Cursor
 from bridge.client.reading.fetching import SOFT_LIMIT, Fetcher
 from bridge.client.reading.latest import read_last_values
-from bridge.client.reading.raw import AFTER_ALL, ChannelSlice, RawRecord, place_of, position_of, session_start
+from bridge.client.reading.raw import AFTER_ALL, MESSAGE, ChannelSlice, RawRecord, place_of, position_of, session_start
 from bridge.client.reading.seeking import Plan
 from bridge.client.reading.selection import Channel, Selection
 from bridge.client.types import Notice
@@ -33,11 +33,9 @@ from bridge.errors import BridgeError
 from bridge.feeds import FEEDS
 from bridge.records.schemas import ANSWERS_KEPT, FEED_EVENTS, LATEST, REFRESHES, full_name, refresh_schemas
 
-# This module keeps up to three bookmarks in a channel's cursor. Earlier releases pass over them.
+# This module keeps up to two bookmarks in a channel's cursor. Earlier releases pass over them.
 # - REFRESHES has the next offset, and the moment of a notice whose answers are still to come, or else 0.
 # - LATEST is there while those answers come from `.latest`. In place of an offset it has the last one's sequence.
-# - FROM_SNAPSHOT only says that the cursor descends from a snapshot's, so that its streams bring answers unasked.
-FROM_SNAPSHOT = "snapshot"
 
 UNCLAIMED_WAIT_S = 3.0
 _END_OF_TIME_NS = 2**64
@@ -47,6 +45,19 @@ class Answer(NamedTuple):
     channel: Channel
     name: str  # Of the topic whose last value it is.
     raw: RawRecord
+
+
+def answer_in(catalog: Catalog, raw: RawRecord) -> Answer:
+    """A record of `refreshes`, at the place of the message that it repeats. An archive gives it at its notice's."""
+    record = catalog.record(raw)
+    name = _refreshed_topics(record.feed).get(record.schema, "")
+    return Answer(Channel(record.feed, record.channel), name, raw._replace(place=place_of(record.position, MESSAGE)))
+
+
+@cache
+def _refreshed_topics(feed: str) -> dict[str, str]:
+    """By the full names of their schemas."""
+    return {full_name(schema): name for name, schema in refresh_schemas(FEEDS[feed]).items()}
 
 
 class _Due(NamedTuple):
@@ -60,12 +71,13 @@ class _Due(NamedTuple):
 class Refreshes:
     """While anything is `due`, the stream must `load` it and `take` all that is `ready`, before any other record."""
 
-    def __init__(self, catalog: Catalog, selection: Selection, plan: Plan, resumed: Mapping[Channel, Cursor]) -> None:
+    def __init__(self, catalog: Catalog, selection: Selection, plan: Plan) -> None:
         self._catalog, self._selection, self._plan = catalog, selection, plan
         self.cursors: dict[Channel, Cursor] = {}
         for channel in plan.cursors:
-            cursor = resumed.get(channel, {})
-            self.cursors[channel] = {key: cursor[key] for key in (REFRESHES, LATEST, FROM_SNAPSHOT) if key in cursor}
+            cursor = plan.resumed.get(channel, {})
+            kept = (FROM_SNAPSHOT,) if BY_PLACE in cursor else (REFRESHES, LATEST, FROM_SNAPSHOT)
+            self.cursors[channel] = {key: cursor[key] for key in kept if key in cursor}
         self._readable_feeds: set[str] = set()
         spans = self._spans(list(self.cursors), committed=True)
         self._seek({channel: spans.get(channel, range(0)) for channel in self.cursors})
@@ -180,7 +192,7 @@ class Refreshes:
     def _read(self, channel: Channel, span: range, is_whole: bool) -> list[Answer]:
         """The answers that are due, of their session only, and each once. It notes the offset that follows them."""
         _, moment, unclaimed_end = self.due[0]
-        names = {full_name(schema): name for name, schema in refresh_schemas(FEEDS[channel.feed]).items()}
+        names = _refreshed_topics(channel.feed)
         partition = self._catalog.partition(channel, REFRESHES)
         # A notice can be read before its commit has reached this partition, so its answers may lie past `span`.
         end = unclaimed_end or self._catalog.end_offsets([partition], committed=False)[partition]

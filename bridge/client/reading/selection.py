@@ -1,16 +1,20 @@
 """What a reader asked for: which topics, channels and symbols, and from where to where."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+import math
+from collections.abc import Container, Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from bridge.client.types import Bound
 from bridge.errors import InputError
 from bridge.feeds import FEEDS
+from bridge.records.own import Schema
 from bridge.records.schemas import FEED_EVENTS, LATEST, REFRESHES, topics_of
+from bridge.records.series_file import SERIES_FILE_ROW
+from bridge.records.series_file import TOPIC as SERIES_FILE
 
-_SYMBOL_FIELDS = ("symbol", "underlying_symbol", "security_symbol", "osi_symbol", "settlement_symbol")
-_ID_FIELDS = ("symbol_id", "product_id", "strategy_id")
+SYMBOL_FIELDS = ("symbol", "underlying_symbol", "security_symbol", "osi_symbol", "settlement_symbol")
+ID_FIELDS = ("symbol_id", "product_id", "strategy_id")
 
 
 class Channel(NamedTuple):
@@ -34,7 +38,7 @@ def folded(symbol: str | int) -> str:
 
 
 def symbols_in(value: dict[str, Any]) -> set[str]:
-    return {folded(value[name]) for name in _SYMBOL_FIELDS + _ID_FIELDS if value.get(name) is not None}
+    return {folded(value[name]) for name in SYMBOL_FIELDS + ID_FIELDS if value.get(name) is not None}
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,17 @@ class Selection:
     committed: bool = True
     interleave: bool = False
     refreshed: bool | None = None
+    speed: float | None = None
+    # The package's own readers use these three.
+    limits: Mapping[Channel, int] = field(default_factory=dict)  # Places at which channels stop short of `end`.
+    whole_topics: tuple[str, ...] = ()  # These are read whatever the symbols.
+    answers_only: bool = False  # Of the topics, only what a refresh changed is read.
+
+    def __post_init__(self) -> None:
+        if self.speed is not None and not (isinstance(self.speed, int | float) and 0 < self.speed < math.inf):
+            raise InputError(f"speed must be a number above 0, where 1 is the original pace, not {self.speed!r}")
+        if len({name == SERIES_FILE for names in self.topics.values() for name in names}) > 1:
+            raise InputError(f"{SERIES_FILE} has no place among a channel's records: read it by itself")
 
     @classmethod
     def of(
@@ -73,7 +88,29 @@ class Selection:
 
     def topics_read(self, feed: str) -> list[str]:
         """The feed events are read whether or not they were asked for, since they tell of losses."""
-        return list(dict.fromkeys([*self.topics[feed], FEED_EVENTS]))
+        return [FEED_EVENTS] if self.answers_only else list(dict.fromkeys([*self.topics[feed], FEED_EVENTS]))
+
+    def symbols_of(self, name: str) -> frozenset[str] | None:
+        """Those that a topic's records are filtered by."""
+        return None if name == FEED_EVENTS or name in self.whole_topics else self.symbols
+
+    @property
+    def is_series_file(self) -> bool:
+        return any(SERIES_FILE in names for names in self.topics.values())
+
+    def require_topics(self, channel: Channel, bookmarked: Container[str]) -> None:
+        """A resumed stream may read fewer topics than before, but no others."""
+        if missing := [name for name in self.topics_read(channel.feed) if name not in bookmarked]:
+            raise InputError(f"the stream that is resumed did not read {channel.feed}.{missing[0]}")
+
+
+def schemas_in(feed: str, name: str) -> tuple[Schema, ...]:
+    """Those of a topic that can be read."""
+    return (SERIES_FILE_ROW,) if name == SERIES_FILE else topics_of(FEEDS[feed])[name].schemas
+
+
+def has_series_file(feed: str) -> bool:
+    return "series" in topics_of(FEEDS[feed])
 
 
 def _parse(name: str) -> tuple[str, list[str]]:
@@ -85,6 +122,6 @@ def _parse(name: str) -> tuple[str, list[str]]:
         raise InputError(f"{name} is read through a snapshot of {name.removesuffix(LATEST)}")
     if topic == REFRESHES:
         raise InputError(f"{name} is read with the topics that it refreshes, by Client.read(refreshed=True)")
-    if dot and topic not in known:
+    if dot and topic not in known and not (topic == SERIES_FILE and has_series_file(feed)):
         raise InputError(f"{feed} has no event topic {topic!r}; it has {', '.join(known)}")
     return feed, [topic] if dot else known

@@ -1,0 +1,85 @@
+"""What a start or an end means, in Kafka and in an archive alike. No I/O.
+
+Every bound becomes a place on each channel, so that all of the channel's topics start and end together. A time does
+so through `system-time`, whose records, the ticks, are never without an event time.
+"""
+
+from datetime import date, datetime
+from typing import Any, NamedTuple
+
+from bridge.client.reading.raw import BEGINNING, MESSAGE, NEVER, SECOND_RECORD, place_of
+from bridge.client.reading.selection import Channel
+from bridge.client.times import nanoseconds
+from bridge.client.types import LOSS_KINDS, Bound, Offset, Position
+from bridge.errors import InputError
+from bridge.feeds.calendar import eastern_date
+
+Places = dict[Channel, int]
+
+
+class Window(NamedTuple):
+    """The start and the end in nanoseconds, each None unless it is a time."""
+
+    start_ns: int | None
+    end_ns: int | None
+
+
+class Tick(NamedTuple):
+    place: int
+    time_ns: int
+
+
+class Ticks(NamedTuple):
+    """A channel's last tick before some time, and its first at or after it."""
+
+    early: Tick | None = None
+    late: Tick | None = None
+
+    @property
+    def start(self) -> int:
+        """A start lies just before the tick of its own second."""
+        return self.early.place - 1 if self.early else BEGINNING
+
+    @property
+    def end(self) -> int:
+        return self.late.place - 1 if self.late else NEVER
+
+
+def is_time(bound: Bound | None) -> bool:
+    return isinstance(bound, datetime) or (isinstance(bound, str) and bound not in ("earliest", "now"))
+
+
+def date_in(start: Bound, end: Bound | None) -> date | None:
+    """The date of the first bound that is a time with one."""
+    for bound in (start, end):
+        if isinstance(bound, datetime) or (isinstance(bound, str) and bound.strip()[4:5] == "-"):
+            return eastern_date(nanoseconds(bound))
+    return None
+
+
+def window_of(start: Bound, end: Bound | None, last_trading_date: date) -> Window:
+    """A time with no date is on the other bound's date, or else on the last trading date."""
+    day = date_in(start, end) or last_trading_date
+    start_ns, end_ns = (_time_ns(bound, day) for bound in (start, end))
+    if start_ns is not None and end_ns is not None and end_ns < start_ns:
+        raise InputError(f"the end, {end}, is before the start, {start}")
+    return Window(start_ns, end_ns)
+
+
+def place_at(bound: Bound | None) -> int:
+    """Of a bound that is the same on every channel. NEVER stands for the end of the data."""
+    if isinstance(bound, Position):  # It lies before the message, and before the feed events that lead up to it.
+        return place_of(bound._replace(sequence=bound.sequence - 1), SECOND_RECORD)
+    return BEGINNING if bound == "earliest" else NEVER
+
+
+def is_lost_after(event: dict[str, Any], place: int) -> bool:
+    """Whether a feed event declares a range that reaches past the place."""
+    last = 2**63 if event["last_sequence"] is None else event["last_sequence"]
+    return event["kind"] in LOSS_KINDS and place_of((event["trading_date"], event["session"], last), MESSAGE) > place
+
+
+def _time_ns(bound: Bound | None, day: date) -> int | None:
+    if not isinstance(bound, str | datetime | Position | Offset | None):
+        raise InputError(f'{bound!r} is no start or end: give "earliest", "now", a time, a Position or an Offset')
+    return nanoseconds(bound, day) if isinstance(bound, str | datetime) and is_time(bound) else None
