@@ -10,7 +10,7 @@ from pathlib import Path
 
 import confluent_kafka
 
-from benchmarks import auctions, client, distance, journal, latency, live, throughput
+from benchmarks import auctions, client, distance, history, journal, latency, live, throughput
 from benchmarks.harness import Bench, Row
 from bridge import native
 from bridge.devkafka import Cluster, start_kafka
@@ -31,7 +31,7 @@ PARTS = {
     for part in (
         *(auctions.auctions, distance.nearby, live.cpu, live.spread_out, live.channels, live.rate, latency.latency),
         *(throughput.quotes, throughput.download, reading, distance.distance, distance.restarts),
-        *(journal.recording, journal.catch_up, journal.handover),
+        *(journal.recording, journal.catch_up, journal.handover, history.archiving, history.bars),
     )
 }
 

@@ -27,6 +27,7 @@ from bridge.records.state import ChannelState
 from bridge.records.translator import Translator
 from bridge.simulator.markets import Market
 from bridge.wire.batch import LINE_A, entries, pack_entry
+from tests.support.service import delete_topics
 
 FEED, TOPIC, CHANNELS = "pearl-equities-tom", "quotes", 4
 _START_NS = 1_799_937_000 * 10**9
@@ -66,7 +67,7 @@ def measure(bootstrap_servers: str, records: int = 1_000_000, runs: int = 3) -> 
     schema = topics_of(theirs.names(FEED).feed)[TOPIC].schemas[0]
     schema_id = registry.register_schema(f"{topic}-value", Schema(orjson.dumps(schema).decode(), "AVRO"))
     try:
-        count = _write(ours, theirs, confluent_header(schema_id), records)
+        count = write(ours, records, theirs, confluent_header(schema_id))
         readers = (
             lambda: _read_plainly(bootstrap_servers, topic, registry, count),
             lambda: _read_records(Client(bootstrap_servers, prefix=ours.topics.prefix)),
@@ -75,16 +76,15 @@ def measure(bootstrap_servers: str, records: int = 1_000_000, runs: int = 3) -> 
         rates = [[_rate(reader, count) for reader in readers] for _ in range(runs)]
         return Rates(count, *map(statistics.median, zip(*rates, strict=True)))
     finally:
-        made = [topic for topic in ours.admin.list_topics(timeout=30).topics if topic.startswith(name)]
-        for deletion in ours.admin.delete_topics(made).values() if made else ():
-            deletion.result()
+        delete_topics(ours.admin, name)
 
 
-def _write(ours: Cluster, theirs: Cluster, header: bytes, records: int) -> int:
-    ours.prepare(FEED)
-    theirs.prepare(FEED)
+def write(ours: Cluster, records: int, theirs: Cluster | None = None, header: bytes = b"") -> int:
+    """The simulator's market, until it has about so many quotes. `theirs` gets a copy of those, under `header`."""
+    for cluster in filter(None, (ours, theirs)):
+        cluster.prepare(FEED)
     names, count = ours.names(FEED), 0
-    quotes, copy = names.topic(TOPIC), theirs.names(FEED).topic(TOPIC)
+    quotes, copy = names.topic(TOPIC), theirs and theirs.names(FEED).topic(TOPIC)
     settings = {"compression.type": "lz4", "enable.idempotence": True, "linger.ms": 20}
     producer = Producer({"bootstrap.servers": ours.kafka.bootstrap_servers, **settings})
     for channel in range(1, CHANNELS + 1):
@@ -100,9 +100,9 @@ def _write(ours: Cluster, theirs: Cluster, header: bytes, records: int) -> int:
             translator.checkpoint.move_to_message(first + len(messages) - 1, time_ns, messages[-1])
             for topic, value, key, partition in translator.take_records():
                 producer.produce(topic, value, key, partition)
-                if topic == quotes and value:
+                count += topic == quotes
+                if topic == quotes and copy:
                     producer.produce(copy, header + value[10:], key, partition)
-                    count += 1
             producer.flush()
         producer.produce(*translator.checkpoint_record())
     producer.flush()

@@ -18,7 +18,7 @@ from bridge.kafka.cluster import Cluster
 from bridge.kafka.restore import last_checkpoints
 from bridge.records.checkpoint import Checkpoint
 from tests.support.exchange import config_mapping
-from tests.support.service import Bridge, wait_until
+from tests.support.service import Bridge, delete_topics, wait_until
 
 TOM, OPTIONS = "pearl-equities-tom", "options-ais"
 
@@ -66,10 +66,7 @@ class Bench:
         try:
             yield mapping
         finally:
-            admin = Cluster.of(parse_config(mapping)).admin
-            made = [topic for topic in admin.list_topics(timeout=60).topics if topic.startswith(prefix)]
-            for deletion in admin.delete_topics(made).values() if made else ():
-                deletion.result()
+            delete_topics(Cluster.of(parse_config(mapping)).admin, prefix)
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,7 @@ def _alerts() -> list[str]:
 def text() -> str:
     config = json_schema()
     del config["required"]  # The templates ask for `feeds`, with a better message, and the defaults still render.
+    resources = _section(requests=_OBJECT, limits=_OBJECT, claims=_OBJECTS)
     schema = _section(
         config=config,
         envFromSecrets=_NAMES,
@@ -49,7 +50,7 @@ def text() -> str:
             hostPath=_TEXT | {"pattern": "^(/.+)?$"},
             existingClaim=_TEXT,
         ),
-        resources=_section(requests=_OBJECT, limits=_OBJECT, claims=_OBJECTS),
+        resources=resources,
         nodeSelector=_LABELS,
         tolerations=_OBJECTS,
         affinity=_OBJECT,
@@ -60,6 +61,17 @@ def text() -> str:
         serviceAccountName=_TEXT,
         podSecurityContext=_OBJECT,
         securityContext=_OBJECT,
+        archive=_section(
+            enabled=_FLAG,
+            url=_TEXT | {"pattern": "^([a-z0-9]+://[^@]+)?$"},  # A login belongs in a Secret.
+            existingClaim=_TEXT,
+            everySeconds={"type": "integer", "minimum": 1, "maximum": 86_400},
+            envFromSecrets=_NAMES,
+            serviceAccountName=_TEXT,
+            nodeSelector=_LABELS,
+            tolerations=_OBJECTS,
+            resources=resources,
+        ),
         podDisruptionBudget=_section(enabled=_FLAG),
         podMonitor=_section(enabled=_FLAG, interval=_TEXT | {"pattern": "^[1-9][0-9]*[sm]$"}, labels=_LABELS),
         prometheusRule=_section(

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import pytest
 
+from bridge.cli.main import main
 from bridge.devkafka import start_kafka
 
 pytest.register_assert_rewrite("tests.faults.rig")
@@ -25,3 +26,14 @@ def kafka() -> Iterator[str]:
 def prefix() -> str:
     """A topic prefix that no other test, in this run or another, uses."""
     return f"test-{uuid.uuid4().hex[:12]}"
+
+
+@pytest.fixture
+def call(capfd):
+    """Runs a command in this process, and returns what it printed."""
+
+    def run(*arguments, status=0):
+        assert main(list(map(str, arguments))) == status
+        return capfd.readouterr()
+
+    return run

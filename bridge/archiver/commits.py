@@ -139,8 +139,9 @@ def _note(head: Head, feed: str, day: date, folder: Folder, part: pyarrow.Table)
     end.after[folder.topic] = max(after, key=lambda one: (one.place, one.offset))
     end.time_ns = max(end.time_ns, last_ns or 0)
     if folder.topic == SYSTEM_TIME.name and first_ns is not None and last_ns is not None:
-        times = (first_ns, last_ns, *(its_day.tick_times_ns or ()))
-        its_day.tick_times_ns = min(times), max(times)
+        its_day.ticking_channels.add(channel)
+        its_day.first_tick_ns = min(its_day.first_tick_ns or first_ns, first_ns)
+        its_day.last_tick_ns = max(its_day.last_tick_ns, last_ns)
     return group
 
 

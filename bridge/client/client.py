@@ -152,6 +152,11 @@ class Client:
 
         return bars_table(self._catalog, _range_of(topics_of_trades(feed), **where), interval_ns(interval))
 
+    @staticmethod
+    def frame(table: "pyarrow.Table", *, prices: Prices = "exact") -> "pandas.DataFrame":
+        """A table, such as `trades` or `bars` gives, in the columns that `to_pandas` has."""
+        return history.framing(prices)(table)
+
 
 def _catalog_of(config: ClusterConfig, archive: Place | None) -> Catalog:
     opened = None if archive is None else _archive_at(archive)

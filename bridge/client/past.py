@@ -10,10 +10,10 @@ from dataclasses import replace
 
 from bridge.client import caller
 from bridge.client.last_values import LastValues, last_value_messages
-from bridge.client.reading.bounds import Places, is_time
+from bridge.client.reading.bounds import Places, bound_text, is_lost_after, is_time
 from bridge.client.reading.catalog import Catalog
 from bridge.client.reading.cursors import BY_PLACE, Bookmark, Cursor, by_place
-from bridge.client.reading.raw import RawRecord, session_end, session_start
+from bridge.client.reading.raw import FEED_EVENT, RawRecord, place_of, session_end, session_start
 from bridge.client.reading.reader import Reader, notice_of
 from bridge.client.reading.refreshes import answer_in
 from bridge.client.reading.route import Route, find_route
@@ -31,7 +31,7 @@ class PastState:
     """The state that a stream from `at` would start from. `places` has each channel's last place before that moment."""
 
     def __init__(self, catalog: Catalog, selection: Selection, at: Bound) -> None:
-        self._catalog, self._at = catalog, at
+        self._catalog, self._at = catalog, bound_text(at)
         self._selection = replace(selection, start="earliest", end="now", refreshed=False, speed=None, interleave=False)
         self._names: Mapping[str, Sequence[str]] = {}
         self._notices: dict[Channel, list[Notice]] = {}
@@ -53,6 +53,13 @@ class PastState:
     def has_begun(self, channel: Channel) -> bool:
         """After `fold`: whether the channel was in a session."""
         return channel in self._notices
+
+    def loss_in_progress(self, channel: Channel) -> int | None:
+        """After `fold`: the place of the feed event, if the moment lies inside a declared range."""
+        events = (notice.record for notice in self._notices.get(channel, ())[-1:] if notice.record)
+        return next(
+            (place_of(e.position, FEED_EVENT) for e in events if is_lost_after(e.value, self.places[channel])), None
+        )
 
     @property
     def last_event_ns(self) -> int:
@@ -150,7 +157,7 @@ class PastState:
     def _was_refreshed(self, channel: Channel) -> bool:
         return any(notice.kind == "REFRESHED" for notice in self._notices[channel])
 
-    def _warn(self, route: Route, at: Bound) -> None:
+    def _warn(self, route: Route, at: str) -> None:
         for notices in self._notices.values():
             if (last := [one for one in notices if one.is_loss or one.kind == "REFRESHED"][-1:]) and last[0].is_loss:
                 caller.warn(

@@ -12,14 +12,15 @@ from dataclasses import replace
 from bridge.client.last_values import topics_with_last_values, with_amendments
 from bridge.client.past import PastState
 from bridge.client.reading import advice
+from bridge.client.reading.bounds import bound_text
 from bridge.client.reading.catalog import Catalog
-from bridge.client.reading.cursors import Cursor, by_place, cursors_of, token_of
+from bridge.client.reading.cursors import Bookmark, Cursor, by_place, cursors_of, token_of
 from bridge.client.reading.raw import FEED_EVENT, position_of, session_start
 from bridge.client.reading.route import find_route
 from bridge.client.reading.selection import Channel, Selection
 from bridge.client.reading.symbols import SymbolFilter
 from bridge.client.stream import Stream
-from bridge.client.types import Notice, Offset, Position, Record
+from bridge.client.types import Notice, Offset, Record
 from bridge.copier.target import Target
 from bridge.errors import RetentionError
 from bridge.kafka.cluster import Cluster
@@ -36,7 +37,6 @@ class Copy:
         self._source, self._selection, self._tell = source, replace(selection, refreshed=True), tell
         self._target = Target(into, selection, _range_id(source.prefix, selection), tell)
         self._cursors = {c: cursors_of(source.prefix, token)[c] for c, token in self._target.tokens.items()}
-        self._skipped: dict[Channel, Position] = {}  # The last position that is declared skipped.
         self.is_resumed = bool(self._cursors)
         self.count = 0  # Of the range's own records.
 
@@ -49,7 +49,7 @@ class Copy:
                 if isinstance(item, Notice) and (item.is_loss or not item.record):
                     self._tell(item)
                 if record := item.record if isinstance(item, Notice) else item:
-                    self._target.write(self._after_skipped(record))
+                    self._target.write(record)
                     self.count += 1
                 interval_s = _IDLE_INTERVAL_S if self.count == committed_count else _BUSY_INTERVAL_S
                 if time.monotonic() - commit_time > interval_s and not (record and _is_of_refresh(record)):
@@ -72,6 +72,8 @@ class Copy:
         state, is_known = self._state_at_start()
         for channel in fresh:
             self._cursors[channel] = by_place(selection.topics_read(channel.feed), place := state.places[channel])
+            if (loss := state.loss_in_progress(channel)) is not None:
+                self._cursors[channel][FEED_EVENTS] = Bookmark(0, loss - 1)
             if state.has_begun(channel) if is_known else place >= max(session_start(place), 0) + FEED_EVENT:
                 for record in self._late_join(channel, state, is_known):
                     self._target.write(record)
@@ -94,7 +96,7 @@ class Copy:
         return state, True
 
     def _late_join(self, channel: Channel, state: PastState, is_known: bool) -> Iterator[Record]:
-        day, session, sequence = self._skipped[channel] = position_of(state.places[channel])
+        day, session, sequence = position_of(state.places[channel])
         time_ns = state.time_ns or state.last_event_ns or time.time_ns()
 
         def event(kind: str, after: int, detail: str, first: int | None = None, last: int | None = None) -> Record:
@@ -105,7 +107,7 @@ class Copy:
 
         yield event("SESSION_STARTED", 0, "copied by replay")
         if sequence:
-            yield event("HISTORY_SKIPPED", 0, f"the replay starts at {self._selection.start}", 1, sequence)
+            yield event("HISTORY_SKIPPED", 0, f"the replay starts at {bound_text(self._selection.start)}", 1, sequence)
         if sequence and is_known:
             for its, name, table in state.values.tables():
                 for raw in sorted(table.values()) if its == channel else ():
@@ -113,14 +115,6 @@ class Copy:
                     answer.value |= {"source": "REFRESH", "event_time_ns": None, "receive_time_ns": time_ns}
                     yield answer
             yield event("REFRESHED", sequence, ANSWERS_KEPT)
-
-    def _after_skipped(self, record: Record) -> Record:
-        """A range that starts inside a loss brings its event, of which only the rest is still to be declared."""
-        skipped = self._skipped.get(Channel(record.feed, record.channel))
-        if record.topic != FEED_EVENTS or skipped is None or record.position >= skipped:
-            return record
-        first = record.value["first_sequence"] and max(record.value["first_sequence"], skipped.sequence + 1)
-        return replace(record, value=record.value | {"first_sequence": first, "after_sequence": skipped.sequence})
 
     def _commit(self, cursors: dict[Channel, Cursor]) -> None:
         self._target.commit(lambda channel: token_of(self._source.prefix, {channel: cursors[channel]}))

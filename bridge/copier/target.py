@@ -6,14 +6,15 @@ covers. So the same command goes on from where an earlier one was cut.
 
 import time
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from bridge.client.last_values import topics_with_last_values
 from bridge.client.reading.catalog import Catalog
 from bridge.client.reading.latest import read_last_values
-from bridge.client.reading.raw import MESSAGE, RawRecord, place_of
+from bridge.client.reading.raw import MESSAGE, NEVER, RawRecord, place_of
 from bridge.client.reading.selection import Channel, Selection
-from bridge.client.types import Record
+from bridge.client.types import LOSS_KINDS, Record
 from bridge.errors import BridgeError, InputError
 from bridge.feeds import FEEDS
 from bridge.kafka.cluster import Cluster
@@ -43,7 +44,12 @@ class Target:
 
     def write(self, record: Record) -> None:
         """A record whose source is REFRESH goes where the bridge puts a refresh's answers."""
-        channel, key, fields = Channel(record.feed, record.channel), record.key.encode(), record.value
+        channel = Channel(record.feed, record.channel)
+        if record.topic == FEED_EVENTS and channel in self._checkpoints:
+            record = _beyond(record, self._checkpoints[channel])
+            if (record.value["last_sequence"] or NEVER) < (record.value["first_sequence"] or 0):
+                return
+        key, fields = record.key.encode(), record.value
         headers, place = self._headers[record.feed], place_of(record.position, MESSAGE)
         if fields.get("detail") == ANSWERS_KEPT and not any(name == REFRESHES for name, _ in headers):
             fields = fields | {"detail": ""}  # The copy's readers must be warned.
@@ -115,6 +121,14 @@ class Target:
         names = self._cluster.names(channel.feed)
         partition = channel.number - 1 if name == CHECKPOINTS else names.partition(channel.number)
         self._writer.write(names.topic(name), key, value, partition=partition, **options)
+
+
+def _beyond(event: Record, checkpoint: Checkpoint) -> Record:
+    """A range that starts inside a loss brings its event, of which only the rest is still to be declared."""
+    if event.position >= checkpoint.position or event.value["kind"] not in LOSS_KINDS:
+        return event
+    rest = {"first_sequence": checkpoint.sequence + 1, "after_sequence": checkpoint.sequence}
+    return replace(event, value=event.value | rest)
 
 
 def _writer_for(cluster: Cluster, feed: str, tell: Callable[[str], None]) -> RecordWriter:

@@ -66,6 +66,20 @@ securityContext:
   readOnlyRootFilesystem: true
   capabilities: {drop: [ALL]}
 
+# One more pod, on the pod network, that copies the topics to Parquet files. docs/archive.md describes it.
+archive:
+  enabled: false
+  url: "" # Such as s3://bucket/miax?region=us-east-1.
+  existingClaim: "" # Or this PersistentVolumeClaim.
+  everySeconds: 60 # How often it adds files.
+  envFromSecrets: [] # Besides those above: for AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY.
+  serviceAccountName: "" # Or one that is bound to a role in the cloud.
+  nodeSelector: {}
+  tolerations: []
+  resources:
+    requests: {cpu: 250m, memory: 1Gi}
+    limits: {memory: 3Gi}
+
 podDisruptionBudget:
   enabled: true
 

@@ -5,8 +5,9 @@ from collections.abc import Iterable
 from itertools import islice
 from pathlib import Path
 
-from confluent_kafka import Producer
+from confluent_kafka import OFFSET_END, Producer, TopicPartition
 
+from bridge.cli.main import main
 from bridge.client import Client, Notice, Record, Snapshot, Stream
 from bridge.client.last_values import last_value_messages
 from bridge.config import KafkaSettings, RegistrySettings, TopicSettings
@@ -21,6 +22,7 @@ from tests.support.publishing import OPENING_NS, Writer
 
 TOM, AIS = "pearl-equities-tom", "options-ais"
 SECOND_NS = 10**9
+DAY_NS = 86_400 * SECOND_NS
 
 Line = tuple[str, str, dict]  # A record's topic, key and value.
 
@@ -41,6 +43,27 @@ class Channel(Writer):
     def start_session(self, missed: int = 0) -> "Channel":
         super().start_session(missed)
         self.checkpoint.state = "LIVE"
+        return self
+
+    def next_day(self) -> "Channel":
+        """A new session, at the next day's opening."""
+        self.clock_ns = OPENING_NS + ((self.clock_ns - OPENING_NS) // DAY_NS + 1) * DAY_NS
+        self.market.begin_session(1, 0)
+        self.translator.start_session(1, self.clock_ns)
+        self.checkpoint.state = "LIVE"
+        return self.clear()
+
+    def answer(self, *sequences: int) -> "Channel":
+        """Part of a refresh. Each answer is a quote whose symbol id ends as its sequence does."""
+        self.checkpoint.refresh_due = True
+        for sequence in sequences:
+            self.clock_ns += 1000
+            self.refresh(sequence, quote(9000 + sequence % 100), self.clock_ns)
+        return self
+
+    def end_refresh(self) -> "Channel":
+        self.checkpoint.refresh_due = False
+        self.translator.event("REFRESHED", self.clock_ns, "")
         return self
 
     def trade(self, count: int, step_ns: int = 10**7, source: int = LINE_A, delay_ns: int = 0) -> "Channel":
@@ -104,6 +127,16 @@ class Stage:
         mapping["topics"]["partitions"] = self.cluster.topics.partitions
         return str(write_config(mapping, directory))
 
+    def archive(self, folder: Path, *flags: str) -> Client:
+        """Bring an archive up to date, and open it alone."""
+        assert main(["archive", "--config", self.config(folder.parent), "--to", str(folder), *flags]) == 0
+        return Client.from_archive(folder)
+
+    def delete_records(self, channel: Channel, name: str, before: int = OFFSET_END) -> None:
+        """As retention does."""
+        partition = TopicPartition(channel.names.topic(name), channel.names.partition(channel.channel), before)
+        self.cluster.admin.delete_records([partition])[partition].result(30)
+
     def read(self, channel: Channel, *names: str, **options: object) -> Stream:
         topics = [f"{self.feed}.{name}" for name in names] or [self.feed]
         return self.client.read(*topics, channels=[channel.channel], **options)
@@ -113,8 +146,14 @@ def message(name, **values):
     return codec.encode(FEEDS[TOM].by_name[name], {"nanoseconds": 0, "symbol_id": 7} | values)
 
 
-def trade(trade_id, correction=0, name="trade"):
-    return message(name, trade_id=trade_id, correction_number=correction, price=10, size=5, sip_reportable=True)
+def quote(symbol_id, **values):
+    usual = {"bid_price": 1, "bid_size": 2, "offer_price": 3, "offer_size": 4}
+    return message("wide_quote", symbol_id=symbol_id, **usual | values)
+
+
+def trade(trade_id, correction=0, name="trade", **values):
+    usual = {"price": 10, "size": 5, "sip_reportable": True}
+    return message(name, trade_id=trade_id, correction_number=correction, **usual | values)
 
 
 def lines(items: Iterable[Record | Notice], channel: Channel | None = None) -> list[Line]:

@@ -12,22 +12,12 @@ import pyarrow.parquet
 import pytest
 
 from bridge.cli._formats import Csv, Table
-from bridge.cli.main import main
 from bridge.client import Client, Record
 from bridge.records.text import json_line
 from tests.client.stage import AIS, TOM, lines, values_of
 from tests.support.exchange import config_mapping, write_config
 
 COMMAND = [sys.executable, "-m", "bridge"]
-
-
-@pytest.fixture
-def call(capfd):
-    def run(*arguments, status=0):
-        assert main(list(map(str, arguments))) == status
-        return capfd.readouterr()
-
-    return run
 
 
 @pytest.fixture

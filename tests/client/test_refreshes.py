@@ -10,12 +10,11 @@ from confluent_kafka import OFFSET_END, TopicPartition
 from bridge.client import InputError, LossWarning, Notice, Position, Record
 from bridge.client.reading import refreshes
 from bridge.client.reading.cursors import cursors_of, token_of
-from bridge.feeds import FEEDS, codec
 from bridge.records.schemas import full_name
 from bridge.records.state import ChannelState
 from bridge.records.translator import Translator
 from bridge.wire.batch import entries
-from tests.client.stage import SECOND_NS, TOM, Channel, Stage, arriving, folded, lines, values_of
+from tests.client.stage import SECOND_NS, TOM, Channel, Stage, arriving, folded, lines, quote, values_of
 
 pytestmark = pytest.mark.filterwarnings("error::bridge.client.LossWarning")
 
@@ -27,24 +26,12 @@ def stage(kafka: str) -> Stage:
     return Stage(kafka, f"client-{uuid.uuid4().hex[:12]}", TOM)
 
 
-def quote(symbol_id: int) -> bytes:
-    values = {"nanoseconds": 0, "symbol_id": symbol_id, "bid_price": 1, "bid_size": 2, "offer_price": 3}
-    return codec.encode(FEEDS[TOM].by_name["wide_quote"], values | {"offer_size": 4})
-
-
 def answer(channel: Channel, *sequences: int) -> Channel:
-    """Each is a quote whose symbol id ends as its sequence does."""
-    channel.checkpoint.refresh_due = True
-    for sequence in sequences:
-        channel.clock_ns += 1000
-        channel.refresh(sequence, quote(9000 + sequence % 100), channel.clock_ns)
-    return channel
+    return channel.answer(*sequences)
 
 
 def finish(channel: Channel) -> Channel:
-    channel.checkpoint.refresh_due = False
-    channel.translator.event("REFRESHED", channel.clock_ns, "")
-    return channel.write()
+    return channel.end_refresh().write()
 
 
 def hand_over(stage: Stage, channel: Channel, *, keeps_answers: bool) -> Channel:

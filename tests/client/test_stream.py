@@ -9,11 +9,9 @@ from confluent_kafka import OFFSET_END, TopicPartition
 
 from bridge.client import BridgeError, Client, InputError, Notice, Offset, Position, RetentionError
 from bridge.client.reading import fetching, health, seeking
-from tests.client.stage import AIS, TOM, Stage, arriving, lines, take
+from tests.client.stage import AIS, DAY_NS, TOM, Stage, arriving, lines, take
 from tests.support.publishing import OPENING_NS, publish
 from tests.support.registry import StandInRegistry
-
-DAY_NS = 86_400 * 10**9
 
 
 @pytest.mark.parametrize("interleave", [False, True])

@@ -35,11 +35,12 @@ def helm(*arguments: object, values: dict[str, Any] | None = None) -> subprocess
 
 
 def render(values: dict[str, Any], release: str = "md") -> dict[str, Any]:
-    """The objects by kind. The dashboard's ConfigMap is `Dashboard`."""
+    """The objects by kind. The dashboard's ConfigMap is `Dashboard`, and the archiver's Deployment is `Archive`."""
     result = helm("template", release, CHART, "--namespace", "feeds", values=values)
     assert result.returncode == 0, result.stderr
     objects = [one for one in yaml.safe_load_all(result.stdout) if one]
-    return {"Dashboard" if one["metadata"]["name"].endswith("-dashboard") else one["kind"]: one for one in objects}
+    own_names = {"dashboard": "Dashboard", "archive": "Archive"}
+    return {own_names.get(one["metadata"]["name"].rpartition("-")[2], one["kind"]): one for one in objects}
 
 
 def pod_of(objects: dict[str, Any]) -> dict[str, Any]:

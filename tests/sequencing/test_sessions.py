@@ -18,6 +18,16 @@ def test_a_start_is_a_restart_once_its_line_goes_on_from_it(number):
     assert bench.out(50) == [f"start {number}", "y1-1"]
 
 
+def test_yesterdays_bytes_are_no_late_copies():
+    """A simulated day with the same seed repeats some of the day before, to the nanosecond."""
+    bench = running(lines="a")
+    bench.wait(DAY_MS)
+    bench.a(start(), data(1, 3, tag="y"))
+    bench.out(5000)
+    bench.a(data(4, 6), data(7, tag="y"))
+    assert bench.out(50) == ["x4-6", "y7-7"]
+
+
 @pytest.mark.parametrize("number", [1, 2])
 def test_the_old_session_stays_open_for_the_lagging_line(number):
     bench = running()

@@ -21,6 +21,7 @@ from typing import Any
 
 import fastavro
 from confluent_kafka import Consumer, KafkaError, Producer, TopicPartition
+from confluent_kafka.admin import AdminClient
 from prometheus_client.parser import text_string_to_metric_families
 
 from bridge.feeds import FEEDS
@@ -184,6 +185,15 @@ def read_topics(
         for message in messages
         if message.topic() != f"{prefix}.schemas"
     ]
+
+
+def delete_topics(admin: AdminClient, prefix: str) -> None:
+    def left() -> list[str]:
+        return [topic for topic in admin.list_topics(timeout=60).topics if topic.startswith(prefix)]
+
+    for deletion in admin.delete_topics(topics).values() if (topics := left()) else ():
+        deletion.result(60)
+    wait_until(lambda: not left(), "the topics to go")
 
 
 def last_values(records: list[dict[str, Any]]) -> dict[tuple[str, str], dict[str, Any]]:

@@ -13,7 +13,7 @@ from bridge.client.archive import layout, rows
 from bridge.client.archive.layout import DataFile, DayList, Folder, Head, Label, RowGroup
 from bridge.client.archive.store import Store
 from bridge.client.reading.bounds import Tick, Ticks
-from bridge.client.reading.raw import BEGINNING, NEVER, RawRecord, day_span
+from bridge.client.reading.raw import RawRecord
 from bridge.client.reading.selection import ID_FIELDS, SYMBOL_FIELDS
 from bridge.errors import BridgeError, InputError
 from bridge.feeds import FEEDS
@@ -112,21 +112,19 @@ class FeedIndex:
         tables = (table for file, piece in pieces for _, table in self.read(day, file, [piece], columns=names))
         return {symbol for table in tables for symbol in rows.symbols_in(table)}
 
-    def ticks_around(self, channel: int, time_ns: int) -> tuple[Ticks, range]:
-        """Only the days around the time are searched. The range has the places that the others leave possible."""
-        times = {day: ticked for day in self.days if (ticked := self.head.days[day].tick_times_ns)}
-        before = [day for day, (_, last_ns) in times.items() if last_ns < time_ns]
-        after = [day for day, (first_ns, _) in times.items() if first_ns >= time_ns]
-        far = {*before[:-1], *after[1:]}
-        near = [day for day in times if day not in far]
-        early = late = None
-        for day in near:
+    def ticks_around(self, channel: int, time_ns: int) -> Ticks:
+        """Of the days that lie wholly before or after the time, only the nearest two are searched."""
+        days = {day: self.head.days[day] for day in self.days if channel in self.head.days[day].ticking_channels}
+        before = [day for day, its in days.items() if its.last_tick_ns < time_ns]
+        after = [day for day, its in days.items() if its.first_tick_ns >= time_ns]
+        early = None
+        for day in sorted(days.keys() - {*before[:-1], *after[1:]}):
             for file, piece in self.pieces(day, SYSTEM_TIME.name, channel):
-                if late is None:
-                    its_early, late = self._ticks_in(day, file, piece, time_ns)
-                    early = its_early or early
-        least = day_span(near[0]).start if before[1:] else BEGINNING
-        return Ticks(early, late), range(least, day_span(near[-1]).stop if after[1:] else NEVER)
+                found = self._ticks_in(day, file, piece, time_ns)
+                early = found.early or early
+                if found.late:
+                    return Ticks(early, found.late)
+        return Ticks(early)
 
     def _ticks_in(self, day: date, file: DataFile, piece: Piece, time_ns: int) -> Ticks:
         group, session = piece.group, piece.group.session_place(day)

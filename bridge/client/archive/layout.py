@@ -63,7 +63,9 @@ class DayList(BaseModel):
 
 class Day(BaseModel):
     files: int = 0
-    tick_times_ns: tuple[int, int] | None = None  # The first and the last System Time, of any channel.
+    ticking_channels: set[int] = set()  # Those that have a System Time. The first and the last of any follow.
+    first_tick_ns: int = 0
+    last_tick_ns: int = 0
 
 
 class ChannelEnd(BaseModel):

@@ -1,7 +1,7 @@
 """Warnings about a range that cannot give what its caller expects. None of them stops the reading."""
 
 from bridge.client import caller
-from bridge.client.reading.bounds import Tick
+from bridge.client.reading.bounds import Tick, bound_text
 from bridge.client.reading.cursors import BY_PLACE
 from bridge.client.reading.raw import position_text, session_start
 from bridge.client.reading.route import Route
@@ -28,7 +28,8 @@ def ends_before_resuming(route: Route, selection: Selection) -> str | None:
         c: max(cursor[name].place for name in selection.topics_read(c.feed)) for c, cursor in route.cursors.items()
     }
     if selection.end != "now" and any(limit >> 2 < places[channel] >> 2 for channel, limit in route.limits.items()):
-        return f"the end, {selection.end}, is before the place from which the stream goes on, so it brings nothing"
+        end = bound_text(selection.end)
+        return f"the end, {end}, is before the place from which the stream goes on, so it brings nothing"
     return None
 
 
@@ -71,7 +72,8 @@ def _lacking_data(route: Route, selection: Selection) -> str | None:
         return f"the data has no event time in the range: the last second before it is {eastern_text(before)}{later}"
     is_instant = start_ns is not None and start_ns == end_ns
     if is_instant or all(route.limits[channel] >> 2 <= start >> 2 for channel, start in route.starts.items()):
-        return f"the range from {selection.start} to {selection.end} can hold no message of these channels"
+        start, end = bound_text(selection.start), bound_text(selection.end)
+        return f"the range from {start} to {end} can hold no message of these channels"
     return None
 
 

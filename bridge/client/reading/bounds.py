@@ -45,6 +45,13 @@ class Ticks(NamedTuple):
         return self.late.place - 1 if self.late else NEVER
 
 
+def bound_text(bound: Bound | None) -> str:
+    """For a message, as the commands take it."""
+    if isinstance(bound, Position):
+        return "/".join(map(str, bound))
+    return f"offset {bound.offset}" if isinstance(bound, Offset) else str(bound)
+
+
 def is_time(bound: Bound | None) -> bool:
     return isinstance(bound, datetime) or (isinstance(bound, str) and bound not in ("earliest", "now"))
 

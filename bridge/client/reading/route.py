@@ -97,16 +97,16 @@ def _add_leg(
     start_ns, end_ns = route.window
     limit = place_at(selection.end)
     if end_ns is not None:
-        route.end_ticks[channel], span = index.ticks_around(channel.number, end_ns)
-        limit = min(route.end_ticks[channel].end, span.stop)
+        route.end_ticks[channel] = index.ticks_around(channel.number, end_ns)
+        limit = route.end_ticks[channel].end
     route.limits[channel] = limit = min(limit, selection.limits.get(channel, NEVER))
     if cursor is not None:
         route.legs[channel] = Leg(catalog, index, selection, channel, cursor, limit)
         return
     start = place_at(selection.start)
     if start_ns is not None:
-        route.start_ticks[channel], span = index.ticks_around(channel.number, start_ns + 1)
-        start = max(route.start_ticks[channel].start, span.start)
+        route.start_ticks[channel] = index.ticks_around(channel.number, start_ns + 1)
+        start = route.start_ticks[channel].start
     route.starts[channel] = index.head.end_place(channel.number) if start == NEVER else start
     route.legs[channel] = Leg(catalog, index, selection, channel, route.starts[channel], limit)
 

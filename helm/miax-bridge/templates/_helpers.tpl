@@ -50,7 +50,7 @@ existingClaim: {{ default "" $journal.existingClaim | quote }}
 {{- end }}
 {{- end }}
 
-{{- /* What the bridge's container and the demo's simulator share. */}}
+{{- /* What the bridge's container, the archiver's and the demo's simulator share. It ends in the list of mounts. */}}
 {{- define "miax-bridge.container" -}}
 {{- $journal := include "miax-bridge.journal" . | fromYaml -}}
 {{- with .Values.image -}}
@@ -86,6 +86,22 @@ volumeMounts:
   {{- range $index, $secret := .Values.mountSecrets }}
   - {name: secret-{{ $index }}, mountPath: "/etc/miax-bridge/secrets/{{ $secret }}", readOnly: true}
   {{- end }}
+{{- end }}
+
+{{- /* The volumes that every such container mounts. */}}
+{{- define "miax-bridge.volumes" -}}
+- name: config
+  {{- if include "miax-bridge.literalSecrets" . }}
+  secret: {secretName: {{ include "miax-bridge.name" . }}}
+  {{- else }}
+  configMap: {name: {{ include "miax-bridge.name" . }}}
+  {{- end }}
+- name: tmp
+  emptyDir: {sizeLimit: 64Mi}
+{{- range $index, $secret := .Values.mountSecrets }}
+- name: secret-{{ $index }}
+  secret: {secretName: {{ quote $secret }}, defaultMode: 288} # 0440
+{{- end }}
 {{- end }}
 
 {{- define "miax-bridge.affinity" -}}

@@ -79,14 +79,7 @@ spec:
             limits: {memory: 2Gi}
         {{- end }}
       volumes:
-        - name: config
-          {{- if include "miax-bridge.literalSecrets" . }}
-          secret: {secretName: {{ include "miax-bridge.name" . }}}
-          {{- else }}
-          configMap: {name: {{ include "miax-bridge.name" . }}}
-          {{- end }}
-        - name: tmp
-          emptyDir: {sizeLimit: 64Mi}
+        {{- include "miax-bridge.volumes" . | nindent 8 }}
         {{- with include "miax-bridge.journal" . | fromYaml }}
         - name: journal
           {{- if .hostPath }}
@@ -97,8 +90,4 @@ spec:
           # The kubelet evicts a pod that passes the limit, and it counts whole blocks. So there is room to spare.
           emptyDir: {sizeLimit: {{ add (div (mul (int64 .bytes) 11) 10485760) 64 }}Mi}
           {{- end }}
-        {{- end }}
-        {{- range $index, $secret := .Values.mountSecrets }}
-        - name: secret-{{ $index }}
-          secret: {secretName: {{ quote $secret }}, defaultMode: 288} # 0440
         {{- end }}
