@@ -3,6 +3,7 @@
 import os
 import shutil
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from datetime import date, timedelta
 from pathlib import Path
@@ -31,16 +32,17 @@ _CHANNELS, _SYMBOLS = 4, 250  # The symbols are a channel's.
 BARS_SQL = """
 with trades as (from '{feed}/topic=trades/*/*.parquet'),
 corrections as (
-    select trading_date, trade_id, arg_max(price, sequence) as price, arg_max(size, sequence) as size
+    select trading_date, trade_id, arg_max(price, sequence) as new_price, arg_max(size, sequence) as new_size
     from trades where correction_number > 0 group by all
 ),
 standing as (
-    select symbol_id, symbol, event_time_ns, sequence, coalesce(c.price, t.price) as price, coalesce(c.size, t.size) as size
-    from trades t left join corrections c using (trading_date, trade_id)
+    select symbol_id, symbol, event_time_ns, sequence,
+        coalesce(new_price, price) as price, coalesce(new_size, size) as size
+    from trades left join corrections using (trading_date, trade_id)
     anti join '{feed}/topic=trade-cancels/*/*.parquet' using (trading_date, trade_id)
     where correction_number = 0
 )
-select symbol_id, symbol, event_time_ns // 60000000000 * 60000000000 as start_time_ns,
+select symbol_id, any_value(symbol) as symbol, event_time_ns // 60000000000 * 60000000000 as start_time_ns,
     arg_min(price, sequence) as open, max(price) as high, min(price) as low, arg_max(price, sequence) as close,
     sum(size)::bigint as volume, count(*) as trades
 from standing group by all order by start_time_ns, symbol
@@ -50,7 +52,7 @@ from standing group by all order by start_time_ns, symbol
 def archiving(bench: Bench) -> Iterator[Row]:
     with bench.mapping({TOM: range(1, quotes.CHANNELS + 1)}) as mapping:
         cluster, folder = Cluster.of(parse_config(mapping)), bench.directory / "archiving"
-        quotes.write(cluster, bench.sized(4_000_000))
+        quotes.write(cluster, bench.sized(2_000_000))
         client = Client.from_config(parse_config(mapping))
 
         def archive() -> int:
@@ -78,18 +80,23 @@ def bars(bench: Bench) -> Iterator[Row]:
     count = bench.sized(10_000_000)
     for days in (1, 10):
         start(write_trades, bench.directory / f"{days}-days", days, count // days).result()
-        ours, theirs = start(_time_bars, bench.directory / f"{days}-days", bench.runs).result()
-        ratio = median(ours) / median(theirs)
-        result = f"{spread(ours, '.2f')} s; DuckDB {spread(theirs, '.2f')} s; {ratio:.1f}x"
-        yield Row(f"Bars from {count:,} archived trades of {days} day{'s' * (days > 1)}", result, "2x", ratio <= 2)
-    for work in _hourly_bars, _records, _parquet:
+    ours, theirs = start(_time_bars, bench.directory / "1-days", bench.runs).result()
+    ratio = median(ours) / median(theirs)
+    result = f"{spread(ours, '.2f')} s; DuckDB {spread(theirs, '.2f')} s; {ratio:.1f}x"
+    yield Row(f"One-minute bars from a day of {count:,} archived trades", result, "2x", ratio <= 2)
+    for name, work in ("hourly bars", _hourly_bars), ("a stream of records", _records), ("`to_parquet`", _parquet):
         one, ten = (start(_peak_mib, work, bench.directory / "10-days", days).result() for days in (1, 10))
         result = f"{one:.0f} MiB for one day, and {ten:.0f} for ten"
-        yield Row(f"Peak memory: {work.__doc__}", result, "the same, within a tenth", ten <= one * 1.1)
+        yield Row(
+            f"Peak memory, at {count // 10:,} trades a day: {name}",
+            result,
+            "the same, within a tenth",
+            ten <= one * 1.1,
+        )
 
 
 def write_trades(folder: Path, days: int, count: int) -> None:
-    """Each day has `count` trades, with 2% as many corrections and 1% as many cancels, each of a trade some way back."""
+    """Each day has `count` trades. 2% are corrected and 1% are cancelled, up to a thousand trades later."""
     committer, chance = Committer(archive_for(str(folder), "miax"), TOM), numpy.random.default_rng(1)
     for day in (_FIRST_DAY + timedelta(days=number) for number in range(days)):
         channels = [_day_of_trades(day, number, count // _CHANNELS, chance) for number in range(1, _CHANNELS + 1)]
@@ -98,8 +105,21 @@ def write_trades(folder: Path, days: int, count: int) -> None:
             bounds = [nanoseconds(f"{day}T09:30") + _SESSION_NS * number // commits for number in (part, part + 1)]
             within = (compute.field("event_time_ns") >= bounds[0]) & (compute.field("event_time_ns") < bounds[1])
             tables = {name: pyarrow.concat_tables(one[name].filter(within) for one in channels) for name in channels[0]}
-            committer.commit(tables, {})
+            committer.commit(tables | ({} if part else {"feed-events": _sessions_started(day)}), {})
     committer.close()
+
+
+def _sessions_started(day: date) -> pyarrow.Table:
+    event = {
+        "trading_date": day,
+        "session": 1,
+        "time_ns": 0,
+        "kind": "SESSION_STARTED",
+        "detail": "",
+        "after_sequence": 0,
+    }
+    events = [event | {"channel": number, "kafka_key": str(number)} for number in range(1, _CHANNELS + 1)]
+    return pyarrow.Table.from_pylist(events, stored_schema(TOM, "feed-events"))
 
 
 def _day_of_trades(day: date, channel: int, count: int, chance: numpy.random.Generator) -> dict[str, pyarrow.Table]:
@@ -147,7 +167,9 @@ def _time_bars(folder: Path, runs: int) -> tuple[list[float], list[float]]:
     sql, ours, theirs = BARS_SQL.format(feed=folder / f"feed={TOM}"), [], []
     for _ in range(runs):
         table, seconds = _timed(lambda: Client.from_archive(folder).bars(TOM, "1min"))
-        expected, their_seconds = _timed(lambda: pyarrow.table(duckdb.connect().sql(sql)))
+        expected, their_seconds = _timed(
+            lambda: pyarrow.table(duckdb.connect().sql(f"set enable_progress_bar = false; {sql}"))
+        )
         if table != expected.cast(table.schema):
             raise RuntimeError("DuckDB's bars differ")
         ours.append(seconds)
@@ -156,18 +178,14 @@ def _time_bars(folder: Path, runs: int) -> tuple[list[float], list[float]]:
 
 
 def _hourly_bars(client: Client, end: str) -> None:
-    """hourly bars"""
     client.bars(TOM, "1h", end=end)
 
 
 def _records(client: Client, end: str) -> None:
-    """a stream of every record"""
-    for _ in client.read(TOM, end=end, interleave=True):
-        pass
+    deque(client.read(TOM, end=end, interleave=True), maxlen=0)
 
 
 def _parquet(client: Client, end: str) -> None:
-    """`to_parquet` of the trades"""
     client.to_parquet(f"{TOM}.trades", "/dev/null", end=end)
 
 

@@ -1,4 +1,4 @@
-"""Which underlyings opened most out of balance? Needs `pip install 'miax-bridge[arrow]'`.
+"""Which underlyings opened most out of balance? It needs the arrow extra.
 
 python examples/opening_imbalances.py --config bridge.yaml --from 09:25 --to 09:35
 """

@@ -7,10 +7,11 @@ that it repeats, whenever it arrived: one from after the moment is left out, and
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from datetime import UTC, datetime
 
 from bridge.client import caller
 from bridge.client.last_values import LastValues, last_value_messages
-from bridge.client.reading.bounds import Places, bound_text, is_lost_after, is_time
+from bridge.client.reading.bounds import Places, Window, bound_text, is_lost_after
 from bridge.client.reading.catalog import Catalog
 from bridge.client.reading.cursors import BY_PLACE, Bookmark, Cursor, by_place
 from bridge.client.reading.raw import FEED_EVENT, RawRecord, place_of, session_end, session_start
@@ -38,9 +39,9 @@ class PastState:
         self.values = LastValues(catalog.decoder.decode)
         self.cursors: dict[Channel, Cursor] = {}
         with self._needing_events():
-            self.route = route = self._route_to(at)
+            self.route = route = find_route(catalog, replace(self._selection, end=at), selection.channels(), {})
             self.time_ns = route.window.end_ns
-            self.places = route.limits if self.time_ns is None else self._places_before(self.time_ns, route)
+            self.places = route.limits if self.time_ns is None else self._places_before(self.time_ns)
 
     def fold(self, names: Mapping[str, Sequence[str]]) -> None:
         """Fill `values` for these topics of each feed, and the `cursors` that go on from them."""
@@ -77,24 +78,24 @@ class PastState:
                 f"({str(error).partition(':')[0]}). Only an archive keeps them"
             ) from None
 
-    def _route_to(self, at: Bound) -> Route:
-        """A start and an end at one time enclose the records of its second."""
-        topics = {feed: (*names, SYSTEM_TIME.name) for feed, names in self._selection.topics.items()}
-        selection = replace(self._selection, topics=topics if is_time(at) else self._selection.topics, symbols=None)
-        self._around = replace(selection, start=at if is_time(at) else "earliest", end=at)
-        return find_route(self._catalog, self._around, selection.channels(), {})
+    def _places_before(self, time_ns: int) -> Places:
+        """The last record with an earlier event time; and after it, those with none that had arrived by then.
 
-    def _places_before(self, time_ns: int, route: Route) -> Places:
-        """The last record with an earlier event time; and after it, those with none that had arrived by then."""
+        A tick has the time of its whole second, even if its session starts later in it, so it only follows on too.
+        """
+        catalog, start = self._catalog, datetime.fromtimestamp(time_ns // 10**9 - 1, UTC)
+        topics = {feed: (*names, SYSTEM_TIME.name) for feed, names in self._selection.topics.items()}
+        around = replace(self._selection, topics=topics, symbols=None, start=start, limits=self.route.limits)
+        route, reader = find_route(catalog, around, around.channels(), {}), Reader(catalog, around)
         places, is_past = dict(route.starts), set()
-        reader = Reader(self._catalog, self._around)
-        reader.open_along(replace(route, window=route.window._replace(start_ns=None, end_ns=None)))
+        reader.open_along(replace(route, window=Window(None, None)))
         for raw in (raw for batch in reader.batches() for raw in batch):
-            channel, event_ns = self._catalog.channel_of(raw), raw.event_time_ns
-            if event_ns is None and channel not in is_past:
-                value = self._catalog.decoder.decode(raw.value)
-                event_ns = value.get("receive_time_ns", value.get("time_ns"))
-            if event_ns is not None and event_ns < time_ns:
+            channel, its_ns = catalog.channel_of(raw), raw.event_time_ns
+            is_exact = its_ns is not None and catalog.short_names[raw.topic][1] != SYSTEM_TIME.name
+            if its_ns is None:
+                value = catalog.decoder.decode(raw.value)
+                its_ns = value.get("receive_time_ns", value.get("time_ns", 0))
+            if its_ns < time_ns and (is_exact or channel not in is_past):
                 places[channel] = max(places[channel], raw.place)
                 is_past.discard(channel)
             else:

@@ -1,7 +1,6 @@
 """Which session or stretch a line's piece belongs to. Nothing here changes anything.
 
-1. A piece with the bytes of a session or a stretch belongs to that, however late it is, unless that
-   session was over on an earlier day.
+1. A piece with the bytes of a session or a stretch belongs to that, however late it is.
 2. Any other belongs to the nearest one that it does not differ from, counted in sequences.
 3. What its line has left behind counts as further away, and after a tenth of a second is out of reach.
 4. The current session takes a piece only if it is *in step*: its line is trusted, and it brings no news after a jump.
@@ -51,8 +50,7 @@ def home_of(context: Context, line: Line, piece: Piece, verdict: Verdict) -> Hom
     is_next = is_trusted and piece.first == line.mark + 1 and not (newest or piece.is_start)
     if verdict is Verdict.SAME or (is_next and verdict is Verdict.UNKNOWN):
         return session
-    recent = (closed for closed in context.closed if not context.is_later_day(closed, piece.time_ns))
-    if same := [closed for closed in recent if closed.compare(piece) is Verdict.SAME]:
+    if same := [closed for closed in context.closed if closed.compare(piece) is Verdict.SAME]:
         return same[-1]
     nearest = min(_choices(context, line, piece, verdict), key=lambda one: (one.distance, one.rank), default=None)
     return nearest.home if nearest else None

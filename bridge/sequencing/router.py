@@ -3,6 +3,7 @@
 1. A line whose piece has the current session's bytes is trusted.
 2. All that enters the session or a stretch is compared with what the other sources hold.
 3. When a line goes on where it was, what it has held since was strays.
+4. Once a line starts a session on a later day, nothing is a copy of the days before, even if it has their bytes.
 """
 
 from operator import attrgetter
@@ -29,6 +30,9 @@ class Router:
             line.suspend()
             line.drop(one for one in line.held if piece.time_ns - one.latest_ns > LONGEST_LAG_NS)
             line.drop(one for one in line.jumps if line.session is session and one.last < line.mark)
+        if piece.is_start and session and self._context.is_later_day(session, piece.time_ns):
+            for earlier in self._context.sessions:
+                earlier.forget_bytes()
         verdict = session.compare(piece) if session else Verdict.DIFFERENT
         home = home_of(self._context, line, piece, verdict)
         if line.held and home is not (newest := line.held[-1]) and newest.is_copy_of_start and piece.last > line.mark:

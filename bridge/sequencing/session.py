@@ -39,8 +39,7 @@ class Session:
         self.witnessed_ns = 0  # When it first took such a message from a line.
         self.is_joined_late = False  # It began while nobody was listening.
         self._doubt, self._unheard_until_ns = _AWAY, 0
-        if anchor := pending.anchor:
-            self.digests.remember(pack_entry(*anchor))
+        self.forget_bytes()
 
     @property
     def has_ended(self) -> bool:
@@ -84,6 +83,12 @@ class Session:
         self.digests, self.witness = type(self.digests)(), None
         self.doubt()
         return runs
+
+    def forget_bytes(self) -> None:
+        """Only the last message out is kept, since a server is asked for that."""
+        self.digests = type(self.digests)()
+        if anchor := self.pending.anchor:
+            self.digests.remember(pack_entry(*anchor))
 
     def compare(self, piece: Piece) -> Verdict:
         if piece.number != self.number:

@@ -8,7 +8,7 @@ import pytest
 
 from bridge.client import InputError, Offset, Position
 from bridge.client.times import nanoseconds
-from tests.client.stage import AIS, SECOND_NS, lines
+from tests.client.stage import AIS, SECOND_NS, lines, values_of
 from tests.support.publishing import OPENING_NS
 
 DAY = date(2027, 1, 14)
@@ -45,6 +45,17 @@ def test_records_with_no_event_time_and_losses_come_by_their_place(history):
     assert got == channel.committed[first : first + len(got)]
     assert [value["kind"] for topic, _, value in got if topic == "feed-events"] == ["GAP_LOST"]
     assert got[-1][2]["event_time_ns"] is None
+
+
+def test_a_second_in_which_a_session_starts_has_the_records_of_both(tom):
+    channel = tom.channel().trade(150)
+    state = channel.last_values()
+    channel.trade(20).translator.end_session(channel.clock_ns)
+    channel.start_session().clear().trade(100).write()
+    found = lines(tom.read(channel, start="09:30:01.5", end="09:30:02"))
+    assert [line for line in found if line[0] != "feed-events"] == within(channel, 1.5, 2)
+    assert {line[2]["session"] for line in found} == {1, 2}
+    assert values_of(tom.client.snapshot(tom.feed, channels=[channel.channel], at="09:30:01.5")) == state
 
 
 def test_a_token_taken_at_an_end_time_loses_nothing(history):

@@ -7,6 +7,7 @@ import pytest
 import yaml
 
 from bridge import __version__
+from bridge.cli.main import _parser
 from bridge.config import journal_of, load_config, parse_config, template
 from bridge.devkafka import KAFKA_VERSION
 from tests.ops.chart import CHART, EXTRAS, ROOT, demo_values, documented, guide_values, helm, pod_of, render
@@ -248,3 +249,21 @@ def test_the_demos_configurations_load(tmp_path, monkeypatch):
     for text in (objects["ConfigMap"]["data"]["bridge.yaml"], compose["configs"]["bridge"]["content"]):
         (tmp_path / "bridge.yaml").write_text(text)
         assert {feed.interface.a for feed in load_config(tmp_path / "bridge.yaml").feeds.values()} == {"lo"}
+
+
+@pytest.mark.parametrize("place", [{"url": "s3://bucket/miax?region=us-east-1"}, {"existingClaim": "history"}])
+def test_the_archiver_is_a_pod_of_its_own_that_the_bridges_selectors_leave_out(place):
+    assert "Archive" not in render(guide_values())
+    objects = render(guide_values() | {"archive": {"enabled": True, "envFromSecrets": ["s3-login"], **place}})
+    pod = objects["Archive"]["spec"]["template"]
+    [container] = pod["spec"]["containers"]
+    arguments = _parser("archive").parse_args(container["args"])
+    mounts = {one["name"]: one["mountPath"] for one in container["volumeMounts"]}
+    assert (arguments.to, arguments.follow) == (place.get("url") or mounts["archive"], True)
+    assert mounts.keys() == {one["name"] for one in pod["spec"]["volumes"]} >= {"config", "tmp"}
+    assert [one["secretRef"]["name"] for one in container["envFrom"]] == [*guide_values()["envFromSecrets"], "s3-login"]
+    assert objects["Archive"]["spec"]["selector"]["matchLabels"].items() <= pod["metadata"]["labels"].items()
+    assert not objects["Service"]["spec"]["selector"].items() <= pod["metadata"]["labels"].items()
+    assert "hostNetwork" not in pod["spec"]
+    result = helm("template", "md", CHART, values=guide_values() | {"archive": {"enabled": True}})
+    assert "set archive.url or archive.existingClaim" in result.stderr

@@ -22,10 +22,10 @@ def test_yesterdays_bytes_are_no_late_copies():
     """A simulated day with the same seed repeats some of the day before, to the nanosecond."""
     bench = running(lines="a")
     bench.wait(DAY_MS)
-    bench.a(start(), data(1, 3, tag="y"))
-    bench.out(5000)
-    bench.a(data(4, 6), data(7, tag="y"))
-    assert bench.out(50) == ["x4-6", "y7-7"]
+    bench.a(start(), data(1, tag="y"), data(2, 3), data(4, tag="y"))
+    assert bench.out(5000) == ["start 1", "y1-1", "x2-3", "y4-4"]
+    bench.a(data(5, 6), data(7, tag="y"))
+    assert bench.out(50) == ["x5-6", "y7-7"]
 
 
 @pytest.mark.parametrize("number", [1, 2])

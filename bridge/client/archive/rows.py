@@ -1,5 +1,6 @@
 """Rows as an archive stores them: filtering them, and turning them back into raw records."""
 
+from collections import defaultdict
 from functools import cache, partial, reduce
 from itertools import repeat
 from typing import Any
@@ -16,6 +17,8 @@ from bridge.client.reading.selection import ID_FIELDS, SYMBOL_FIELDS, folded
 from bridge.records.framing import Decoder
 from bridge.records.schemas import FEED_EVENTS
 
+_SESSION = ("channel", "trading_date", "session")
+_SHORTEST_RUN = 500
 _new_record = partial(tuple.__new__, RawRecord)  # A named tuple's own constructor takes three times as long.
 
 
@@ -67,14 +70,20 @@ def within(table: pyarrow.Table, name: str, least: int | None, beyond: int | Non
 
 
 def by_session(table: pyarrow.Table) -> list[pyarrow.Table]:
-    """The rows of each session of each channel, in the order that they had. A channel's sessions must be in order."""
-    if not len(table):
-        return []
-    if len(table["channel"].unique()) > 1:
-        table = table.take(compute.sort_indices(table["channel"]))  # The sort is stable.
-    columns = (table[name].cast("int32").combine_chunks() for name in ("channel", "trading_date", "session"))
-    ends = sorted({end for column in columns for end in compute.run_end_encode(column).run_ends.to_pylist()})
-    return [table[start:end] for start, end in zip([0, *ends], ends, strict=False)]
+    """The rows of each session of each channel, in the order that they had."""
+    if len(ends := _run_ends(table)) * _SHORTEST_RUN > len(table):  # Sorting copies, so it must save enough slices.
+        table = table.take(compute.sort_indices(table["channel"]))
+        ends = _run_ends(table)
+    runs = defaultdict(list)
+    for start, end in zip([0, *ends], ends, strict=False):
+        runs[tuple(table[name][start].as_py() for name in _SESSION)].append(table[start:end])
+    return [pyarrow.concat_tables(its) for its in runs.values()]
+
+
+def _run_ends(table: pyarrow.Table) -> list[int]:
+    """Where each run of rows of one session ends."""
+    columns = (table[name].cast("int32").combine_chunks() for name in _SESSION)
+    return sorted({end for column in columns for end in _listed(compute.run_end_encode(column).run_ends)})
 
 
 @cache

@@ -24,14 +24,16 @@ def bars_table(catalog: Catalog, selection: Selection, length_ns: int) -> pyarro
     fields = [field["name"] for field in schemas_in(feed, TRADES)[0]["fields"]]
     symbol = next(name for name in _NAMES if name in fields)
     standing = StandingTrades(catalog, selection, [id_column, symbol, "event_time_ns", "price", "size"])
-    parts, untimed = [_bars_of(standing.empty, id_column, symbol, 0, length_ns)], 0
-    for trades in standing:
-        midnight_ns = nanoseconds(str(channel_day(trades)[1]))
-        if missing := trades["event_time_ns"].null_count:
-            untimed, trades = untimed + missing, trades.filter(trades["event_time_ns"].is_valid())
-        parts.append(_bars_of(trades, id_column, symbol, midnight_ns, length_ns))
+
+    def bars_and_untimed(trades: pyarrow.Table) -> tuple[pyarrow.Table, int]:
+        midnight_ns, untimed = nanoseconds(str(channel_day(trades)[1])), trades["event_time_ns"].null_count
+        timed = trades.filter(trades["event_time_ns"].is_valid()) if untimed else trades
+        return _bars_of(timed, id_column, symbol, midnight_ns, length_ns), untimed
+
+    days = list(map(bars_and_untimed, standing))  # A loop's variable would keep one day's trades through the next.
+    parts = [_bars_of(standing.empty, id_column, symbol, 0, length_ns), *(bars for bars, _ in days)]
     warn_of_losses(f"the bars of {feed}", standing.losses)
-    if untimed:
+    if untimed := sum(count for _, count in days):
         caller.warn(f"{untimed} of the trades have no event time, as after a loss, and are in no bar", LossWarning)
     order = [(name, "ascending") for name in ("start_time_ns", symbol, id_column)]
     return with_timestamps(pyarrow.concat_tables(parts).sort_by(order))

@@ -15,12 +15,13 @@ from bridge.client.history.trades import (
     StandingTrades,
     channel_day,
     in_time_order,
+    place_in,
     row_numbers,
 )
 from bridge.client.reading import advice
 from bridge.client.reading.catalog import Catalog
 from bridge.client.reading.cursors import by_place
-from bridge.client.reading.raw import AFTER_ALL, place_of, session_start
+from bridge.client.reading.raw import session_start
 from bridge.client.reading.route import find_route
 from bridge.client.reading.selection import Channel, Selection, schemas_in
 from bridge.client.types import Notice
@@ -89,10 +90,9 @@ class _Quoting:
         """A quote may be hours old, so each channel is read from the start of its first trade's session."""
         starts: dict[Channel, int] = {}
         limits: dict[Channel, int] = {}
-        for (number, day), table in trades.items():
-            first, last = ((day, table["session"][row].as_py(), table["sequence"][row].as_py()) for row in (0, -1))
-            starts.setdefault(Channel(self._feed, number), session_start(place_of(first, 0)))
-            limits[Channel(self._feed, number)] = place_of(last, AFTER_ALL)
+        for (number, _), table in trades.items():
+            starts.setdefault(Channel(self._feed, number), session_start(place_in(table, 0)))
+            limits[Channel(self._feed, number)] = place_in(table, -1)
         catalog, selection = self._catalog, replace(self._selection, limits=limits)
         cursors = {channel: by_place(selection.topics_read(self._feed), start) for channel, start in starts.items()}
         try:

@@ -20,6 +20,8 @@ from bridge.client.reading.selection import Selection, schemas_in
 from bridge.client.types import LossWarning, Notice
 from bridge.records.schemas import FEED_EVENTS, REFRESHES
 
+_GROUPS_AT_ONCE = 8
+
 Part = list[tuple[str, pyarrow.Table]]  # Each table with its topic's name.
 
 
@@ -67,9 +69,11 @@ class Scan:
             if (name := file.folder) in self._columns and name != FEED_EVENTS:
                 own = (Piece(number, group) for number, group in enumerate(file.groups) if group.channel in legs)
                 pieces = [cut for piece in own if (cut := legs[piece.group.channel].cut(day, name, piece))]
-                columns = list(dict.fromkeys([*self._columns[name], "event_time_ns"]))
-                if found := index.read(day, file, pieces, self._selection.symbols_of(name), columns):
-                    yield [(name, self._wanted(name, pyarrow.concat_tables(table for _, table in found)))]
+                symbols, columns = self._selection.symbols_of(name), list({*self._columns[name], "event_time_ns"})
+                for start in range(0, len(pieces), _GROUPS_AT_ONCE):
+                    found = index.read(day, file, pieces[start : start + _GROUPS_AT_ONCE], symbols, columns)
+                    if found:
+                        yield [(name, self._wanted(name, pyarrow.concat_tables(table for _, table in found)))]
 
     def _wanted(self, name: str, table: pyarrow.Table) -> pyarrow.Table:
         table = rows.within(table, "event_time_ns", *self._route.window)

@@ -3,10 +3,12 @@
 A trade's id lasts a day, so the work is done a channel's trading date at a time.
 """
 
+from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import date
+from functools import partial
 
 import numpy
 import pyarrow
@@ -16,8 +18,9 @@ from bridge.client.archive import rows
 from bridge.client.history.scanning import Scan
 from bridge.client.last_values import with_amendments
 from bridge.client.reading import advice
+from bridge.client.reading.bounds import Window
 from bridge.client.reading.catalog import Catalog
-from bridge.client.reading.raw import FEED_EVENT, day_span, place_of, position_of
+from bridge.client.reading.raw import FEED_EVENT, MESSAGE, day_span, place_of, position_of
 from bridge.client.reading.route import Route, find_route
 from bridge.client.reading.selection import ID_FIELDS, SYMBOL_FIELDS, Channel, Selection
 from bridge.client.types import Notice
@@ -26,12 +29,14 @@ from bridge.feeds import FEEDS
 from bridge.feeds.calendar import eastern_date
 from bridge.feeds.table import Amends
 from bridge.records.own import COMMON_FIELDS
+from bridge.records.schemas import FEED_EVENTS
 
 TRADES = "trades"
 PLACE_COLUMNS = ["channel", "trading_date", "session", "sequence"]
 _UNCORRECTED = {*(field["name"] for field in COMMON_FIELDS), *SYMBOL_FIELDS, *ID_FIELDS}
 
 ChannelDay = tuple[int, date]
+_Day = defaultdict[str, list[pyarrow.Table]]  # By topic.
 
 
 def feeds_with_trades() -> list[str]:
@@ -59,18 +64,22 @@ class StandingTrades:
         ids = [name for name in (self._rule.match, self._rule.new_if_zero) if name] if self._rule else []
         wanted = {name: [*PLACE_COLUMNS, *ids[:1]] for name in names if name != TRADES}
         wanted |= {TRADES: [*PLACE_COLUMNS, *ids, *columns]} if columns else {}
-        self._scan = Scan(catalog, selection, replace(route, window=route.window._replace(start_ns=None)), wanted)
+        # The feed events show a date's beginning before any of its trades is read, and so the end of the one before.
+        wanted[FEED_EVENTS] = PLACE_COLUMNS[:3]
+        selection = replace(selection, topics={self.feed: (*names, FEED_EVENTS)})
+        self._scan = Scan(catalog, selection, replace(route, window=Window(None, None)), wanted)
         self.empty = self._scan.empty(TRADES)
 
     def __iter__(self) -> Iterator[pyarrow.Table]:
-        held: defaultdict[ChannelDay, defaultdict[bool, list[pyarrow.Table]]] = defaultdict(lambda: defaultdict(list))
+        held: defaultdict[ChannelDay, _Day] = defaultdict(lambda: defaultdict(list))
         for part in self._scan:
             for name, table in part:
                 for session in rows.by_session(table):
-                    held[channel_day(session)][name == TRADES].append(session)
+                    held[channel_day(session)][name].append(session)
             last_days = dict(sorted(held))
             for key in [(number, day) for number, day in sorted(held) if day < last_days[number]]:
                 yield from self._finished(key, held.pop(key))
+                pyarrow.default_memory_pool().release_unused()
         for key in sorted(held):
             yield from self._finished(key, held.pop(key))
         self._scan.symbols.warn_of_unknown(self._asked)
@@ -85,18 +94,15 @@ class StandingTrades:
             if loss.record and place_of(loss.record.position, FEED_EVENT) <= limits[Channel(self.feed, loss.channel)]
         ]
 
-    def _finished(self, key: ChannelDay, tables: dict[bool, list[pyarrow.Table]]) -> Iterator[pyarrow.Table]:
-        """`tables` has the trades under True, and the cancels under False."""
-        day, limit = key[1], self._asked.limits[Channel(self.feed, key[0])]
-        if not tables[True] or limit < day_span(day).start:
+    def _finished(self, key: ChannelDay, tables: _Day) -> Iterator[pyarrow.Table]:
+        if TRADES not in tables:
             return
-        trades = pyarrow.concat_tables(tables[True])
+        trades, limit = pyarrow.concat_tables(tables.pop(TRADES)), self._asked.limits[Channel(self.feed, key[0])]
         if self._rule:
-            trades = _amended(trades, tables[False], self._rule)
-        if limit < day_span(day).stop:
-            _, session, sequence = position_of(limit)
-            is_earlier = (compute.field("session") == session) & (compute.field("sequence") <= min(sequence, 2**62))
-            trades = trades.filter((compute.field("session") < session) | is_earlier)
+            trades = _amended(
+                trades, [one for name in tables.keys() - {FEED_EVENTS} for one in tables[name]], self._rule
+            )
+        trades = trades[: bisect_right(range(len(trades)), limit, key=partial(place_in, trades))]
         if len(trades := rows.within(trades, "event_time_ns", *self._asked.window)):
             yield trades
 
@@ -104,6 +110,11 @@ class StandingTrades:
 def channel_day(table: pyarrow.Table) -> ChannelDay:
     """Of its first row."""
     return table["channel"][0].as_py(), table["trading_date"][0].as_py()
+
+
+def place_in(table: pyarrow.Table, row: int) -> int:
+    day, session, sequence = (table[name][row].as_py() for name in PLACE_COLUMNS[1:])
+    return place_of((day, session, sequence), MESSAGE)
 
 
 def in_time_order(tables: list[pyarrow.Table]) -> pyarrow.Table:

@@ -37,12 +37,25 @@ class Ticks(NamedTuple):
 
     @property
     def start(self) -> int:
-        """A start lies just before the tick of its own second."""
+        """Of those that `ticks_at_start` gives."""
         return self.early.place - 1 if self.early else BEGINNING
 
     @property
     def end(self) -> int:
         return self.late.place - 1 if self.late else NEVER
+
+
+def second_of(time_ns: int) -> int:
+    return time_ns - time_ns % 10**9
+
+
+def ticks_at_start(around_its_second: Ticks, start_ns: int) -> Ticks:
+    """A start lies just before the first tick of its own second, or else before the last earlier one.
+
+    A second has two ticks if a session starts in it.
+    """
+    late = around_its_second.late
+    return Ticks(early=late) if late and late.time_ns <= start_ns else around_its_second
 
 
 def bound_text(bound: Bound | None) -> str:

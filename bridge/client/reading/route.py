@@ -12,7 +12,17 @@ from functools import cache
 from typing import TYPE_CHECKING
 
 from bridge.client.archive.legs import Leg
-from bridge.client.reading.bounds import Places, Ticks, Window, date_in, is_time, place_at, window_of
+from bridge.client.reading.bounds import (
+    Places,
+    Ticks,
+    Window,
+    date_in,
+    is_time,
+    place_at,
+    second_of,
+    ticks_at_start,
+    window_of,
+)
 from bridge.client.reading.catalog import Catalog
 from bridge.client.reading.cursors import BY_PLACE, FROM_SNAPSHOT, MARK, Cursor, by_place
 from bridge.client.reading.raw import NEVER
@@ -105,7 +115,7 @@ def _add_leg(
         return
     start = place_at(selection.start)
     if start_ns is not None:
-        route.start_ticks[channel] = index.ticks_around(channel.number, start_ns + 1)
+        route.start_ticks[channel] = ticks_at_start(index.ticks_around(channel.number, second_of(start_ns)), start_ns)
         start = route.start_ticks[channel].start
     route.starts[channel] = index.head.end_place(channel.number) if start == NEVER else start
     route.legs[channel] = Leg(catalog, index, selection, channel, route.starts[channel], limit)

@@ -6,7 +6,17 @@ from datetime import date, timedelta
 from functools import cache, partial
 
 from bridge.client.reading import probing
-from bridge.client.reading.bounds import Places, Tick, Ticks, Window, is_lost_after, place_at, window_of
+from bridge.client.reading.bounds import (
+    Places,
+    Tick,
+    Ticks,
+    Window,
+    is_lost_after,
+    place_at,
+    second_of,
+    ticks_at_start,
+    window_of,
+)
 from bridge.client.reading.catalog import Catalog
 from bridge.client.reading.cursors import BY_PLACE, Bookmark, Cursor
 from bridge.client.reading.raw import (
@@ -65,7 +75,8 @@ class Plan:
             last_date = max(self.trading_dates, default=eastern_date(time.time_ns()))
             self.window = start_ns, end_ns = window or window_of(selection.start, selection.end, last_date)
             fresh = [channel for channel in channels if channel not in resumed]
-            self.start_ticks = {} if start_ns is None else self._ticks_around(start_ns + 1, fresh)
+            around = {} if start_ns is None else self._ticks_around(second_of(start_ns), fresh)
+            self.start_ticks = {channel: ticks_at_start(ticks, start_ns or 0) for channel, ticks in around.items()}
             self.end_ticks = {} if end_ns is None else self._ticks_around(end_ns, channels)
             self.starts = self._places(selection.start, fresh) | {c: one.start for c, one in self.start_ticks.items()}
             self.at_floor = self._raised_floors(floors or {})

@@ -79,7 +79,6 @@ spec:
             limits: {memory: 2Gi}
         {{- end }}
       volumes:
-        {{- include "miax-bridge.volumes" . | nindent 8 }}
         {{- with include "miax-bridge.journal" . | fromYaml }}
         - name: journal
           {{- if .hostPath }}
@@ -91,3 +90,4 @@ spec:
           emptyDir: {sizeLimit: {{ add (div (mul (int64 .bytes) 11) 10485760) 64 }}Mi}
           {{- end }}
         {{- end }}
+        {{- include "miax-bridge.volumes" . | nindent 8 }}
