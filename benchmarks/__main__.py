@@ -30,7 +30,8 @@ PARTS = {
     part.__name__: part
     for part in (
         *(auctions.auctions, distance.nearby, live.cpu, live.spread_out, live.channels, live.rate, latency.latency),
-        *(throughput.quotes, throughput.download, reading, distance.distance, distance.restarts),
+        *(throughput.quotes, throughput.download, throughput.option_quotes, throughput.option_chains),
+        *(reading, distance.distance, distance.restarts),
         *(journal.recording, journal.catch_up, journal.handover, history.archiving, history.bars),
     )
 }

@@ -22,6 +22,7 @@ from benchmarks.harness import (
 from bridge.config import parse_config
 from bridge.feeds import FEEDS
 from bridge.simulator.exchange import Exchange
+from tests.support.exchange import FIRST_FEEDS
 from tests.support.service import Bridge, memory_bytes
 
 # Messages a second, and seconds. The first is about what the usual stack can take; of the second it works off a
@@ -146,7 +147,7 @@ def rate(bench: Bench) -> Iterator[Row]:
 
 
 def channels(bench: Bench) -> Iterator[Row]:
-    feeds, seconds = {name: range(1, feed.channels + 1) for name, feed in FEEDS.items()}, bench.sized(30)
+    feeds, seconds = {name: range(1, FEEDS[name].channels + 1) for name in FIRST_FEEDS}, bench.sized(30)
     with bench.mapping(feeds) as mapping, bench.bridge(mapping) as bridge:
         pid = bridge.ready().process.pid
         with Exchange(parse_config(mapping)):  # Heartbeats alone.

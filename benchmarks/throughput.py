@@ -14,6 +14,7 @@ from bridge.offline.playback import open_captures
 from bridge.simulator.exchange import Exchange
 from tests.support.service import memory_bytes
 
+_OPTIONS_TOM = "options-tom"
 _GROUP = ("239.255.0.1", 20001)
 
 
@@ -110,6 +111,35 @@ def download(bench: Bench) -> Iterator[Row]:
         yield Row(f"... memory {when}", f"{spread(each)} bytes a series", "500", median(each) <= 500)
     yield Row("... a restart, from launch to ready", f"{spread(restarts, '.1f')} s", "10 s", median(restarts) <= 10)
     yield _scaling("Ten times the instruments", small, runs, memory_limit=10)
+
+
+def option_quotes(bench: Bench) -> Iterator[Row]:
+    count, instruments = bench.sized(2_000_000), bench.sized(100_000)
+    works = {TOM: traffic.quotes(count), _OPTIONS_TOM: traffic.one_sided_quotes(instruments, count)}
+    captures = {feed: _capture(bench, feed, messages) for feed, messages in works.items()}
+    _on_capture(bench, TOM, _ingest, captures[TOM])  # The broker's JIT has its warm-up.
+    runs = [[len(works[f]) / _on_capture(bench, f, _ingest, captures[f])[0] for f in works] for _ in range(bench.runs)]
+    equities, options = zip(*runs, strict=True)
+    ratio = median(options) / median(equities)
+    result = f"{spread(options)} a second; equities quotes {spread(equities)}; {ratio:.2f}x"
+    yield Row(f"`ingest`, {count:,} one-sided quotes over {instruments:,} series", result, "0.8x", ratio >= 0.8)
+
+
+def option_chains(bench: Bench) -> Iterator[Row]:
+    count = bench.sized(1_500_000)
+    messages = traffic.one_sided_quotes(count)
+    _, added, restarts, reloaded = zip(
+        *(_late_join(bench, _OPTIONS_TOM, messages) for _ in range(bench.runs)), strict=True
+    )
+    for when, sizes in (("after the download", added), ("after a restart", reloaded)):
+        each = [size / count for size in sizes]
+        yield Row(
+            f"{count:,} series, each with a quote: memory {when}",
+            f"{spread(each)} bytes each",
+            "700",
+            median(each) <= 700,
+        )
+    yield Row("... a restart, from launch to ready", f"{spread(restarts, '.1f')} s", "10 s", median(restarts) <= 10)
 
 
 def _scaling(work: str, small: list[tuple[float, int]], large: list[tuple[float, int]], memory_limit: float) -> Row:

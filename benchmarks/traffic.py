@@ -60,6 +60,16 @@ def series(count: int) -> list[bytes]:
     return messages
 
 
+def one_sided_quotes(instruments: int, count: int | None = None) -> list[bytes]:
+    """Options ToM: the series, and then bids and offers at random. With no `count`, a bid for each series in turn."""
+    rng, pack, messages = random.Random(1), struct.Struct("<cIIHHHc").pack, series(instruments)
+    for index in range(instruments if count is None else count):
+        number, is_bid = (index, True) if count is None else (rng.randrange(instruments), rng.getrandbits(1))
+        price, size = 50 + number % 5000 + rng.getrandbits(3) + 10 * (not is_bid), 1 + rng.getrandbits(7)
+        messages.append(pack(b"B" if is_bid else b"O", index * 397 % 10**9, 33_554_433 + number, price, size, 0, b"A"))
+    return messages
+
+
 def market(feed: str, count: int) -> list[bytes]:
     """The simulator's market. Past a pool of messages, its later half is repeated."""
     source = Market(FEEDS[feed], 1, instruments=200)

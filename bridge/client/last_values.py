@@ -58,7 +58,11 @@ class LastValues:
             yield from ((channel, name, table) for name, table in sorted(self._tables[channel].items()))
 
     def is_newer(self, channel: Channel, name: str, raw: RawRecord) -> bool:
-        held = self.table(channel, name).get(raw.key)
+        """Of a refresh's answer. One that mends the carried fields of a last value has that value's own place."""
+        held, carried = self.table(channel, name).get(raw.key), FEEDS[channel.feed].carried_fields.get(name)
+        if held is not None and held.place == raw.place and carried:
+            before, after = self._decode(held.value), self._decode(raw.value)
+            return any(before[field] != after[field] for field in carried)
         return held is None or held.place < raw.place
 
     def apply(self, record: Record, raw: RawRecord) -> str | None:
@@ -83,6 +87,8 @@ class LastValues:
         message, record, raw = event
         held = table.get(raw.key)
         is_newer = held is not None and held.place >= raw.place
+        if is_newer and record.value["source"] == "REFRESH":
+            is_newer = not self.is_newer(Channel(record.feed, record.channel), record.topic, raw)
         action = message.last_value_action(
             record.value, lambda: self._decode(held.value) if held else {}, held_is_newer=is_newer
         )

@@ -20,12 +20,12 @@ from bridge.devkafka import KAFKA_VERSION, KafkaUnavailable, start_kafka
 from bridge.devkafka.janitor import Workspace
 from bridge.devkafka.settings import HOST, free_ports
 from bridge.errors import BridgeError
-from bridge.feeds import FEEDS
 from bridge.kafka.clients import describe
 from bridge.simulator.channel import Scenario
 from bridge.simulator.exchange import Exchange
 from bridge.simulator.line import Conditions
 
+_FEEDS = ("emerald-ais", "options-ais", "pearl-equities-tom")  # Making more topics would slow its start.
 _CHANNELS = (1, 2)
 _RATE = 400  # Messages a second, on each channel.
 _LOSS = 0.08
@@ -123,7 +123,7 @@ def _settings(servers: str, gap_fill: bool, journal: Path) -> dict[str, Any]:
         "topics": {"partitions": len(_CHANNELS)},
         "http": {"listen": f"{HOST}:{next(ports)}"},
         "log": {"format": "text"},
-        "feeds": {name: {"login": dict(_LOGIN), "channels": list(map(channel, _CHANNELS))} for name in FEEDS},
+        "feeds": {name: {"login": dict(_LOGIN), "channels": list(map(channel, _CHANNELS))} for name in _FEEDS},
     }
 
 

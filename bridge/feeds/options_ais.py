@@ -1,7 +1,8 @@
 """MIAX Options Administrative Information Subscriber feed, 2.5 to 2.6b."""
 
-from bridge.feeds.ais import OPTION, PRICE, REFRESH_KINDS, SIDE, U32, shared_messages
+from bridge.feeds.ais import REFRESH_KINDS, shared_messages
 from bridge.feeds.common import NANOSECONDS
+from bridge.feeds.options import OPTION, PRICE, SIDE, U32
 from bridge.feeds.table import Feed, Field, Message, Price, Text, Topic, letters, reserved
 
 _OPTION_STATE = letters({"P": "PRE_OPEN", "N": "OPEN_NO_FINAL_PRICE", "O": "OPEN_WITH_FINAL_PRICE"})

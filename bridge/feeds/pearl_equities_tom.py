@@ -92,7 +92,7 @@ _LAST_SALE = Message(
     Topic("trades", "miax.tom.Trade", "A trade, or a correction of an earlier one.", latest=True),
     (*_TRADE, Field("sip_reportable", LowBit(), "Whether the trade is reported to the consolidated tape.")),
     key="symbol_id",
-    amends=Amends("trades", match="trade_id", new_if_zero="correction_number"),
+    amends=Amends("trades", match={"trade_id": "trade_id"}, new_if_zero="correction_number"),
 )
 
 _TRADE_CANCEL = Message(
@@ -101,7 +101,7 @@ _TRADE_CANCEL = Message(
     Topic("trade-cancels", "miax.tom.TradeCancel", "An earlier trade no longer stands."),
     _TRADE,
     key="symbol_id",
-    amends=Amends("trades", match="trade_id", deletes=True),
+    amends=Amends("trades", match={"trade_id": "trade_id"}, deletes=True),
 )
 
 FEED = Feed(

@@ -6,6 +6,7 @@ so the same row gives the layout, the Avro schema and the compiled path's progra
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from decimal import Decimal
 from functools import cached_property
 from typing import Any, Literal
 
@@ -112,7 +113,17 @@ class Lookup(Derived):
 
 @dataclass(frozen=True)
 class Constant(Derived):
-    value: str | tuple[()] | None
+    value: str | bool | Decimal | tuple[()] | None
+    like: "FieldType"
+
+
+@dataclass(frozen=True)
+class Carried(Derived):
+    """The field of this name in the record's own last value, for a message that brings only a part of the record.
+
+    The field must be nullable. It is null with no last value, during a test, and if the last value is a later one.
+    """
+
     like: "FieldType"
 
 
@@ -159,13 +170,14 @@ class Topic:
 
 @dataclass(frozen=True)
 class Amends:
-    """A message that touches the last value in `topic` only if both have the same `match` field.
+    """A message that touches the last value in `topic` only if they `match`: each key there is a field of the message,
+    and must equal the last value's field that it maps to. All are integers.
 
     It then replaces that value, or `deletes` it. Where its field `new_if_zero` is 0, it replaces any value.
     """
 
     topic: str
-    match: str
+    match: Mapping[str, str]
     new_if_zero: str | None = None
     deletes: bool = False
 
@@ -182,7 +194,10 @@ class SecondRecord:
 
 @dataclass(frozen=True)
 class Message:
-    """`key` names the field that identifies the instrument; without one the record is about the channel."""
+    """`key` names the field that identifies the instrument; without one the record is about the channel.
+
+    A message that has exactly the size of the `older` layout is read in that one.
+    """
 
     type: int
     name: str
@@ -191,11 +206,16 @@ class Message:
     key: str | None = None
     amends: Amends | None = None
     second: SecondRecord | None = None
+    older: "Message | None" = None
 
     @cached_property
     def size(self) -> int:
         """With the type byte, and without a group's items."""
         return 1 + sum(field.type.size for field in self.fields)
+
+    @cached_property
+    def carried(self) -> frozenset[str]:
+        return frozenset(field.name for field in self.fields if isinstance(field.type, Carried))
 
     def field(self, name: str) -> Field:
         return next(field for field in self.fields if field.name == name)
@@ -220,7 +240,8 @@ class Message:
             return "keep"
         if amends is None or (amends.new_if_zero and record[amends.new_if_zero] == 0):
             return "replace"
-        if held().get(amends.match) != record[amends.match]:
+        last = held()
+        if any(last.get(theirs) != record[own] for own, theirs in amends.match.items()):
             return "keep"
         return "delete" if amends.deletes else "replace"
 
@@ -244,6 +265,17 @@ class Feed:
     @cached_property
     def by_name(self) -> Mapping[str, Message]:
         return {message.name: message for message in self.messages}
+
+    @cached_property
+    def carried_fields(self) -> Mapping[str, frozenset[str]]:
+        """For each topic whose records are put together from several messages, the fields that any of them carries."""
+        topics = {message.topic.name for message in self.messages if message.carried}
+        return {name: frozenset().union(*(m.carried for m in self.messages if m.topic.name == name)) for name in topics}
+
+    def layout_of(self, raw: bytes) -> Message | None:
+        """None if its type is unknown."""
+        message = self.by_type.get(raw[0]) if raw else None
+        return message.older if message and message.older and len(raw) == message.older.size else message
 
     def message_of(self, topic: str) -> Message:
         """A message whose fields are those of `topic`'s record."""

@@ -1,7 +1,8 @@
 """Whether a channel's messages are those of the feed that it is configured as, and if not, whose they are.
 
 MIAX adds message types without notice, so an unreadable message proves nothing. Only a large share of the recent ones
-does. System Time is the same on every feed, and is not counted.
+does. System Time is the same on every feed, and is not counted. The exchanges of one family of quote
+feeds send the same messages, so they cannot be told apart.
 """
 
 from collections import Counter, deque
@@ -22,6 +23,7 @@ _VERSIONS = {"emerald-ais": b"AIS1."}
 
 
 class _Shape(NamedTuple):
+    feed: str
     size: int
     codes: list[tuple[int, set[int]]]  # The offset of each code, and its listed values.
 
@@ -65,25 +67,27 @@ class FeedRecogniser:
 
     def _judge(self, message: bytes) -> tuple[bool, tuple[str, ...]]:
         """Whether the configured feed can read it, and which feeds explain it best, if they do so better."""
-        fits = {name: _fit(name, message, may_be_longer=name == self._feed) for name in FEEDS}
-        own, best = fits[self._feed], max(fits.values())
-        return own > 0, tuple(name for name in fits if fits[name] == best > own)
+        shapes = _shapes().get(message[:1], [])
+        fits = [(_fit(shape, message, may_be_longer=shape.feed == self._feed), shape.feed) for shape in shapes]
+        own = max((fit for fit, feed in fits if feed == self._feed), default=0)
+        best = max((fit for fit, _ in fits), default=0)
+        return own > 0, tuple(feed for fit, feed in fits if fit == best > own)
 
 
-def _fit(feed: str, message: bytes, *, may_be_longer: bool) -> int:
-    """0 if the feed has no message of this type and size. Otherwise 1, and 1 more for each code that it lists."""
-    shape = _shapes(feed).get(message[:1])
-    if shape is None or len(message) < shape.size or (len(message) > shape.size and not may_be_longer):
+def _fit(shape: _Shape, message: bytes, *, may_be_longer: bool) -> int:
+    """0 if the message has not this size. Otherwise 1, and 1 more for each code that the shape lists."""
+    if len(message) < shape.size or (len(message) > shape.size and not may_be_longer):
         return 0
     return 1 + sum(message[offset] in listed for offset, listed in shape.codes)
 
 
 @cache
-def _shapes(feed: str) -> dict[bytes, _Shape]:
-    """By type. A space counts as no code, since it may be another feed's padding."""
-    shapes = {}
-    for message in FEEDS[feed].messages:
-        kinds = [(offset, field.type) for field, offset in placed(message.fields, 1)]
-        codes = [(offset, kind.names.keys() - b" ") for offset, kind in kinds if isinstance(kind, Code)]
-        shapes[bytes([message.type])] = _Shape(message.size, codes)
+def _shapes() -> dict[bytes, list[_Shape]]:
+    """Every feed's, by type. A space counts as no code, since it may be another feed's padding."""
+    shapes: dict[bytes, list[_Shape]] = {}
+    for feed in FEEDS.values():
+        for message in (layout for one in feed.messages for layout in (one, one.older) if layout):
+            kinds = [(offset, field.type) for field, offset in placed(message.fields, 1)]
+            codes = [(offset, kind.names.keys() - b" ") for offset, kind in kinds if isinstance(kind, Code)]
+            shapes.setdefault(bytes([message.type]), []).append(_Shape(feed.name, message.size, codes))
     return shapes

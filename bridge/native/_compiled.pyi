@@ -35,7 +35,9 @@ class Route:
     second_operations: tuple[Operation, ...]
     statuses: tuple[object, ...]
     key: Operation | None
-    match: Operation | None
+    matches: tuple[tuple[Operation, bytes], ...]
+    older: Route | None
+    carried: frozenset[str]
     new_if_zero: Operation | None
     name: str
     topic: str
@@ -44,7 +46,7 @@ class Route:
     test_header: bytes
     second_header: bytes
     second_key_prefix: bytes
-    match_path: bytes
+    carried_path: bytes
 
 class Encoder:
     def __init__(

@@ -24,18 +24,38 @@ cdef class Route:
     cdef public int size, time_offset, status_offset, table, second_offset, second_byte
     cdef public bint is_clock, is_definition, is_refreshable, deletes
     cdef public tuple operations, second_operations, statuses
-    cdef public Operation key, match, new_if_zero
+    cdef public tuple matches  # Each field that must match the last value's, with the path to that.
+    cdef public Operation key, new_if_zero
+    cdef public Route older
+    cdef public frozenset carried  # None unless the topic has carried fields. `carried_path` leads to the first.
     cdef public str name, topic, second_topic
-    cdef public bytes header, test_header, second_header, second_key_prefix, match_path
+    cdef public bytes header, test_header, second_header, second_key_prefix, carried_path
 
 
-cdef inline int64_t held_sequence(dict values, bytes key) except? -1:
-    cdef bytes value = values.get(key)
+cdef inline int64_t sequence_in(bytes value) except? -1:
     if value is None:
         return 0
     cdef Reader reader = read_body(value)
     step_along(&reader, b"vvv")
     return read_long(&reader)
+
+
+cdef inline int add_held(Buffer out, bytes held, Operation fields) except -1:
+    """Copy from a last value what lies at the operation's path."""
+    cdef Reader reader = read_body(held)
+    step_along(&reader, fields.data)
+    cdef const uint8_t* start = reader.cursor
+    step_along(&reader, fields.shape)
+    return out.add(start, reader.cursor - start)
+
+
+cdef bint end_alike(bytes one, bytes other, bytes path) except -1:
+    """Whether two values have the same fields from the end of the path on."""
+    cdef Reader first = read_body(one), second = read_body(other)
+    step_along(&first, path)
+    step_along(&second, path)
+    cdef Py_ssize_t size = first.end - first.cursor
+    return size == second.end - second.cursor and memcmp(first.cursor, second.cursor, size) == 0
 
 
 @cython.final
@@ -50,12 +70,15 @@ cdef class Encoder:
     cdef Found found[RECENT]
     cdef uint64_t generations[GENERATIONS]
     cdef int64_t channel, day, session, auction_ns, seconds, test_sequence, refresh_test_sequence, refreshed_sequence
+    cdef bint is_refresh_due
     # The message in hand.
     cdef const uint8_t* message
     cdef Py_ssize_t size
     cdef int64_t sequence, receive_time_ns, event_time_ns
     cdef int source, key_offset
-    cdef bint is_redefining
+    cdef bint is_redefining, is_behind_held
+    cdef bytes definition  # Its key's value in the table `definition_table`, once that has been looked up.
+    cdef int definition_table
 
     def __init__(self, state, dict routes, *, list tables, tuple undecoded, str test_topic, epoch):
         self.state, self.checkpoint, self.partition, self.epoch = state, state.checkpoint, state.partition, epoch
@@ -79,6 +102,7 @@ cdef class Encoder:
         self.records, self.session = self.state.records, self.checkpoint.session
         self.seconds = seconds = -1 if self.checkpoint.system_time_s is None else self.checkpoint.system_time_s
         self.refreshed_sequence = refreshed_sequence = self.checkpoint.refreshed_sequence
+        self.is_refresh_due = self.checkpoint.refresh_due
         self.read_test_state()
         while cursor < end:
             if (end - cursor < ENTRY_HEADER or end - cursor - ENTRY_HEADER < <Py_ssize_t>little(cursor + 16, 2)
@@ -106,8 +130,10 @@ cdef class Encoder:
 
     cdef int encode(self) except -1:
         cdef Route route = <Route>self.routes[self.message[0]] if self.size else None
+        if route is not None and route.older is not None and self.size == route.older.size:
+            route = route.older
         cdef bint fits = route is not None and self.size >= route.size
-        self.event_time_ns = -1
+        self.event_time_ns, self.definition_table, self.is_behind_held = -1, -1, False
         self.is_redefining = route is not None and (route.is_definition or route.status_offset != 0)
         if self.is_redefining and route.status_offset:  # A test may begin or end.
             self.forget_found()
@@ -159,17 +185,14 @@ cdef class Encoder:
     cdef int keep(self, Route route, bytes value) except -1:
         cdef tuple table = <tuple>self.tables[route.table]
         cdef dict values = <dict>table[0]
-        cdef Reader reader
-        cdef bytes held
-        if self.sequence < self.refreshed_sequence and held_sequence(values, self.key) > self.sequence:
+        if self.is_refresh_due and route.carried is not None:
+            self.state.mender.note(route.name, self.key, route.carried, self.sequence)
+        if self.is_behind_held:
             return 0
-        if route.match is not None and (route.new_if_zero is None or integer_at(route.new_if_zero, self.message)):
-            held = values.get(self.key)
-            if held is None:
-                return 0
-            reader = read_body(held)
-            step_along(&reader, route.match_path)
-            if read_long(&reader) != integer_at(route.match, self.message):
+        if self.sequence < self.refreshed_sequence and sequence_in(values.get(self.key)) > self.sequence:
+            return 0
+        if route.matches is not None and (route.new_if_zero is None or integer_at(route.new_if_zero, self.message)):
+            if not self.matches(route, values.get(self.key)):
                 return 0
         if route.deletes:
             del values[self.key]
@@ -179,9 +202,20 @@ cdef class Encoder:
         (<dict>table[1])[self.key] = value
         return 0
 
+    cdef bint matches(self, Route route, bytes held) except -1:
+        cdef Reader reader
+        if held is None:
+            return False
+        for own, path in route.matches:
+            reader = read_body(held)
+            step_along(&reader, <bytes>path)
+            if read_long(&reader) != integer_at(<Operation?>own, self.message):
+                return False
+        return True
+
     cdef int keep_refreshed(self, Route route, bytes value) except -1:
         values, changed, in_test = <tuple>self.tables[route.table]
-        cdef int64_t held = held_sequence(values, self.key)
+        cdef int64_t held = sequence_in(values.get(self.key))
         if route.status_offset:
             self.state.note_refreshed_status(route.statuses[self.message[route.status_offset]], self.sequence, held)
             self.read_test_state()
@@ -192,9 +226,17 @@ cdef class Encoder:
             values[self.key] = changed[self.key] = value
             self.refreshed_sequence = max(self.refreshed_sequence, self.sequence)
             self.state.publish_answer(route.name, self.key, is_new=True)
+        elif route.carried is not None and self.mend(route, values.get(self.key), value):
+            return 0
         elif self.sequence == held:
             self.state.publish_answer(route.name, self.key, is_new=False)
         return 0
+
+    cdef bint mend(self, Route route, bytes held, bytes answer) except -1:
+        """Most answers only confirm the last value, and those are not decoded."""
+        if held is None or end_alike(held, answer, route.carried_path):
+            return False
+        return self.state.mend(route.name, self.key, answer)
 
     cdef inline bint build(self, Route route, bytes header) except -1:
         """Make the key, and the record in `out`. False if the message is malformed."""
@@ -258,6 +300,8 @@ cdef class Encoder:
                     self.state.unlisted[operation.name] += 1
             elif operation.kind == LOOKUP:
                 self.add_looked_up(operation, message)
+            elif operation.kind == CARRIED:
+                self.add_carried(operation)
             elif operation.kind == OSI:
                 add_osi_symbol(self.out, operation, message)
             elif operation.kind == CONSTANT:
@@ -285,6 +329,14 @@ cdef class Encoder:
         add_byte(self.out, 0)
         return True
 
+    cdef int add_carried(self, Operation fields) except -1:
+        cdef bytes held = None if self.test_sequence else (<dict>(<tuple>self.tables[fields.table])[0]).get(self.key)
+        self.is_behind_held = sequence_in(held) > self.sequence
+        if held is None or self.is_behind_held:
+            memset(self.out.extend(fields.size), 0, fields.size)  # A null for each.
+            return 0
+        return add_held(self.out, held, fields)
+
     cdef int add_looked_up(self, Operation lookup, const uint8_t* message) except -1:
         cdef Operation identifier = <Operation>lookup.parts[0]
         cdef uint64_t number = little(message + identifier.offset, identifier.size) if identifier.kind == INTEGER else 0
@@ -306,17 +358,17 @@ cdef class Encoder:
 
     cdef int look_up(self, Operation lookup, Operation identifier, const uint8_t* message) except -1:
         cdef bint is_own = message == self.message and identifier.offset == self.key_offset
-        cdef bytes key = self.key if is_own else self.make_key(identifier, message)
+        cdef bytes key, held = self.definition
         cdef tuple table = <tuple>self.tables[lookup.table]
-        cdef bytes held = (<dict>table[2]).get(key) if self.test_sequence else None
-        if held is None:
-            held = (<dict>table[0]).get(key)
+        if not (is_own and self.definition_table == lookup.table):
+            key = self.key if is_own else self.make_key(identifier, message)
+            held = (<dict>table[2]).get(key) if self.test_sequence else None
+            if held is None:
+                held = (<dict>table[0]).get(key)
+            if is_own:
+                self.definition, self.definition_table = held, lookup.table
         if held is None:
             return add_byte(self.out, 0)  # Null, or an empty array.
-        cdef Reader reader = read_body(held)
-        step_along(&reader, lookup.data)
-        cdef const uint8_t* start = reader.cursor
-        step_along(&reader, lookup.shape)
         if lookup.nullable:
             add_byte(self.out, 2)
-        return self.out.add(start, reader.cursor - start)
+        return add_held(self.out, held, lookup)

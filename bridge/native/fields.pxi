@@ -1,9 +1,9 @@
 # One field of a message to its Avro bytes. bridge.records.program makes an Operation for each.
 
 cdef enum Kind:
-    INTEGER, PRICE, TEXT, DATE, INSTANT, CHOICE, CONSTANT, OSI, LOOKUP, GROUP, COPY, AUCTION_END
+    INTEGER, PRICE, TEXT, DATE, INSTANT, CHOICE, CONSTANT, OSI, LOOKUP, GROUP, COPY, AUCTION_END, CARRIED
 
-KINDS = "integer,price,text,date,instant,choice,constant,osi,lookup,group,copy,auction end".split(",")
+KINDS = "integer,price,text,date,instant,choice,constant,osi,lookup,group,copy,auction end,carried".split(",")
 
 cdef int64_t NO_DATE = -(1 << 40)
 cdef int64_t BILLION = 1000000000
@@ -15,7 +15,7 @@ cdef class Operation:
     cdef int offset, size, table
     cdef bint nullable, is_signed
     cdef int64_t factor  # A price's multiplier, a group's item size, or the feed's scale for an OSI symbol.
-    cdef bytes data, shape  # A constant, which choices are listed, or the path to a looked-up field; and its shape.
+    cdef bytes data, shape  # A constant, which choices are listed, or the path to a held field; and its shape.
     cdef tuple choices, parts
     cdef str name
 

@@ -170,10 +170,10 @@ def _ends(sequences: Iterator[int]) -> tuple[int, int]:
 
 def difference_between(feed: Feed, raw: bytes, record: Record) -> str:
     """Empty if the record has the message's content."""
-    value, fields = record.value, None
-    with suppress(LookupError, codec.MalformedError):
-        fields = codec.decode(message := feed.by_type[raw[0]], raw)
-    if fields is None or record.topic == "undecoded":
+    value, message, fields = record.value, feed.layout_of(raw), None
+    with suppress(codec.MalformedError):
+        fields = codec.decode(message, raw) if message else None
+    if message is None or fields is None or record.topic == "undecoded":
         return "" if fields is None and value.get("message") == raw else f"its bytes were {raw.hex()}"
     if record.schema != full_name(topics_of(feed)[message.topic.name].schemas[0]):
         return f"it was a message for {message.topic.name}"

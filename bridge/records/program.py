@@ -2,7 +2,9 @@
 
 import io
 from datetime import date
+from decimal import Decimal
 from functools import cache
+from itertools import groupby
 from typing import Any
 
 import fastavro
@@ -12,6 +14,7 @@ from bridge.feeds.codec import decode_byte
 from bridge.feeds.common import SYSTEM_STATE, SYSTEM_TIME
 from bridge.feeds.table import (
     AuctionEnd,
+    Carried,
     Code,
     Constant,
     Copy,
@@ -51,7 +54,7 @@ def compiled_encoder(state: ChannelState) -> "compiled.Encoder":
 def _route(state: ChannelState, message: Message) -> "compiled.Route":
     feed, name, places = state.feed, message.topic.name, _places(message.fields, 1)
     route = compiled.Route()
-    route.size, route.operations = message.size, _operations(feed, message.type, second=False)
+    route.size, route.operations = message.size, _operations(feed, message.type, message.size, second=False)
     route.name, route.topic, route.header = name, state.names.topic(name), state.header(name)
     route.is_clock = message.topic is SYSTEM_TIME
     route.time_offset = places.get("seconds" if route.is_clock else "nanoseconds", (None, 0))[1]
@@ -65,14 +68,21 @@ def _route(state: ChannelState, message: Message) -> "compiled.Route":
         status, route.status_offset = places["status"]
         route.statuses = _meanings(status)
     if amends := message.amends:
-        route.match = _operation(feed, places, *places[amends.match])
-        route.match_path = _shapes(feed, amends.topic, amends.match)[0]
+        pairs = amends.match.items()
+        route.matches = tuple(
+            (_operation(feed, places, *places[own]), _shapes(feed, amends.topic, its)[0]) for own, its in pairs
+        )
         route.new_if_zero = _operation(feed, places, *places[amends.new_if_zero]) if amends.new_if_zero else None
         route.deletes = amends.deletes
+    if carried := feed.carried_fields.get(name):
+        route.carried = message.carried
+        route.carried_path = min((_shapes(feed, name, field)[0] for field in carried), key=len)
+    if message.older:
+        route.older = _route(state, message.older)
     if second := message.second:
         code, route.second_offset = places[second.when[0]]
         route.second_byte = _meanings(code).index(second.when[1])
-        route.second_operations = _operations(feed, message.type, second=True)
+        route.second_operations = _operations(feed, message.type, message.size, second=True)
         route.second_topic, route.second_header = state.names.topic(second.topic.name), state.header(second.topic.name)
         route.second_key_prefix = second.key_prefix.encode()
     return route
@@ -89,11 +99,28 @@ def _table(feed: Feed, topic: str) -> int:
 
 
 @cache
-def _operations(feed: Feed, message_type: int, *, second: bool) -> tuple["compiled.Operation", ...]:
-    message = feed.by_type[message_type]
+def _operations(feed: Feed, message_type: int, size: int, *, second: bool) -> tuple["compiled.Operation", ...]:
+    """`size` tells an older layout from today's."""
+    message = feed.layout_of(bytes([message_type]) * size)
+    assert message is not None
     places = _places(message.fields, 1)
     fields = message.second.fields if second and message.second else message.fields
-    return tuple(_operation(feed, places, field, offset) for field, offset in placed(fields, 1) if field.published)
+    published = [(field, offset) for field, offset in placed(fields, 1) if field.published]
+    operations = []
+    for is_carried, run in groupby(published, key=lambda pair: isinstance(pair[0].type, Carried)):
+        if is_carried:
+            operations.append(_carrying(feed, message.topic.name, [field.name for field, _ in run]))
+        else:
+            operations += [_operation(feed, places, field, offset) for field, offset in run]
+    return tuple(operations)
+
+
+def _carrying(feed: Feed, topic: str, names: list[str]) -> "compiled.Operation":
+    """Fields that stand together are copied from the last value in one piece."""
+    path, shape = _shapes(feed, topic, names[0])[0], b"".join(_shapes(feed, topic, name)[1] for name in names)
+    return compiled.Operation(
+        "carried", offset=0, size=len(names), nullable=True, table=_table(feed, topic), data=path, shape=shape
+    )
 
 
 def _operation(feed: Feed, places: _Places, field: Field, offset: int) -> "compiled.Operation":
@@ -124,7 +151,11 @@ def _operation(feed: Feed, places: _Places, field: Field, offset: int) -> "compi
             choices = tuple(_encoded(value, nullable=field.nullable) for value in _meanings(field))
             listed = bytes(decode_byte(field, byte)[1] for byte in range(256))
             return made("choice", choices=choices, data=listed, name=field.name)
-        case Constant(value):
+        case Constant(Decimal() as price):
+            unscaled = int(price.scaleb(feed.price_scale))
+            digits = unscaled.to_bytes(unscaled.bit_length() // 8 + 1, signed=True)
+            return made("constant", data=_encoded(digits, nullable=field.nullable))
+        case Constant(value) if not isinstance(value, Decimal):
             return made("constant", data=_encoded(value, nullable=field.nullable))
         case OsiSymbol():
             names = ("security_symbol", "expiration_date", "call_or_put", "strike_price")
@@ -148,11 +179,11 @@ def _meanings(field: Field) -> tuple[str | bool | None, ...]:
 
 
 @cache
-def _encoded(value: str | bool | tuple[()] | None, *, nullable: bool) -> bytes:
+def _encoded(value: str | bytes | bool | tuple[()] | None, *, nullable: bool) -> bytes:
     if value is None or value == ():
         return b"\0"  # The null branch of a union, or the end of an array.
     buffer = io.BytesIO()
-    fastavro.schemaless_writer(buffer, "boolean" if isinstance(value, bool) else "string", value)
+    fastavro.schemaless_writer(buffer, {bool: "boolean", bytes: "bytes"}.get(type(value), "string"), value)
     return b"\2" * nullable + buffer.getvalue()
 
 

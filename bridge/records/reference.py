@@ -50,11 +50,11 @@ class ReferenceEncoder:
             "receive_time_ns": receive_time_ns + self._state.clock_offset_ns,
             "source": SOURCES[source],
         }
-        message = self._state.feed.by_type.get(raw[0]) if raw else None
+        message = self._state.feed.layout_of(raw)
         values = self._decode(message, raw) if message else None
         if source == _REFRESH:
             if message and values and message.topic.latest:
-                self._refreshed(message, self._complete(message.fields, common | values))
+                self._refreshed(message, self._record(message, common | values))
             return
         if message and message.topic is SYSTEM_TIME:
             checkpoint.system_time_s = values["seconds"] if values else None
@@ -65,13 +65,21 @@ class ReferenceEncoder:
             return
         if checkpoint.system_time_s is not None:
             common["event_time_ns"] = checkpoint.system_time_s * 10**9 + values.get("nanoseconds", 0)
-        self._live(message, self._complete(message.fields, common | values))
+        self._live(message, self._record(message, common | values))
 
     def _decode(self, message: Message, raw: bytes) -> Values | None:
         try:
             return decode(message, raw, lambda name: self._state.unlisted.update([name]))
         except MalformedError:
             return None
+
+    def _record(self, message: Message, values: Values) -> Values:
+        record = self._complete(message.fields, values)
+        if message.carried:
+            held = self._held(message.topic.name, self._key(values[message.key] if message.key else None))
+            is_usable = not self._state.checkpoint.test_sequence and held.get("sequence", 0) <= values["sequence"]
+            record |= {name: held.get(name) if is_usable else None for name in message.carried}
+        return record
 
     def _live(self, message: Message, record: Values) -> None:
         state, topic = self._state, message.topic.name
@@ -93,8 +101,12 @@ class ReferenceEncoder:
             return
         table, sequence = self._state.latest[topic], record["sequence"]
         held = partial(self._held, topic, key)
-        # Only a refresh puts a last value ahead of the stream, so the held one is seldom decoded to find out.
-        is_newer = sequence < self._state.checkpoint.refreshed_sequence and held().get("sequence", 0) > sequence
+        # A refresh puts a last value ahead of the stream, and so may a crash without transactions. After a crash the
+        # stream brings that value again, so only a record that is not whole in itself has to leave it be.
+        may_be_newer = sequence < self._state.checkpoint.refreshed_sequence or bool(message.carried)
+        is_newer = may_be_newer and held().get("sequence", 0) > sequence
+        if self._state.checkpoint.refresh_due and topic in self._state.feed.carried_fields:
+            self._state.mender.note(topic, key, message.carried, sequence)
         match message.last_value_action(record, held, held_is_newer=is_newer):
             case "replace":
                 table.values[key] = table.changed[key] = value
@@ -117,6 +129,8 @@ class ReferenceEncoder:
             table.values[key] = table.changed[key] = value
             state.checkpoint.refreshed_sequence = max(state.checkpoint.refreshed_sequence, sequence)
             state.publish_answer(topic, key, is_new=True)
+        elif topic in state.feed.carried_fields and state.mend(topic, key, value):
+            return
         elif sequence == held_sequence:
             state.publish_answer(topic, key, is_new=False)
 

@@ -5,6 +5,7 @@ from functools import cache
 
 from bridge.feeds import Feed
 from bridge.feeds.table import (
+    Carried,
     Code,
     Constant,
     Copy,
@@ -101,7 +102,7 @@ def _fields(feed: Feed, message: Message, fields: tuple[Field, ...]) -> list[Sch
 
 def _underlying_type(feed: Feed, message: Message, field: Field) -> FieldType:
     match field.type:
-        case Constant(_, like):
+        case Constant(_, like) | Carried(like):
             return like
         case Copy(original):
             return _underlying_type(feed, message, message.field(original))
@@ -112,7 +113,8 @@ def _underlying_type(feed: Feed, message: Message, field: Field) -> FieldType:
 
 def _doc(field: Field, kind: FieldType) -> str:
     if isinstance(kind, Code):
-        return f"{field.doc} One of {', '.join(kind.names.values())}; an unlisted code passes through as it came."
+        names = ", ".join(filter(None, kind.names.values()))
+        return f"{field.doc} One of {names}; an unlisted code passes through as it came."
     return field.doc
 
 

@@ -8,6 +8,7 @@ from bridge.feeds.common import END_OF_TEST, START_OF_HOURS, START_OF_TEST
 from bridge.feeds.table import Group, Lookup
 from bridge.records.checkpoint import Checkpoint
 from bridge.records.framing import Codec, Framing, header_of
+from bridge.records.mending import Mender
 from bridge.records.names import Names
 from bridge.records.schemas import ANSWERS_KEPT, REFRESHES, refresh_schemas, topics_of
 
@@ -44,6 +45,7 @@ class ChannelState:
             schemas = refresh_schemas(self.feed).items()
             self._answer_formats = {name: (framing(REFRESHES, schema), Codec(schema)) for name, schema in schemas}
         self._took_over_refresh = checkpoint.refresh_due
+        self.mender = Mender(self.feed)
 
     def header(self, topic: str, schema_of: str | None = None) -> bytes:
         """The header on `topic`, of its own schema or that of the topic `schema_of`."""
@@ -61,8 +63,17 @@ class ChannelState:
                 value = header + value[len(header_of(value)) :]
                 self.records.append((self.names.topic(REFRESHES), value, key, self.partition))
 
+    def mend(self, topic: str, key: bytes, answer: bytes) -> bool:
+        """Returns whether a refresh's answer has changed a last value that is not older than itself."""
+        table = self.latest[topic]
+        if mended := key in table.values and self.mender.mended(topic, key, table.values[key], answer):
+            table.values[key] = table.changed[key] = mended
+            self.publish_answer(topic, key, is_new=True)
+        return bool(mended)
+
     def end_refresh(self) -> str:
         """Returns the `detail` of the REFRESHED event."""
+        self.mender.forget()
         self._took_over_refresh = False
         return ANSWERS_KEPT if self._answer_formats else ""
 

@@ -46,6 +46,7 @@ class Translator:
         checkpoint.start_session(*self._place_of(eastern_date(time_ns), mach_session), mach_session, time_ns)
         self.state.refresh_test_sequence = 0
         self.state.end_test()
+        self.state.mender.forget()
         self._forget_last_values()
         self.event("SESSION_STARTED", time_ns, f"MACH session {mach_session}")
 

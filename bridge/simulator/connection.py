@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 from bridge.feeds import codec
 from bridge.simulator.dialect import DIALECTS, packet
-from bridge.simulator.log import SessionLog
+from bridge.simulator.log import LastValues, SessionLog
 from bridge.simulator.server import Server
 
 _LOGIN_NS = 2 * 10**9
@@ -31,6 +31,7 @@ class _Answer:
     sequences: Sequence[int] | None
     kind: bytes = b""
     sent: int = 0
+    values: LastValues | None = None  # What a refresh was read from.
 
 
 class Connection:
@@ -207,7 +208,7 @@ class Connection:
         values.advance(min(answer.highest, values.position + _MESSAGES_A_STEP))
         self.working = True
         if values.position >= min(answer.highest, self._server.highest(answer.session)):
-            answer.sequences = values.current(feed.refresh_kinds[answer.kind.decode()])
+            answer.values, answer.sequences = values, values.current(feed.refresh_kinds[answer.kind.decode()])
             if values.system_time:
                 system_time = answer.session.messages[values.system_time - 1]
             else:
@@ -239,8 +240,8 @@ class Connection:
 
     def _packets(self, answer: _Answer, sequences: Sequence[int]) -> bytes:
         dialect, messages = self._dialect, answer.session.messages
-        if answer.kind:
-            return b"".join(dialect.refreshed(sequence, messages[sequence - 1]) for sequence in sequences)
+        if values := answer.values:
+            return b"".join(dialect.refreshed(sequence, values.answer(sequence)) for sequence in sequences)
         return dialect.sequenced(sequences[0], messages[sequences[0] - 1 : sequences[-1]]) if sequences else b""
 
 

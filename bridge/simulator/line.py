@@ -51,20 +51,19 @@ class Line:
             if not self._launch(datagram, now_ns, self._rng):
                 lost.update(range(first + start, first + stop))
         self.lost += len(lost)
-        self._heartbeat_ns = now_ns + HEARTBEAT_NS
         return lost
 
     def send_control(self, packet: mach.Packet, now_ns: int) -> None:
         self._launch(mach.pack(packet), now_ns, self._control_rng)
-        self._heartbeat_ns = now_ns + HEARTBEAT_NS
 
     def inject(self, datagram: bytes, due_ns: int) -> None:
         """Deliver a datagram, whatever the conditions."""
         heapq.heappush(self.in_flight, (due_ns, next(self._order), datagram))
 
     def poll(self, session: int, last: int, now_ns: int) -> list[tuple[int, bytes]]:
-        """The datagrams that have arrived by now, with their times."""
+        """The datagrams that have arrived by now, with their times. A heartbeat goes once a second, data or not."""
         if now_ns >= self._heartbeat_ns:
+            self._heartbeat_ns = now_ns + HEARTBEAT_NS
             self.send_control(mach.Packet(mach.HEARTBEAT, session, last), now_ns)
         arrived = []
         while self.in_flight and self.in_flight[0][0] <= now_ns:

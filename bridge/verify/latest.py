@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from bridge.feeds import Feed
+from bridge.feeds.table import Amends
 from bridge.records.checkpoint import Checkpoint
 from bridge.records.framing import Decoder
 from bridge.verify.report import Finding, Kind, LastValuesReport, Position, shown
@@ -35,34 +36,36 @@ class LatestAudit:
         self.stored: dict[bytes, bytes | None] = {}
         self._decoder = decoder
         self._amends = feed.message_of(name).amends
-        self._events: dict[bytes, tuple[int, bytes]] = {}
-        self._standing: dict[bytes, tuple[int, object]] = {}  # Where each key's last trade began, and its id.
-        self._cancels: dict[bytes, dict[object, int]] = {}
+        cancels = (one.amends for one in feed.messages if one.last_value_topic == name != one.topic.name)
+        self._cancel_rule = next(cancels, None)
+        self._events: dict[bytes, tuple[int, bytes]] = {}  # For amended values, each key's last new one.
+        self._amendments: dict[bytes, dict[int, tuple[Amends, bytes]]] = {}  # Those since, by sequence.
 
     def note_value(self, key: bytes, sequence: int, value: bytes) -> None:
-        held = self._events.get(key)
-        if held and held[0] > sequence:
-            return
-        if amends := self._amends:
-            record = self._decoder.decode(value)
-            if amends.new_if_zero and record[amends.new_if_zero] == 0:
-                self._standing[key] = sequence, record[amends.match]
-            elif not held or self._standing[key][1] != record[amends.match]:
-                return
-        self._events[key] = sequence, value
+        held, amends = self._events.get(key), self._amends
+        if amends and not (amends.new_if_zero and self._decoder.decode(value)[amends.new_if_zero] == 0):
+            self._note_amendment(key, sequence, amends, value)
+        elif not held or held[0] <= sequence:
+            self._events[key] = sequence, value
+            if key in self._amendments:
+                self._amendments[key] = {at: one for at, one in self._amendments[key].items() if at > sequence}
 
     def note_cancel(self, key: bytes, sequence: int, value: bytes) -> None:
-        assert self._amends
-        began = self._standing[key][0] if key in self._standing else 0
-        cancels = {trade: when for trade, when in self._cancels.get(key, {}).items() if when > began}
-        self._cancels[key] = cancels | {self._decoder.decode(value)[self._amends.match]: sequence}
+        assert self._cancel_rule
+        self._note_amendment(key, sequence, self._cancel_rule, value)
+
+    def _note_amendment(self, key: bytes, sequence: int, rule: Amends, value: bytes) -> None:
+        if sequence > self._events.get(key, (0,))[0]:
+            self._amendments.setdefault(key, {})[sequence] = rule, value
 
     def _expected(self, key: bytes) -> tuple[int, bytes] | None:
-        if key in self._cancels and key in self._standing:
-            began, identity = self._standing[key]
-            if self._cancels[key].get(identity, 0) > began:
-                return None
-        return self._events.get(key)
+        expected = self._events.get(key)
+        for sequence, (rule, value) in sorted(self._amendments.get(key, {}).items()):
+            if expected:
+                last, amendment = self._decoder.decode(expected[1]), self._decoder.decode(value)
+                if [amendment[name] for name in rule.match] == [last[name] for name in rule.match.values()]:
+                    expected = None if rule.deletes else (sequence, value)
+        return expected
 
     def differences(self, bounds: Bounds, counts: LastValuesReport) -> Iterator[tuple[bytes, Finding]]:
         """The keys that disagree. The others are added to `counts`."""

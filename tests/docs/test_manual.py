@@ -14,8 +14,10 @@ ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 _FEEDS = {
     "AIS": {"options-ais", "emerald-ais"},
-    "Options": {"options-ais"},
-    "ToM": {"pearl-equities-tom"},
+    "Options AIS": {"options-ais"},
+    "Equities": {"pearl-equities-tom"},
+    "ToM": {"options-tom", "pearl-options-tom", "emerald-tom", "sapphire-tom"},
+    "cToM": {"options-ctom", "emerald-ctom", "sapphire-ctom"},
     "all": set(FEEDS),
 }
 
@@ -33,7 +35,7 @@ def test_the_table_of_topics_is_the_codes():
     ]
     for feed in FEEDS.values():
         specs = topics_of(feed)
-        own = [row for row in rows if feed.name in _FEEDS[row[1]]]
+        own = [row for row in rows if any(feed.name in _FEEDS[group] for group in row[1].split(", "))]
         assert {row[0] for row in own} | {row[0] + LATEST for row in own if row[2]} == set(specs)
         for name, *_, schema in own:
             assert len(specs[name].schemas) > 1 or f"/{full_name(specs[name].schemas[0])}.avsc" in schema
@@ -47,6 +49,11 @@ def test_links_lead_somewhere_and_commands_parse(page):
         arguments = shlex.split(re.sub(r" > \S+|<\(.*\)", "" if " > " in line else "file", line), comments=True)
         arguments = arguments[arguments.index("miax-bridge") + 1 :]
         assert _parser(arguments[0]).parse_args(arguments).command in COMMANDS
+
+
+def test_the_table_of_feeds_is_the_codes():
+    rows = re.findall(r"^\| `([a-z-]+)` \| (\d+)", (ROOT / "docs/feeds.md").read_text(), re.MULTILINE)
+    assert {name: int(channels) for name, channels in rows} == {name: feed.channels for name, feed in FEEDS.items()}
 
 
 def test_the_readme_lists_every_page():

@@ -18,7 +18,16 @@ from bridge.simulator.channel import Scenario
 from bridge.simulator.exchange import Exchange
 from bridge.simulator.live import SendingChannel
 from tests.support.exchange import config_mapping, write_config
-from tests.support.service import COMMAND, Bridge, assert_carried, assert_latest, command, read_topics, wait_until
+from tests.support.service import (
+    COMMAND,
+    Bridge,
+    assert_carried,
+    assert_latest,
+    assert_whole,
+    command,
+    read_topics,
+    wait_until,
+)
 
 TOM, OPTIONS, EMERALD = "pearl-equities-tom", "options-ais", "emerald-ais"
 QUICK = {"session_timeout_ms": 2000}
@@ -181,7 +190,7 @@ class Rig:
             assert len(meetings) <= later_instances * len(self.feeds)
 
     def _assert_context(self, channel: SendingChannel) -> None:
-        """What a restart must remember: the time, the definitions, and whether a test is on."""
+        """What a restart must remember: the time, the definitions, the quotes' sides, and whether a test is on."""
         place = f"{self.prefix}.{channel.feed}."
         stream = [
             (record["topic"].removeprefix(place), record["value"])
@@ -197,6 +206,15 @@ class Rig:
             elif name != "system-time":
                 assert (name == "test-session") == in_test, (name, value)
                 assert value.get("symbol", value.get("underlying_symbol", "none wanted")), (name, value)
+        if (
+            FEEDS[channel.feed].carried_fields
+            and self.mapping["feeds"][channel.feed].get("delivery") != "at-least-once"
+        ):
+            for number, session in zip(
+                sorted({value["session"] for _, value in stream}), channel.sessions, strict=True
+            ):
+                quotes = [value for name, value in stream if (name, value["session"]) == ("quotes", number)]
+                assert_whole(channel.feed, session, quotes)
 
     def verify(self, program: Sequence[str] = COMMAND, journal: str = "") -> None:
         more = ["--journal", self.directory / journal] if journal else []

@@ -8,9 +8,10 @@ from bridge.client import Client, LossWarning
 from bridge.feeds import FEEDS
 from tests.client.stage import folded, values_of
 from tests.faults.rig import EMERALD, OPTIONS, TOM, Rig, declared, kinds
+from tests.support.exchange import EACH_FAMILY
 from tests.support.service import last_values, wait_until
 
-EVERY_FEED = {feed: [1] for feed in FEEDS}
+EVERY_FEED = {feed: [1] for feed in EACH_FAMILY}
 
 
 def assert_refreshed(rig: Rig, first: int, last: int) -> None:
@@ -39,7 +40,7 @@ def lose_and_refresh(rig: Rig) -> None:
 
 
 def test_a_late_join_refreshes_every_kind_on_every_feed(make_rig, delivery):
-    rig = make_rig({OPTIONS: [1], EMERALD: [1], TOM: [1]}, late_join="refresh")
+    rig = make_rig({OPTIONS: [1]} | EVERY_FEED, late_join="refresh")
     rig.exchange.send(1000)
     rig.start().ready()
     rig.catch_up()

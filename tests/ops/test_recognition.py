@@ -20,9 +20,20 @@ def verdicts(feed, messages):
     return [recogniser.observe(message) or recogniser.verdict() for message in messages]
 
 
+def family(feed):
+    """The exchanges of a family of quote feeds send the same messages."""
+    return feed.rpartition("-")[2] if FEEDS[feed].carried_fields else feed
+
+
 @pytest.mark.parametrize(("real", "configured"), list(itertools.permutations(FEEDS, 2)))
-def test_each_feed_is_named_when_it_is_configured_as_another(real, configured):
-    assert verdicts(configured, traffic(real))[-1] == f"the traffic looks like {real}, not {configured}"
+def test_each_feed_is_named_when_it_is_configured_as_one_of_another_family(real, configured):
+    verdict = verdicts(configured, traffic(real))[-1]
+    if family(real) == family(configured):
+        assert verdict == ""
+    else:
+        named = verdict.removeprefix("the traffic looks like ").removesuffix(f", not {configured}").split(" or ")
+        assert real in named
+        assert set(map(family, named)) == {family(real)}
 
 
 def test_without_its_version_emerald_is_one_of_two_feeds():
@@ -44,6 +55,6 @@ def test_padding_in_emeralds_reserved_bytes_is_no_origin():
 
 
 def test_an_unknown_feed_is_reported_until_the_right_traffic_returns():
-    said = verdicts(OPTIONS, [*traffic(OPTIONS), *[b"B" + bytes(15), b""] * WINDOW, *traffic(OPTIONS, WINDOW)])
+    said = verdicts(OPTIONS, [*traffic(OPTIONS), *[b"Z" + bytes(15), b""] * WINDOW, *traffic(OPTIONS, WINDOW)])
     unknown = f"most of the traffic is not {OPTIONS}, nor any feed that the bridge knows"
     assert [verdict for verdict, _ in itertools.groupby(said)] == ["", unknown, ""]

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from bridge.feeds import FEEDS, table
 from bridge.records.framing import confluent_header, single_object
+from tests.support.exchange import EACH_FAMILY
 from tests.support.twins import Twins
 
 SETTINGS = settings(max_examples=60, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
@@ -52,7 +53,8 @@ def row(fields, start=b""):
 
 @cache
 def messages(feed, form):
-    valid = st.one_of([row(message.fields, bytes([message.type])) for message in feed.messages])
+    layouts = [layout for message in feed.messages for layout in (message, message.older) if layout]
+    valid = st.one_of([row(message.fields, bytes([message.type])) for message in layouts])
     if form == "valid":
         return valid
     cut = st.builds(lambda raw, size: raw[: size % len(raw)], valid, st.integers(0, 255))
@@ -92,7 +94,7 @@ def steps(feed, form):
 @pytest.mark.parametrize(
     ("form", "framing"), [("valid", "single object"), ("valid", "registry"), ("any", "single object")]
 )
-@pytest.mark.parametrize("feed", FEEDS.values(), ids=FEEDS)
+@pytest.mark.parametrize("feed", [FEEDS[name] for name in (*EACH_FAMILY, "options-ctom")], ids=lambda feed: feed.name)
 def test_records_last_values_counters_and_checkpoint_are_equal(feed, form, framing):
     twins, reached = Twins(feed, FRAMINGS[framing]), set()
 

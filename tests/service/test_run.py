@@ -5,9 +5,8 @@ import time
 import pytest
 
 from bridge.config import parse_config
-from bridge.feeds import FEEDS
 from bridge.simulator.exchange import Exchange
-from tests.support.exchange import config_mapping, free_port, lossy, write_config
+from tests.support.exchange import EACH_FAMILY, config_mapping, free_port, lossy, write_config
 from tests.support.service import (
     Bridge,
     assert_carried,
@@ -22,7 +21,7 @@ FEW_PARTITIONS = {"partitions": 2}
 
 
 def test_a_late_start_on_lossy_lines_that_share_a_port_carries_every_feed_whole(kafka, prefix, tmp_path):
-    feeds = {name: [1, 2] for name in FEEDS}
+    feeds = {name: [1, 2] for name in EACH_FAMILY}
     mapping = config_mapping(feeds, kafka=kafka, shared_port=True) | {"topics": {"prefix": prefix} | FEW_PARTITIONS}
     with Exchange(parse_config(mapping), lossy(0.08, test_every=900)) as exchange:
         exchange.play(rate=5000, count=500)

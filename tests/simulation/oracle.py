@@ -98,11 +98,15 @@ class Oracle:
         self._add_up(topic, key, record)
 
     def _add_up(self, topic: str, key: str, record: Values) -> None:
-        is_last_sale = self._events.get(("trades", key), {}).get("trade_id", ...) == record.get("trade_id")
-        if topic == "trade-cancels" and is_last_sale:
-            del self._events["trades", key]
-        elif topic == "trades" and record["correction_number"] and not is_last_sale:
-            return
+        sale = self._events.get(("trades", key), {})
+        has_references = "reference_trade_id" in sale or "reference_trade_id" in record
+        if topic == "trade-cancels":
+            names = ("trade_id", "correction_number") if has_references else ("trade_id",)
+            if all(sale.get(name) == record[name] for name in names):
+                del self._events["trades", key]
+        elif topic == "trades" and record.get("reference_trade_id" if has_references else "correction_number"):
+            if sale.get("trade_id") == record["reference_trade_id" if has_references else "trade_id"]:
+                self._events[topic, key] = record
         elif any(message.topic.name == topic and message.topic.latest for message in self._exchange.feed.messages):
             self._events[topic, key] = record
 

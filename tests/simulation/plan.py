@@ -7,6 +7,7 @@ import random
 from dataclasses import dataclass, replace
 
 from bridge.feeds import FEEDS, Feed
+from tests.support.exchange import FIRST_FEEDS, QUOTE_FEEDS
 
 MS = 10**6
 SECOND = 10**9
@@ -60,6 +61,11 @@ class Plan:
         return self.journal and not self.troubles & {"crashes", "absences", "damage"}
 
 
+def _feed_of(seed: int, drawn: str) -> str:
+    """The quote feeds have a draw of their own, so that the rest of a seed's plan does not depend on them."""
+    return random.Random(f"{seed}/feed").choice((drawn, drawn, drawn, *QUOTE_FEEDS))
+
+
 def plan_of(seed: int, compiled: bool) -> Plan:
     rng = random.Random(f"{seed}/plan")
     share = rng.choice((0.0, 0.25, 0.25, 0.5, 0.5, 0.8))
@@ -67,7 +73,7 @@ def plan_of(seed: int, compiled: bool) -> Plan:
     troubles += [name for name in RARE if rng.random() < 0.12]
     return Plan(
         seed=seed,
-        feed=rng.choice(list(FEEDS.values())),
+        feed=FEEDS[_feed_of(seed, rng.choice(FIRST_FEEDS))],
         lines=rng.choice(((0, 1), (0, 1), (0, 1), (0,), (1,))),
         servers=rng.choice((0, 1, 2, 2)),
         late_join=rng.choice(("gap-fill", "gap-fill", "refresh")),

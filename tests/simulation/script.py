@@ -14,6 +14,7 @@ from bridge.wire import mach
 from tests.simulation.oracle import require
 from tests.simulation.plan import MS, SECOND
 from tests.simulation.world import World
+from tests.support.service import assert_whole
 
 _HEALTHY = {"up": True, "behind": 0, "chatty": False} | dict.fromkeys(
     ("max_messages", "stall_after", "cut_after", "refuse", "goodbye", "babble")
@@ -206,6 +207,10 @@ class Script:
         require(
             held == expected, "the last values differ from the exchange's:", set(held.items()) ^ set(expected.items())
         )
+        if feed.carried_fields and self.exchange.sessions:
+            assert_whole(
+                feed.name, self.exchange.sessions[-1], [v for k, v in oracle.latest.items() if k[0] == "quotes"]
+            )
 
     # The lines.
 

@@ -56,11 +56,12 @@ def test_heartbeats_and_session_packets():
     assert packets(channel.poll(NOW)) == [idle]
     channel.send_raw([b"?"], NOW + 5)
     assert packets(channel.poll(NOW + 5))[-2:] == [Packet(START_OF_SESSION, 1, 0), Packet(mach.MESSAGE, 1, 1, b"?")]
-    assert channel.poll(NOW + SECOND) == []
+    channel.send_raw([b"!"], NOW + SECOND - 1)  # Data does not put the next heartbeat off.
+    assert packets(channel.poll(NOW + SECOND - 1)) == [Packet(mach.MESSAGE, 1, 2, b"!")]
     now = channel.next_due_ns
-    assert (now, packets(channel.poll(now))) == (NOW + 5 + SECOND, [Packet(HEARTBEAT, 1, 1)])
+    assert (now, packets(channel.poll(now))) == (NOW + SECOND, [Packet(HEARTBEAT, 1, 2)])
     channel.new_session(now, 1)
-    assert packets(channel.poll(now)) == [Packet(END_OF_SESSION, 1, 1), idle, Packet(START_OF_SESSION, 1, 0)]
+    assert packets(channel.poll(now)) == [Packet(END_OF_SESSION, 1, 2), idle, Packet(START_OF_SESSION, 1, 0)]
     channel.new_session(now, end=False, start=False)
     assert packets(channel.poll(now + SECOND)) == [Packet(HEARTBEAT, 2, 0)]
     channel.end_session(now + SECOND)

@@ -7,7 +7,7 @@ from bridge.feeds import FEEDS, codec
 from bridge.simulator.markets import Market
 
 NOW = 1_800_000_000 * 10**9
-each_feed = pytest.mark.parametrize("feed", ["options-ais", "emerald-ais", "pearl-equities-tom"])
+each_feed = pytest.mark.parametrize("feed", FEEDS)
 
 
 def read(feed, messages):
@@ -51,7 +51,7 @@ def test_a_seed_fixes_the_bytes(feed):
 
 @each_feed
 def test_a_ticker_is_on_one_channel(feed):
-    count = 1500 if "ais" in feed else 50
+    count = 1500 if "series" in FEEDS[feed].by_name else 50
     markets = [Market(FEEDS[feed], number, instruments=count) for number in (1, 2, FEEDS[feed].channels)]
     listed = [tickers(read(feed, market.take(count + 2, NOW))) for market in markets]
     assert {"AAPL", "SPY"} < listed[0]

@@ -27,6 +27,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from bridge.feeds import FEEDS
 from bridge.feeds.codec import decode
 from bridge.simulator.exchange import Exchange
+from bridge.simulator.log import LastValues, SessionLog
 from tests.releases import installed
 from tests.support.exchange import free_port, write_config
 
@@ -287,3 +288,17 @@ def assert_latest(records: list[dict[str, Any]], exchange: Exchange, feed: str, 
     assert not wrong, f"{len(wrong)} differences in the last values: {[(one, one in found) for one in wrong[:10]]}"
     for value in held.values():
         _assert_same(feed, value, exchange.channel(feed, value["channel"]).sessions[-1].messages[value["sequence"] - 1])
+    for channel in (one for one in exchange if one.feed == feed and FEEDS[feed].carried_fields):
+        quotes = [value for (name, _), value in held.items() if (name, value["channel"]) == ("quotes", channel.number)]
+        assert_whole(feed, channel.sessions[-1], quotes)
+
+
+def assert_whole(feed: str, session: SessionLog, quotes: list[dict[str, Any]]) -> None:
+    """Each has both sides as the exchange had them. One that was never sent is null or, after a refresh, empty."""
+    sent = LastValues(FEEDS[feed], session)
+    sent.advance(len(session.messages))
+    for quote in quotes:
+        sides = sent.sides_at(quote["sequence"])
+        wrong = [name for name in FEEDS[feed].carried_fields["quotes"] if name in sides and quote[name] != sides[name]]
+        assert not wrong, f"{wrong} of {quote} should be as in {sides}"
+        assert all(name in sides or not quote[name] for name in ("bid_size", "offer_size")), quote

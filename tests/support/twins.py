@@ -40,6 +40,7 @@ class Twins:
     def lose(self, count: int) -> None:
         for one in self.both:
             one.declare_missing("GAP_LOST", START_NS, "", one.checkpoint.sequence + 1, one.checkpoint.sequence + count)
+            one.checkpoint.refresh_due = True
 
     def live(self, messages: list[bytes], source: int = 0) -> None:
         for one in self.both:

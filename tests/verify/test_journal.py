@@ -15,7 +15,7 @@ from bridge.wire import mach
 from bridge.wire.batch import pack_datagram
 from bridge.wire.capture import pcap
 from tests.sequencing.bench import MORNING_NS, start
-from tests.support.exchange import config_mapping, write_config
+from tests.support.exchange import EACH_FAMILY, config_mapping, write_config
 from tests.support.service import command
 
 COUNT = 600
@@ -61,7 +61,7 @@ def outcome(result):
     return result.returncode, {name: count for name, count in channel["journal"].items() if count}, findings
 
 
-@pytest.mark.parametrize("feed", FEEDS)
+@pytest.mark.parametrize("feed", EACH_FAMILY)
 def test_what_was_heard_matches_and_any_changed_message_is_found(kafka, prefix, tmp_path, feed):
     site = Site(kafka, prefix, tmp_path, feed)
     site.publish(site.sessions)

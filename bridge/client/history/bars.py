@@ -4,9 +4,9 @@ import pyarrow
 import pyarrow.compute as compute
 
 from bridge.client import caller
-from bridge.client.history.columns import with_timestamps
+from bridge.client.history.columns import row_numbers, with_timestamps
 from bridge.client.history.scanning import warn_of_losses
-from bridge.client.history.trades import TRADES, StandingTrades, channel_day, row_numbers
+from bridge.client.history.trades import TRADES, StandingTrades, channel_day
 from bridge.client.reading.catalog import Catalog
 from bridge.client.reading.selection import Selection, schemas_in
 from bridge.client.times import nanoseconds

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from itertools import takewhile
 from typing import Any
 
+import numpy
 import pyarrow
 
 from bridge import native
@@ -63,6 +64,10 @@ def with_timestamps(table: pyarrow.Table) -> pyarrow.Table:
     stamp = pyarrow.timestamp("ns", "UTC")
     fields = [field.with_type(stamp) if field.name.endswith("_ns") else field for field in table.schema]
     return table.cast(pyarrow.schema(fields))
+
+
+def row_numbers(count: int) -> pyarrow.Array:
+    return pyarrow.array(numpy.arange(count))
 
 
 def _arrow_type(kind: Type) -> Any:

@@ -6,7 +6,7 @@ import pyarrow
 import pyarrow.compute as compute
 
 from bridge.client.archive import rows
-from bridge.client.history.columns import Columns, with_timestamps
+from bridge.client.history.columns import Columns, row_numbers, with_timestamps
 from bridge.client.history.scanning import Scan, warn_of_losses
 from bridge.client.history.trades import (
     PLACE_COLUMNS,
@@ -16,7 +16,6 @@ from bridge.client.history.trades import (
     channel_day,
     in_time_order,
     place_in,
-    row_numbers,
 )
 from bridge.client.reading import advice
 from bridge.client.reading.catalog import Catalog
@@ -53,7 +52,7 @@ class _Quoting:
             selection, topics={self._feed: (QUOTES,)}, start="earliest", end="now", refreshed=True
         )
         self._id = FEEDS[self._feed].message_of(TRADES).key or ""
-        self._columns = [*PLACE_COLUMNS, self._id, "event_time_ns", *_SIDES]
+        self._columns = [*PLACE_COLUMNS, self._id, "event_time_ns", "source", *_SIDES]
         self._no_quotes = Columns(catalog.decoder, schemas_in(self._feed, QUOTES)[0]).table([]).select(self._columns)
         self.losses: list[Notice] = []
 
@@ -106,6 +105,8 @@ class _Quoting:
         """For each trade, the row of the last quote before it that has its session and id, or null."""
         keys = ["session", self._id, "sequence"]
         numbered = quotes.select(keys).append_column("quote", row_numbers(len(quotes)))
+        # A refresh's answer may mend a quote of its own sequence. The sort is stable, so the answers go last.
+        numbered = numbered.take(compute.sort_indices(compute.equal(quotes["source"], "REFRESH")))
         both = pyarrow.concat_tables([numbered, trades.select(keys)], promote_options="default")
         order = compute.sort_indices(both, [(key, "ascending") for key in keys])
         is_trade = compute.greater_equal(order, len(quotes))

@@ -6,17 +6,25 @@ from collections.abc import Callable, Iterator
 from bridge.errors import InputError
 from bridge.feeds import Feed, codec
 from bridge.feeds.common import END_OF_TEST, START_OF_HOURS, START_OF_TEST
+from bridge.simulator.markets.ais import AisScript
 from bridge.simulator.markets.equities import EquitiesScript
-from bridge.simulator.markets.options import OptionsScript
+from bridge.simulator.markets.option_quotes import ComplexQuotesScript, QuotesScript, SapphireComplexScript
 from bridge.simulator.markets.script import Event, Listing, Script
 
 DEFAULT_INSTRUMENTS = 24
-MAX_INSTRUMENTS = 4_000_000  # Twice this fits the 24 bits that a channel has for its product ids.
+MAX_INSTRUMENTS = 4_000_000  # Four times this fits the 24 bits that a channel has for its product ids.
 
 _SCRIPTS: dict[str, tuple[Callable[[Listing, random.Random], Script], str]] = {
-    "options-ais": (OptionsScript, "AIS2.6"),
-    "emerald-ais": (OptionsScript, "AIS1.0"),
+    "options-ais": (AisScript, "AIS2.6"),
+    "emerald-ais": (AisScript, "AIS1.0"),
     "pearl-equities-tom": (EquitiesScript, "ToM1.1"),
+    "options-tom": (QuotesScript, "TOM2.1"),
+    "pearl-options-tom": (QuotesScript, "TOM1.0"),
+    "emerald-tom": (QuotesScript, "TOM1.0"),
+    "sapphire-tom": (QuotesScript, "TOM1.0"),
+    "options-ctom": (ComplexQuotesScript, "CTOM1.3"),
+    "emerald-ctom": (ComplexQuotesScript, "CTOM1.0"),
+    "sapphire-ctom": (SapphireComplexScript, "CTOM1.0"),
 }
 
 
