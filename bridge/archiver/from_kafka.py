@@ -79,8 +79,8 @@ class _FeedArchiver:
         ends = {channel: writer.head.end_place(channel.number) for channel in selection.channels()}
         # Each session that begins before `whole_from` gets a loss declared when its first record comes.
         self._sessions = {c: session_start(end) for c, end in ends.items() if end < self._whole_from(c)}
-        for channel in self._start.broken:
-            self._declare_loss(channel, ends[channel])
+        for channel, place in sorted(self._start.losses):
+            self._declare_loss(channel, place)
         self._commit_time = self._record_time = time.monotonic()
         self.is_finished = False
 

@@ -4,17 +4,17 @@ They are the exchange's state as well as it is known today. So a refresh's answe
 that it repeats, whenever it arrived: one from after the moment is left out, and one that mends an earlier loss is used.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import UTC, datetime
 
 from bridge.client import caller
 from bridge.client.last_values import LastValues, last_value_messages
-from bridge.client.reading.bounds import Places, Window, bound_text, is_lost_after
+from bridge.client.reading.bounds import Places, bound_text, is_lost_after
 from bridge.client.reading.catalog import Catalog
 from bridge.client.reading.cursors import BY_PLACE, Bookmark, Cursor, by_place
-from bridge.client.reading.raw import FEED_EVENT, RawRecord, place_of, session_end, session_start
+from bridge.client.reading.raw import BEGINNING, FEED_EVENT, RawRecord, place_of, session_end, session_start
 from bridge.client.reading.reader import Reader, notice_of
 from bridge.client.reading.refreshes import answer_in
 from bridge.client.reading.route import Route, find_route
@@ -83,12 +83,12 @@ class PastState:
 
         A tick has the time of its whole second, even if its session starts later in it, so it only follows on too.
         """
-        catalog, start = self._catalog, datetime.fromtimestamp(time_ns // 10**9 - 1, UTC)
+        catalog, channels = self._catalog, self._selection.channels()
+        second = datetime.fromtimestamp(time_ns // 10**9, UTC)
+        ticks = find_route(catalog, replace(self._selection, end=second), channels, {}).end_ticks
+        places, is_past = {c: early.place - 1 if early else BEGINNING for c, (early, _) in ticks.items()}, set()
         topics = {feed: (*names, SYSTEM_TIME.name) for feed, names in self._selection.topics.items()}
-        around = replace(self._selection, topics=topics, symbols=None, start=start, limits=self.route.limits)
-        route, reader = find_route(catalog, around, around.channels(), {}), Reader(catalog, around)
-        places, is_past = dict(route.starts), set()
-        reader.open_along(replace(route, window=Window(None, None)))
+        reader = self._reader(replace(self._selection, topics=topics, symbols=None, limits=self.route.limits), places)
         for raw in (raw for batch in reader.batches() for raw in batch):
             channel, its_ns = catalog.channel_of(raw), raw.event_time_ns
             is_exact = its_ns is not None and catalog.short_names[raw.topic][1] != SYSTEM_TIME.name
@@ -103,7 +103,8 @@ class PastState:
         return places
 
     def _fold_events(self) -> dict[Channel, Cursor]:
-        catalog, reader = self._catalog, self._reader(replace(self._selection, limits=self.places), list(self.places))
+        catalog, selection = self._catalog, replace(self._selection, limits=self.places)
+        reader = self._reader(selection, self._session_starts(self.places))
         for batch in reader.batches():
             topics = {raw.topic for raw in batch}
             decoded = {topic for topic in topics if topic in catalog.feed_event_topics or self._is_amended(topic)}
@@ -144,21 +145,25 @@ class PastState:
         """Those of the whole session. No event is read but the feed events."""
         limits = {channel: session_end(self.places[channel]) for channel in channels}
         selection = replace(self._selection, limits=limits, refreshed=True, answers_only=True)
-        for batch in self._reader(selection, channels).batches():
+        for batch in self._reader(selection, self._session_starts(channels)).batches():
             answers = (raw for raw in batch if self._catalog.short_names[raw.topic][1] == REFRESHES)
             yield from (answer_in(self._catalog, raw) for raw in answers)
 
-    def _reader(self, selection: Selection, channels: list[Channel]) -> Reader:
-        """From the start of each channel's session."""
-        starts = {c: by_place(selection.topics_read(c.feed), max(session_start(self.places[c]), -1)) for c in channels}
+    def _reader(self, selection: Selection, starts: Places) -> Reader:
+        cursors = {channel: by_place(selection.topics_read(channel.feed), start) for channel, start in starts.items()}
         reader = Reader(self._catalog, selection)
-        reader.open_along(find_route(self._catalog, selection, channels, starts))
+        reader.open_along(find_route(self._catalog, selection, list(starts), cursors))
         return reader
+
+    def _session_starts(self, channels: Iterable[Channel]) -> Places:
+        return {channel: max(session_start(self.places[channel]), BEGINNING) for channel in channels}
 
     def _was_refreshed(self, channel: Channel) -> bool:
         return any(notice.kind == "REFRESHED" for notice in self._notices[channel])
 
     def _warn(self, route: Route, at: str) -> None:
+        if any(place >= session_start(self.places[channel]) for channel, place in route.unarchived):
+            caller.warn(f"the archive lacks events before {at} that Kafka has: ask without the archive", LossWarning)
         for notices in self._notices.values():
             if (last := [one for one in notices if one.is_loss or one.kind == "REFRESHED"][-1:]) and last[0].is_loss:
                 caller.warn(
@@ -170,5 +175,6 @@ class PastState:
         if not self._notices:
             begins = f": the data begins at {eastern_text(after)}" if after else ""
             caller.warn(f"there are no last values at {at}, where no session had begun{begins}", QueryWarning)
-        elif self.time_ns and before and not after and eastern_date(before) < eastern_date(self.time_ns):
-            caller.warn(f"{at} is after the data, so the last values are those of {eastern_text(before)}", QueryWarning)
+        elif self.time_ns and before and eastern_date(before) < eastern_date(self.time_ns):
+            problem = f"the data has nothing of that day before {at}, so the last values are those of"
+            caller.warn(f"{problem} {eastern_text(before)}", QueryWarning)

@@ -64,7 +64,7 @@ class Snapshot:
         What a refresh changed comes as records whose `source` is REFRESH, after its notice. `committed` and `speed`
         are those of `Client.read`.
         """
-        selection = replace(self._selection, end=end, committed=committed, speed=speed)
+        selection = replace(self._selection, end=end, committed=committed, speed=speed, snapshot_ns=self._time_ns)
         if self._stream:
             self._stream.close()
         self._stream = Stream(self._catalog, selection, self.token, follower=_Follower(self))

@@ -5,17 +5,19 @@ import math
 import time
 from contextlib import suppress
 from dataclasses import replace
+from datetime import date
 from functools import partial
 from typing import Self
 
 from bridge.client import caller
 from bridge.client.background import Background
+from bridge.client.reading.bounds import window_of
 from bridge.client.reading.catalog import Catalog
 from bridge.client.reading.cursors import Cursor, cursors_of, token_of
 from bridge.client.reading.pace import Pace
 from bridge.client.reading.reader import WAIT_S, Follower, Reader
 from bridge.client.reading.selection import Channel, Selection
-from bridge.client.types import Notice, Record
+from bridge.client.types import Notice, Offset, Record
 from bridge.errors import InputError
 
 _LONGEST_TURN_S = 0.002  # While records are ready, the event loop's other tasks get a turn this often.
@@ -54,8 +56,11 @@ class Stream:
                 reader.fail(error)
                 raise
 
-        # A start of "now" must be fixed before the call returns, or what the caller does next could be missed.
-        if caller.is_coroutine() and (selection.start != "now" or resume is not None or group is not None):
+        if (
+            caller.is_coroutine()
+            and _can_open_later(catalog, selection, is_resumed=resume is not None)
+            and group is None
+        ):
             self._background.start(open_or_fail)
         else:
             open_or_fail()
@@ -180,6 +185,16 @@ class Stream:
     def _early_s(self) -> float:
         time_ns = self._reader.next_time_ns
         return max(self._pace.early_s(time_ns), 0) if self._pace and time_ns is not None else 0
+
+
+def _can_open_later(catalog: Catalog, selection: Selection, *, is_resumed: bool) -> bool:
+    """Only if the caller can tell no difference. A start that is searched for may raise `RetentionError`, a missing
+    topic must be told at once too, and a start of "now" must be fixed before the caller acts."""
+    window_of(selection.start, selection.end, date.today())  # It raises if a bound is wrong.
+    topics = {catalog.topic(feed, name) for feed in selection.topics for name in selection.topics_read(feed)}
+    has_topics = not catalog.has_kafka or topics <= catalog.cluster.metadata.topics.keys()
+    is_offset = isinstance(selection.start, Offset) or isinstance(selection.end, Offset)
+    return has_topics and not is_offset and (is_resumed or selection.start == "earliest")
 
 
 def _resumable(selection: Selection, cursors: dict[Channel, Cursor]) -> dict[Channel, Cursor]:

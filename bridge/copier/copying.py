@@ -12,7 +12,7 @@ from dataclasses import replace
 from bridge.client.last_values import topics_with_last_values, with_amendments
 from bridge.client.past import PastState
 from bridge.client.reading import advice
-from bridge.client.reading.bounds import bound_text
+from bridge.client.reading.bounds import bound_text, date_in, is_time
 from bridge.client.reading.catalog import Catalog
 from bridge.client.reading.cursors import Bookmark, Cursor, by_place, cursors_of, token_of
 from bridge.client.reading.raw import FEED_EVENT, position_of, session_start
@@ -20,6 +20,7 @@ from bridge.client.reading.route import find_route
 from bridge.client.reading.selection import Channel, Selection
 from bridge.client.reading.symbols import SymbolFilter
 from bridge.client.stream import Stream
+from bridge.client.times import nanoseconds
 from bridge.client.types import Notice, Offset, Record
 from bridge.copier.target import Target
 from bridge.errors import RetentionError
@@ -35,7 +36,7 @@ class Copy:
 
     def __init__(self, source: Catalog, selection: Selection, into: Cluster, tell: Callable[[object], None]) -> None:
         self._source, self._selection, self._tell = source, replace(selection, refreshed=True), tell
-        self._target = Target(into, selection, _range_id(source.prefix, selection), tell)
+        self._target = Target(into, selection, _range_id(source, selection), tell)
         self._cursors = {c: cursors_of(source.prefix, token)[c] for c, token in self._target.tokens.items()}
         self.is_resumed = bool(self._cursors)
         self.count = 0  # Of the range's own records.
@@ -125,10 +126,21 @@ def _is_of_refresh(record: Record) -> bool:
     return record.value.get("kind") == "REFRESHED" or record.value.get("source") == "REFRESH"
 
 
-def _range_id(prefix: str, selection: Selection) -> str:
-    """The end is left out, so that a copy can be taken further."""
+def _range_id(source: Catalog, selection: Selection) -> str:
+    """The end is left out, so that a copy can be taken further. A time with no date may be another day's next time."""
+    start: object = bound_text(selection.start)
+    if isinstance(selection.start, str) and is_time(
+        selection.start
+    ):  # It is looked for as an end, since retention may have passed it by a later run.
+        day = date_in(selection.start, selection.end)
+        as_end = replace(selection, start="now", end=selection.start)
+        start = (
+            nanoseconds(selection.start, day)
+            if day
+            else find_route(source, as_end, selection.channels(), {}).window.end_ns
+        )
     topics = sorted((feed, sorted(names)) for feed, names in selection.topics.items())
     filters = [
         None if chosen is None else sorted(map(str, chosen)) for chosen in (selection.numbers, selection.symbols)
     ]
-    return hashlib.sha256(repr((prefix, topics, filters, str(selection.start))).encode()).hexdigest()[:16]
+    return hashlib.sha256(repr((source.prefix, topics, filters, start)).encode()).hexdigest()[:16]

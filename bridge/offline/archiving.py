@@ -17,7 +17,7 @@ from bridge.client.reading.catalog import Catalog, rank_of
 from bridge.client.reading.raw import BEGINNING, NEVER, day_span, place_of
 from bridge.client.reading.selection import Channel, Selection
 from bridge.errors import InputError
-from bridge.records.schemas import FEED_EVENTS, REFRESHES
+from bridge.records.schemas import FEED_EVENTS
 from bridge.records.state import OutgoingRecord
 
 
@@ -85,14 +85,8 @@ class _Overlap:
         if index.head.topic_ids is not None and index.head.end_place(number) < day_span(day).stop:
             self._day = day
             raise self._refusal("is being written from Kafka, which may yet bring")
-        folders = (folder for folder in index.folders.values() if folder.topic != REFRESHES)
-        ends = [
-            piece.group.session_place(day) + 4 * piece.group.greatest_sequence + rank_of(feed, folder.topic)
-            for folder in folders
-            for _, piece in index.pieces(day, folder.name, number)
-        ]
         leg = Leg(self._catalog, index, Selection.of([feed]), self._channel, BEGINNING, NEVER)
-        self._day, self._end = day, max(ends, default=BEGINNING)
+        self._day, self._end = day, index.end_of_day(day, number)
         self._events = [raw.value for raw in leg.feed_events(day)]
 
     def _refusal(self, cause: str) -> InputError:

@@ -84,7 +84,7 @@ def test_a_snapshot_at_each_of_50_random_moments_equals_the_simulators_state(kaf
         assert (len(lost), len(refreshed) > 0) == (2, True)
 
 
-@pytest.mark.filterwarnings("ignore::bridge.client.LossWarning")
+@pytest.mark.filterwarnings("ignore::bridge.client.LossWarning", "ignore::bridge.client.QueryWarning")
 @pytest.mark.parametrize("name", ["kafka", "archive", "joined"])
 @pytest.mark.parametrize(
     "at", ["2027-01-14T09:30:03.333", "2027-01-15T03:00", "2027-01-16T09:30:03.5", Position(DAY, 1, 640)]
@@ -100,6 +100,14 @@ def test_following_from_the_past_has_no_hole_or_repeat_and_ends_in_the_present(s
         events = [line for line in story.channels[number - 1].committed if line[0] in {one.topic for one in records}]
         assert lines(records) == events[-len(records) :]
     assert values_of(snapshot) == values_of(story.kafka.snapshot(TOM, **where))
+
+
+def test_an_end_with_no_date_is_on_a_past_snapshots_own_day(story):
+    for client in story.kafka, story.archive:
+        snapshot = client.snapshot(f"{TOM}.quotes", at="2027-01-15T09:30:01.9", channels=[1])
+        with pytest.warns(QueryWarning, match="is before the place from which the stream goes on"):
+            assert list(snapshot.follow(end="09:30:01.1")) == []
+        assert {one.position[:2] for one in snapshot.follow(end="09:30:03")} == {(date(2027, 1, 15), 1)}
 
 
 @pytest.fixture(scope="module")
@@ -135,7 +143,10 @@ def test_a_moment_whose_events_have_expired_says_so(stage):
 
 @pytest.mark.parametrize(
     ("at", "message"),
-    [("2027-01-14T09:00", "the data begins at 2027-01-14 09:30:00"), ("2027-02-01", "after the data")],
+    [
+        ("2027-01-14T09:00", "the data begins at 2027-01-14 09:30:00"),
+        ("2027-02-01", "the last values are those of 2027-01-17"),
+    ],
 )
 def test_a_moment_outside_the_data_is_warned_of(story, at, message):
     for client in story.kafka, story.archive:
@@ -235,3 +246,12 @@ def test_a_copy_whose_first_state_has_expired_says_so_and_goes_on(stage, call, p
     )
     _, skipped, first, *_ = Client(stage.kafka, prefix=prefix).read(TOM, end="now")
     assert (skipped.kind, skipped.last_sequence, first.position.sequence > 200) == ("HISTORY_SKIPPED", 200, True)
+
+
+def test_a_time_with_no_date_is_another_range_on_another_day(stage, call, prefix, tmp_path):
+    channel = stage.channel().trade(300).write()
+    arguments = ["replay", "--config", stage.config(tmp_path), "--channel", channel.channel, "--into", prefix]
+    call(*arguments, "--from", "09:30:01", "--to", "09:30:02")
+    assert "copied 50 more records" in call(*arguments, "--from", "2027-01-14T09:30:01", "--to", "09:30:02.5").err
+    channel.next_day().trade(300).write()
+    assert "already holds" in call(*arguments, "--from", "09:30:01", "--to", "09:30:02", status=2).err

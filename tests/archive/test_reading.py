@@ -16,7 +16,7 @@ from bridge.archiver import commits
 from bridge.client import BridgeError, Client, InputError, Offset, Position, Record
 from bridge.client.archive.store import Store
 from tests.archive.story import by_channel
-from tests.client.stage import AIS, TOM, Stage, lines, take, values_of
+from tests.client.stage import AIS, TOM, Stage, lines, take, trade, values_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::bridge.client.QueryWarning", "ignore::bridge.client.LossWarning")
 
@@ -228,3 +228,33 @@ def test_a_wrong_place_or_call_says_what_is_wrong(story, tmp_path):
         story.archive.read(f"{TOM}.quotes", start=Offset(5))
     with pytest.raises(InputError, match="this needs Kafka"):
         story.archive.read(TOM, group="readers")
+
+
+def test_a_start_past_the_archive_needs_nothing_that_kafka_has_forgotten(kafka, prefix, tmp_path):
+    stage = Stage(kafka, prefix, TOM, partitions=1)
+    channel = stage.channel().trade(300).write()
+    stage.archive(tmp_path / "archive")
+    for name in {topic for topic, _, _ in channel.committed}:
+        stage.delete_records(channel, name)
+    state = channel.trade(200).last_values()
+    channel.trade(100).write()
+    client = Client(kafka, prefix=prefix, archive=tmp_path / "archive")
+    assert lines(client.read(TOM, start="09:30:05", end="now")) == channel.committed[-100:]
+    assert values_of(client.snapshot(TOM, at="09:30:05")) == state
+
+
+@pytest.mark.filterwarnings("error::bridge.client.LossWarning")
+def test_a_days_range_has_nothing_of_the_days_beside_it_which_may_be_deleted(kafka, prefix, tmp_path):
+    stage = Stage(kafka, prefix, TOM, partitions=1)
+    channel = stage.channel().trade(100).lose(5).send([trade(1)]).lose(None).next_day().trade(300)
+    channel.next_day().lose(5).send([trade(2)]).trade(100).write()
+    archive = stage.archive(tmp_path / "archive")
+    for path in (tmp_path / "archive").glob("feed=*/*/date=2027-01-1[46]"):
+        shutil.rmtree(path)
+    day, where = (
+        [line for line in channel.committed if line[2]["trading_date"].day == 15],
+        {"start": "2027-01-15", "end": "2027-01-16"},
+    )
+    for client in stage.client, archive:
+        assert lines(client.read(TOM, **where)) == day
+        assert client.trades(TOM, **where)["trading_date"].unique().to_pylist() == [date(2027, 1, 15)]

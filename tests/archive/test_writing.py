@@ -199,6 +199,19 @@ def test_kafka_goes_on_from_decoded_captures(call, captures, tmp_path):
     assert "is being written from Kafka" in call("decode", paths[2], *config, "--archive", folder, status=2).err
 
 
+def test_a_day_in_kafka_that_a_decoded_archive_has_skipped_is_not_passed_over_in_silence(call, captures, tmp_path):
+    (config, paths), folder = captures, tmp_path / "archive"
+    call("decode", paths[0], paths[2], *config, "--archive", folder)
+    call("ingest", *paths, *config)
+    both = [*config, "--archive", folder, "--feed", TOM]
+    assert "lacks what Kafka has of pearl-equities-tom channel 1 after 2024-03-05/1/0" in call("trades", *both).err
+    assert "the archive lacks events before" in call("latest", *both, "--at", "2024-03-05T10:00").err
+    assert call("trades", *both, "--from", "2024-03-06").err == ""
+    assert "Archive Kafka into a new place first" in call("archive", *config, "--to", folder, status=2).err
+    call("archive", *config, "--to", folder, "--declare-loss")
+    assert "GAP_LOST 1 to the session's end" in call("trades", *both, "--from", "2024-03-05", "--to", "2024-03-06").err
+
+
 def test_an_archive_of_format_1_opens_whole():
     items = Client.from_archive(STORED / "archive").read(TOM, channels=[1], refreshed=True)
     assert b"".join(json_line(*line) for line in lines(items)) == (STORED / "records.jsonl").read_bytes()

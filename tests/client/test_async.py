@@ -125,10 +125,11 @@ def test_errors_reach_the_task(tom):
 
     async def main():
         with pytest.raises(InputError, match="before the start"):
-            async with tom.read(channel, start="09:32", end="09:31"):
-                pass
+            tom.client.read(TOM, start="09:32", end="09:31")
+        with pytest.raises(BridgeError, match="there is no topic"):
+            tom.client.read(AIS)
         with pytest.raises(BridgeError, match="no Avro framing"):
-            [item async for item in tom.read(channel)]
+            [item async for item in tom.client.read(TOM, channels=[channel.channel])]
 
     asyncio.run(main())
 

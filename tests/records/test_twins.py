@@ -84,7 +84,7 @@ def steps(feed, form):
     return st.one_of(
         live,
         live.map(tuple),  # Twice as often.
-        st.tuples(st.just("live"), states.map(lambda state: [state])),
+        st.tuples(st.just("live"), st.tuples(states, message).map(list) | states.map(lambda state: [state])),
         st.tuples(st.just("refresh"), message, st.integers(-6, 6)),
         st.tuples(st.just("refresh"), states, st.integers(-6, 6)),
         st.sampled_from([("lose", 1), ("lose", 2**40), ("new_session",), ("compare",)]),

@@ -13,11 +13,13 @@ from bridge.client.archive import layout, rows
 from bridge.client.archive.layout import DataFile, DayList, Folder, Head, Label, RowGroup
 from bridge.client.archive.store import Store
 from bridge.client.reading.bounds import Tick, Ticks
-from bridge.client.reading.raw import RawRecord
+from bridge.client.reading.catalog import rank_of
+from bridge.client.reading.raw import BEGINNING, RawRecord
 from bridge.client.reading.selection import ID_FIELDS, SYMBOL_FIELDS
 from bridge.errors import BridgeError, InputError
 from bridge.feeds import FEEDS
 from bridge.feeds.common import SYSTEM_TIME
+from bridge.records.schemas import REFRESHES
 
 
 class Archive:
@@ -73,6 +75,16 @@ class FeedIndex:
         for file in self.files(day):
             if file.folder == folder:
                 yield from ((file, Piece(n, group)) for n, group in enumerate(file.groups) if group.channel == channel)
+
+    def end_of_day(self, day: date, channel: int) -> int:
+        """The last place that the channel has on that date, or BEGINNING."""
+        ends = (
+            piece.group.session_place(day) + 4 * piece.group.greatest_sequence + rank_of(self.feed, folder.topic)
+            for folder in self.folders.values()
+            if folder.topic != REFRESHES
+            for _, piece in self.pieces(day, folder.name, channel)
+        )
+        return max(ends, default=BEGINNING)
 
     def read(
         self,

@@ -3,7 +3,7 @@
 from bridge.client import caller
 from bridge.client.reading.bounds import Tick, bound_text
 from bridge.client.reading.cursors import BY_PLACE
-from bridge.client.reading.raw import position_text, session_start
+from bridge.client.reading.raw import NEVER, position_text, session_start
 from bridge.client.reading.route import Route
 from bridge.client.reading.selection import Selection
 from bridge.client.times import eastern_text
@@ -16,9 +16,13 @@ _SECOND_NS = 10**9
 def warn_of_range(route: Route, selection: Selection, prefix: str) -> None:
     for feed in route.feeds_not_in_kafka:
         caller.warn(f"Kafka has no topics for {feed} under the prefix {prefix}: only the archive is read", QueryWarning)
-    if problem := _hole_after_archive(route):
+    if problem := _passed_over(route) or _hole_after_archive(route):
         caller.warn(problem, LossWarning)
-    if route.starts and (problem := _cut_by_retention(route, selection) or _lacking_data(route, selection)):
+    if (
+        route.starts
+        and not route.unarchived
+        and (problem := _cut_by_retention(route, selection) or _lacking_data(route, selection))
+    ):
         caller.warn(problem, QueryWarning)
 
 
@@ -27,10 +31,21 @@ def ends_before_resuming(route: Route, selection: Selection) -> str | None:
     places = {
         c: max(cursor[name].place for name in selection.topics_read(c.feed)) for c, cursor in route.cursors.items()
     }
-    if selection.end != "now" and any(limit >> 2 < places[channel] >> 2 for channel, limit in route.limits.items()):
+    is_before = any(limit >> 2 < places[channel] >> 2 for channel, limit in route.limits.items())
+    if selection.end != "now" and (is_before or (route.window.end_ns or NEVER) < selection.snapshot_ns):
         end = bound_text(selection.end)
         return f"the end, {end}, is before the place from which the stream goes on, so it brings nothing"
     return None
+
+
+def _passed_over(route: Route) -> str | None:
+    if not route.unarchived:
+        return None
+    (feed, number), place = route.unarchived[0]
+    return (
+        f"the archive lacks what Kafka has of {feed} channel {number} after {position_text(place)}, and Kafka is read "
+        "only after the archive's end: read that day without the archive"
+    )
 
 
 def _hole_after_archive(route: Route) -> str | None:
@@ -65,14 +80,14 @@ def _lacking_data(route: Route, selection: Selection) -> str | None:
     if before is None and after is not None:
         which = f"start, {eastern_text(start_ns)}" if start_ns is not None else f"end, {eastern_text(end_ns or 0)}"
         return f"the {which}, is before the data, which begins at {eastern_text(after)}"
-    if selection.end is None:
+    if selection.end is None and route.plan:  # It runs on into live data.
         return None
     if start_ns is not None and before is not None and not any(_may_hold(route, *one) for one in ticks):
         later = f", and the next is {eastern_text(after)}" if after else ""
         return f"the data has no event time in the range: the last second before it is {eastern_text(before)}{later}"
     is_instant = start_ns is not None and start_ns == end_ns
     if is_instant or all(route.limits[channel] >> 2 <= start >> 2 for channel, start in route.starts.items()):
-        start, end = bound_text(selection.start), bound_text(selection.end)
+        start, end = bound_text(selection.start), bound_text(selection.end or "now")
         return f"the range from {start} to {end} can hold no message of these channels"
     return None
 

@@ -7,7 +7,16 @@ so through `system-time`, whose records, the ticks, are never without an event t
 from datetime import date, datetime
 from typing import Any, NamedTuple
 
-from bridge.client.reading.raw import BEGINNING, MESSAGE, NEVER, SECOND_RECORD, place_of
+from bridge.client.reading.raw import (
+    BEGINNING,
+    MESSAGE,
+    NEVER,
+    SECOND_RECORD,
+    day_span,
+    place_of,
+    position_of,
+    session_start,
+)
 from bridge.client.reading.selection import Channel
 from bridge.client.times import nanoseconds
 from bridge.client.types import LOSS_KINDS, Bound, Offset, Position
@@ -35,14 +44,23 @@ class Ticks(NamedTuple):
     early: Tick | None = None
     late: Tick | None = None
 
-    @property
-    def start(self) -> int:
-        """Of those that `ticks_at_start` gives."""
-        return self.early.place - 1 if self.early else BEGINNING
+    def start(self, start_ns: int) -> int:
+        """Of the ticks that `ticks_at_start` gives. A start before a day's opening takes nothing of the day before."""
+        early, late, day = self.early, self.late, eastern_date(start_ns)
+        if early and late and eastern_date(early.time_ns) < day and _date_of(early) < _date_of(late):
+            return max(early.place - 1, min(day_span(day).start, session_start(late.place)))
+        return early.place - 1 if early else BEGINNING
 
-    @property
-    def end(self) -> int:
-        return self.late.place - 1 if self.late else NEVER
+    def end(self, end_ns: int) -> int:
+        """An end after a day's close takes nothing of the day after."""
+        if self.late is None:
+            return NEVER
+        day = max(eastern_date(end_ns - 1), _date_of(self.early) if self.early else date.min)
+        return min(self.late.place - 1, day_span(day).stop)
+
+
+def _date_of(tick: Tick) -> date:
+    return position_of(tick.place).trading_date
 
 
 def second_of(time_ns: int) -> int:

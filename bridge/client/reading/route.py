@@ -25,9 +25,10 @@ from bridge.client.reading.bounds import (
 )
 from bridge.client.reading.catalog import Catalog
 from bridge.client.reading.cursors import BY_PLACE, FROM_SNAPSHOT, MARK, Cursor, by_place
-from bridge.client.reading.raw import NEVER
+from bridge.client.reading.raw import NEVER, session_start
 from bridge.client.reading.seeking import Plan
 from bridge.client.reading.selection import Channel, Selection
+from bridge.client.reading.unarchived import unarchived
 from bridge.client.types import Offset
 from bridge.errors import BridgeError, InputError
 from bridge.feeds.calendar import eastern_date
@@ -48,6 +49,7 @@ class Route:
     limits: Places = field(default_factory=dict)  # The last place to read.
     start_ticks: dict[Channel, Ticks] = field(default_factory=dict)  # Around a start that is a time.
     end_ticks: dict[Channel, Ticks] = field(default_factory=dict)
+    unarchived: list[tuple[Channel, int]] = field(default_factory=list)  # In the range, and passed over.
     feeds_not_in_kafka: list[str] = field(default_factory=list)  # Of those that the range may reach there.
 
     @property
@@ -81,6 +83,10 @@ def _through_archive(
     route = Route(window_of(selection.start, selection.end, _last_trading_date(catalog, selection, indexes, online)))
     for channel in channels:
         _add_leg(route, catalog, selection, indexes[channel.feed], channel, resumed.get(channel))
+    for feed in (feed for feed in indexes if feed in in_kafka and indexes[feed].head.topic_ids is None):
+        for channel, place in unarchived(catalog, indexes[feed], [one for one in online if one.feed == feed]):
+            if session_start(route.legs[channel].cursor[FEED_EVENTS].place) <= place < route.limits[channel]:
+                route.unarchived.append((channel, place))
     onward = [c for c in channels if route.limits[c] > indexes[c.feed].head.end_place(c.number)]
     route.limits = {c: min(limit, indexes[c.feed].head.end_place(c.number)) for c, limit in route.limits.items()}
     if catalog.has_kafka:
@@ -93,6 +99,8 @@ def _through_archive(
 def _last_trading_date(
     catalog: Catalog, selection: Selection, indexes: Mapping[str, "FeedIndex"], online: list[Channel]
 ) -> date:
+    if selection.snapshot_date:
+        return selection.snapshot_date
     days = [day for index in indexes.values() for day in index.head.days]
     bounds = selection.start, selection.end
     if online and any(map(is_time, bounds)) and date_in(*bounds) is None:
@@ -108,7 +116,7 @@ def _add_leg(
     limit = place_at(selection.end)
     if end_ns is not None:
         route.end_ticks[channel] = index.ticks_around(channel.number, end_ns)
-        limit = route.end_ticks[channel].end
+        limit = route.end_ticks[channel].end(end_ns)
     route.limits[channel] = limit = min(limit, selection.limits.get(channel, NEVER))
     if cursor is not None:
         route.legs[channel] = Leg(catalog, index, selection, channel, cursor, limit)
@@ -116,7 +124,7 @@ def _add_leg(
     start = place_at(selection.start)
     if start_ns is not None:
         route.start_ticks[channel] = ticks_at_start(index.ticks_around(channel.number, second_of(start_ns)), start_ns)
-        start = route.start_ticks[channel].start
+        start = route.start_ticks[channel].start(start_ns)
     route.starts[channel] = index.head.end_place(channel.number) if start == NEVER else start
     route.legs[channel] = Leg(catalog, index, selection, channel, route.starts[channel], limit)
 
@@ -142,7 +150,7 @@ def _add_plan(
             resumed[channel] = _later(
                 cursor, floor, selection.topics_read(channel.feed), head.end_place(channel.number)
             )
-        elif floor:
+        if floor:
             floors[channel] = floor
     route.plan = plan = Plan(catalog, selection, list(onward), resumed, floors, route.window)
     for channel in onward:

@@ -18,7 +18,7 @@ from bridge.client.reading.bounds import (
     window_of,
 )
 from bridge.client.reading.catalog import Catalog
-from bridge.client.reading.cursors import BY_PLACE, Bookmark, Cursor
+from bridge.client.reading.cursors import BY_PLACE, MARK, Bookmark, Cursor
 from bridge.client.reading.raw import (
     AFTER_ALL,
     BEGINNING,
@@ -60,7 +60,7 @@ class Plan:
         floors: Mapping[Channel, Cursor] | None = None,
         window: Window | None = None,
     ) -> None:
-        self._catalog, self._selection = catalog, selection
+        self._catalog, self._selection, self._floors = catalog, selection, floors or {}
         self._retention_ms = cache(catalog.retention_ms)
         self.spans = catalog.spans(
             (channel, name) for channel in channels for name in (*selection.topics_read(channel.feed), CHECKPOINTS)
@@ -72,14 +72,16 @@ class Plan:
                 last = last_checkpoints(self._log, catalog.cluster.decoder, catalog.cluster.names(feed), numbers)
                 self.checkpoints |= {Channel(feed, number): checkpoint for number, checkpoint in last.items()}
             self._require_same_partitions()
-            last_date = max(self.trading_dates, default=eastern_date(time.time_ns()))
+            last_date = selection.snapshot_date or max(self.trading_dates, default=eastern_date(time.time_ns()))
             self.window = start_ns, end_ns = window or window_of(selection.start, selection.end, last_date)
             fresh = [channel for channel in channels if channel not in resumed]
             around = {} if start_ns is None else self._ticks_around(second_of(start_ns), fresh)
             self.start_ticks = {channel: ticks_at_start(ticks, start_ns or 0) for channel, ticks in around.items()}
             self.end_ticks = {} if end_ns is None else self._ticks_around(end_ns, channels)
-            self.starts = self._places(selection.start, fresh) | {c: one.start for c, one in self.start_ticks.items()}
-            self.at_floor = self._raised_floors(floors or {})
+            self.starts = self._places(selection.start, fresh) | {
+                c: one.start(start_ns or 0) for c, one in self.start_ticks.items()
+            }
+            self.at_floor = self._raised_floors()
             self.resumed = {**resumed, **self.at_floor}
             self.cursors = self._start_cursors(channels)
             self.starts = {c: self._now(c, AFTER_ALL) if at == NEVER else at for c, at in self.starts.items()}
@@ -124,11 +126,11 @@ class Plan:
                     cluster.names(channel.feed), channel.number, checkpoint.partition, cluster.require_topic(topic)
                 )
 
-    def _raised_floors(self, floors: Mapping[Channel, Cursor]) -> dict[Channel, Cursor]:
+    def _raised_floors(self) -> dict[Channel, Cursor]:
         """The cursors of the channels that start at their floor. They pass over whatever is before the start."""
         raised = {}
-        for channel, floor in floors.items():
-            start, names = self.starts[channel], self._selection.topics_read(channel.feed)
+        for channel in self._floors.keys() & self.starts.keys():
+            floor, start, names = self._floors[channel], self.starts[channel], self._selection.topics_read(channel.feed)
             if start <= max(floor[name].place for name in names):
                 raised[channel] = floor | {n: floor[n]._replace(place=max(floor[n].place, start)) for n in names}
         return raised
@@ -138,7 +140,9 @@ class Plan:
         sought: dict[ChannelTopic, int] = {}
         for channel, name in ((c, name) for c in channels for name in self._selection.topics_read(c.feed)):
             span, resumed, place = self.spans[channel, name], self.resumed.get(channel), self.starts.get(channel, 0)
-            if resumed and BY_PLACE in resumed:
+            if resumed and BY_PLACE in resumed and channel not in self.checkpoints:  # There is nothing to search.
+                cursors[channel][name] = Bookmark(span.stop, resumed[name].place)
+            elif resumed and BY_PLACE in resumed:
                 place = resumed[name].place  # If it is a feed event's, no offset says which of them was the last.
                 sought[channel, name] = place | AFTER_ALL if place & AFTER_ALL == FEED_EVENT else place
             elif resumed:
@@ -161,7 +165,9 @@ class Plan:
         """The last place to read on each channel."""
         if self._selection.end is None:
             return dict.fromkeys(channels, NEVER)
-        places = self._places(self._selection.end, channels) | {c: ticks.end for c, ticks in self.end_ticks.items()}
+        places = self._places(self._selection.end, channels) | {
+            c: ticks.end(self.window.end_ns or 0) for c, ticks in self.end_ticks.items()
+        }
         return {c: min(at, self._selection.limits.get(c, NEVER), self._now(c, AFTER_ALL)) for c, at in places.items()}
 
     def _now(self, channel: Channel, rank: int) -> int:
@@ -203,7 +209,9 @@ class Plan:
     def _search(self, channel: Channel, name: str, place: int) -> probing.Search[Bookmark]:
         span = self.spans[channel, name]
         offset = yield from probing.bisect(span, partial(_is_not_after, place))
-        if 0 < span.start == offset and channel in self.checkpoints:  # What was deleted may have been after `place`.
+        # What was deleted may have been after `place`, unless the archive has it all and ends before that.
+        archived = self._floors.get(channel, {}).get(name, MARK).offset
+        if archived < span.start == offset and channel in self.checkpoints:
             first = yield from probing.first_record(span)
             if (first is None or first.place > place + AFTER_ALL) and not self.is_kept(channel, name, place):
                 topic, partition = self._catalog.partition(channel, name)

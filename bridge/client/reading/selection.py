@@ -3,11 +3,13 @@
 import math
 from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, field
+from datetime import date
 from typing import Any, NamedTuple
 
 from bridge.client.types import Bound
 from bridge.errors import InputError
 from bridge.feeds import FEEDS
+from bridge.feeds.calendar import eastern_date
 from bridge.records.own import Schema
 from bridge.records.schemas import FEED_EVENTS, LATEST, REFRESHES, topics_of
 from bridge.records.series_file import SERIES_FILE_ROW
@@ -54,10 +56,11 @@ class Selection:
     interleave: bool = False
     refreshed: bool | None = None
     speed: float | None = None
-    # The package's own readers use these three.
+    # The package's own readers use the rest.
     limits: Mapping[Channel, int] = field(default_factory=dict)  # Places at which channels stop short of `end`.
     whole_topics: tuple[str, ...] = ()  # These are read whatever the symbols.
     answers_only: bool = False  # Of the topics, only what a refresh changed is read.
+    snapshot_ns: int = 0  # The time that a past snapshot has reached, if the stream follows one.
 
     def __post_init__(self) -> None:
         if self.speed is not None and not (isinstance(self.speed, int | float) and 0 < self.speed < math.inf):
@@ -93,6 +96,11 @@ class Selection:
     def symbols_of(self, name: str) -> frozenset[str] | None:
         """Those that a topic's records are filtered by."""
         return None if name == FEED_EVENTS or name in self.whole_topics else self.symbols
+
+    @property
+    def snapshot_date(self) -> date | None:
+        """It stands in for the last trading date, as the date of a time that has none."""
+        return eastern_date(self.snapshot_ns) if self.snapshot_ns else None
 
     @property
     def is_series_file(self) -> bool:
