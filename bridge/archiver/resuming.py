@@ -39,8 +39,8 @@ def resume(catalog: Catalog, selection: Selection, index: FeedIndex, *, may_lose
     if head.topic_ids is None and (passed_over := unarchived(catalog, index, channels)):
         if not may_lose:
             raise InputError(
-                f"the archive has later days of {index.feed} channel {passed_over[0][0].number}, but lacks what Kafka has "
-                f"after {position_text(passed_over[0][1])}. Archive Kafka into a new place first, and decode older "
+                f"the archive has later days of {index.feed} channel {passed_over[0][0].number}, but lacks what Kafka "
+                f"has after {position_text(passed_over[0][1])}. Archive Kafka into a new place first, and decode older "
                 f"captures into that. {REMEDY}"
             )
         found.losses.update(passed_over)

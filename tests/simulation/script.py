@@ -8,7 +8,7 @@ from bridge.channel.hours import is_trading_day
 from bridge.channel.life import BEHIND_AFTER_NS
 from bridge.feeds.calendar import eastern_date
 from bridge.sequencing.digests import is_distinctive
-from bridge.sequencing.steps import NEVER
+from bridge.sequencing.steps import NEVER, REORDERING_NS
 from bridge.simulator.line import Conditions
 from bridge.wire import mach
 from tests.simulation.oracle import require
@@ -469,6 +469,7 @@ class Script:
         self._wait_for_lines()
         world.run(4 * SECOND)
         for _ in range(rng.choice((1, 1, 2))):
+            world.run(REORDERING_NS + MS)  # Any sooner, a start under the same number could be a copy of the last.
             self._new_session(same_number, start=True)
             # With no server, only a sequence that has fallen shows the change.
             can_compare = self.plan.has_sure_servers and old < 150
