@@ -3,7 +3,7 @@
 - A correction gives its terms to the trade whose id it names, and may give that trade a new id.
 - A trade falls if a cancel matches its last version. So where a cancel names one version, the correction of that
   version stands, whichever of the two came first.
-- An amendment applies to the last new trade before it that has the id. Without one it is ignored.
+- An amendment applies to the trade of the last version before it that has the id. Without one it is ignored.
 """
 
 from dataclasses import dataclass
@@ -18,8 +18,7 @@ from bridge.feeds import Feed
 from bridge.records.own import COMMON_FIELDS
 
 _UNCORRECTED = {*(field["name"] for field in COMMON_FIELDS), *SYMBOL_FIELDS, *ID_FIELDS}
-_ORDER = [("chain", "ascending"), ("session", "ascending"), ("sequence", "ascending")]
-_MOST_RENAMINGS = 256  # Of one trade. Only ids that refer to each other in a ring come to so many.
+_ORDER = [("id", "ascending"), ("session", "ascending"), ("sequence", "ascending")]
 
 
 @dataclass(frozen=True)
@@ -73,41 +72,40 @@ class Amending:
 
     def _last_rows(self, versions: pyarrow.Table, cancels: list[pyarrow.Table]) -> pyarrow.Array:
         """For each version, the `row` of its trade's last one; null if it is no new trade, or the trade has fallen."""
-        is_new = compute.equal(versions[self.new_if_zero], 0)
-        names = compute.if_else(is_new, versions[self.trade_id], versions[self.corrected_id])
-        renamings = versions.filter(compute.not_equal(names, versions[self.trade_id]))
-        numbers = row_numbers(len(versions))
-        own = {"chain": names, "version": numbers, "first": compute.if_else(is_new, numbers, None)}
-        parts = [pyarrow.table(own | {name: versions[name] for name in ("session", "sequence")})]
-        parts += [
-            table.select(["session", "sequence", *self.cancel_match]).append_column("chain", self._cancelled_ids(table))
-            for table in cancels
-        ]
-        messages = pyarrow.concat_tables(parts, promote_options="default")
-        messages = messages.set_column(0, "chain", self._first_ids(messages["chain"], renamings)).sort_by(_ORDER)
-        # Each message gets the number of the new trade before it, which must be of its own chain.
-        its_chain = compute.fill_null_forward(compute.if_else(messages["first"].is_valid(), messages["chain"], None))
-        messages = messages.set_column(2, "first", compute.fill_null_forward(messages["first"]))
-        messages = messages.filter(compute.equal(its_chain, messages["chain"]))
-        trades = messages.group_by("first").aggregate([("version", "max")])
-        last = _looked_up(numbers, trades["first"], trades["version_max"])
+        numbers, is_new = row_numbers(len(versions)), compute.equal(versions[self.new_if_zero], 0)
+        corrected = self._versions_named(versions, versions[self.corrected_id], versions)
+        originals = _roots(compute.if_else(is_new, numbers, corrected).combine_chunks())
+        trades = pyarrow.table({"original": originals, "version": numbers}).group_by("original")
+        trades = trades.aggregate([("version", "max")])
+        last = trades["version_max"].take(compute.index_in(numbers, trades["original"].combine_chunks()))
         if cancels:
-            named = messages.filter(messages["version"].is_null())
-            final = versions.take(last.take(named["first"]))
-            hits = (compute.equal(named[own], final[its]) for own, its in self.cancel_match.items())
-            fallen = named["first"].filter(reduce(compute.and_, hits)).combine_chunks()
+            table = pyarrow.concat_tables(one.select(["session", "sequence", *self.cancel_match]) for one in cancels)
+            cancelled = originals.take(self._versions_named(table, self._cancelled_ids(table), versions))
+            final = versions.take(last.take(cancelled))
+            hits = (compute.equal(table[own], final[its]) for own, its in self.cancel_match.items())
+            fallen = cancelled.filter(reduce(compute.and_, hits))
             last = compute.if_else(compute.is_in(numbers, fallen), None, last)
         return versions["row"].take(last).combine_chunks()
 
-    def _first_ids(self, ids: pyarrow.ChunkedArray, renamings: pyarrow.Table) -> pyarrow.ChunkedArray:
-        """The id that each trade had before any correction gave it a new one."""
-        for _ in range(min(len(renamings), _MOST_RENAMINGS)):
-            earlier = _looked_up(ids, renamings[self.trade_id], renamings[self.corrected_id])
-            if earlier.null_count == len(earlier):
-                break
-            ids = compute.coalesce(earlier, ids)
-        return ids
+    def _versions_named(
+        self, amendments: pyarrow.Table, ids: pyarrow.ChunkedArray, versions: pyarrow.Table
+    ) -> pyarrow.Array:
+        """For each amendment, the number of the last version before it that has its id; or null."""
+
+        def listed(table: pyarrow.Table, its_ids: pyarrow.ChunkedArray, role: str) -> pyarrow.Table:
+            places = {name: table[name] for name in ("session", "sequence")}
+            return pyarrow.table({"id": its_ids, **places, role: row_numbers(len(table))})
+
+        # The sort is stable, so a correction comes as an amendment before it comes as a version.
+        parts = listed(amendments, ids, "amendment"), listed(versions, versions[self.trade_id], "version")
+        both = pyarrow.concat_tables(parts, promote_options="default").sort_by(_ORDER)
+        before = compute.fill_null_forward(both["version"])
+        named = compute.if_else(compute.equal(versions[self.trade_id].take(before), both["id"]), before, None)
+        return named.take(compute.sort_indices(both["amendment"])[: len(amendments)]).combine_chunks()
 
 
-def _looked_up(wanted: pyarrow.Array, keys: pyarrow.ChunkedArray, values: pyarrow.ChunkedArray) -> pyarrow.ChunkedArray:
-    return values.take(compute.index_in(wanted, keys.combine_chunks()))
+def _roots(parents: pyarrow.Array) -> pyarrow.Array:
+    """Follows each index to one that is its own parent, or to a null. Every pass doubles the length of a step."""
+    while not (grandparents := parents.take(parents)).equals(parents):
+        parents = grandparents
+    return parents
