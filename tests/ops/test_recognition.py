@@ -21,14 +21,15 @@ def verdicts(feed, messages):
 
 
 def family(feed):
-    """The exchanges of a family of quote feeds send the same messages."""
+    """The exchanges of a family of quote feeds send the same messages, but for Sapphire's strategies."""
     return feed.rpartition("-")[2] if FEEDS[feed].carried_fields else feed
 
 
 @pytest.mark.parametrize(("real", "configured"), list(itertools.permutations(FEEDS, 2)))
 def test_each_feed_is_named_when_it_is_configured_as_one_of_another_family(real, configured):
     verdict = verdicts(configured, traffic(real))[-1]
-    if family(real) == family(configured):
+    has_other_legs = family(real) == "ctom" and "sapphire-ctom" in (real, configured)
+    if family(real) == family(configured) and not has_other_legs:
         assert verdict == ""
     else:
         named = verdict.removeprefix("the traffic looks like ").removesuffix(f", not {configured}").split(" or ")
