@@ -13,18 +13,23 @@ from decimal import Decimal
 from bridge.client import Auction, AuctionTracker, BridgeError, Client, Notice, Response, Snapshot, estimate_allocation
 
 CENT = Decimal("0.01")
+QUOTE_FEEDS = ("options-tom", "pearl-options-tom", "emerald-tom", "sapphire-tom")
 
 
 def respond(auction: Auction, snapshot: Snapshot, quotes_topic: str) -> str:
-    """It answers a cent better than the start price, if that is still on its own side of the quote's midpoint."""
+    """It answers a cent better than the start price, if that is inside the quote and on its own side of the middle."""
     [symbol] = auction.options.values()
     found = snapshot.find(symbol, quotes_topic) if symbol else []
     quote = found[0].value if found else {}
     if not (quote.get("bid_size") and quote.get("offer_size")):  # A side is null if unknown, and of size 0 if empty.
         return "pass: no two-sided quote"
+    if {quote["bid_condition"], quote["offer_condition"]} & {"HALTED", "NOT_FIRM"}:
+        return "pass: no firm quote"
     market = f"{quote['bid_price']} x {quote['offer_price']}"
     sign = 1 if auction.agency_side == "BID" else -1  # The responder sells to an agency order that buys.
     price = auction.start_price - sign * CENT
+    if not quote["bid_price"] <= price <= quote["offer_price"]:
+        return f"pass: outside the market on {market}"
     if sign * (price - (quote["bid_price"] + quote["offer_price"]) / 2) <= 0:
         return f"pass: no edge on {market}"
     responses = [Response("us", price, auction.quantity)]
@@ -38,7 +43,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--config", required=True)
     parser.add_argument("--auctions", default="options-ais", metavar="FEED")
-    parser.add_argument("--quotes", default="options-tom", metavar="FEED")
+    parser.add_argument("--quotes", default="options-tom", choices=QUOTE_FEEDS)
     arguments = parser.parse_args()
 
     auctions, quotes = arguments.auctions, f"{arguments.quotes}.quotes"

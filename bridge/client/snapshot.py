@@ -93,6 +93,9 @@ class Snapshot:
         By default that is now or, for a snapshot of the past, the time that it has reached.
         """
         found = [series] if isinstance(series, Record) else self.find(series, "series")
+        if len(feeds := sorted({one.feed for one in found})) > 1:
+            remedy = f'give a record from `find({series!r}, "{feeds[0]}.series")`'
+            raise InputError(f"{series!r} matches series of {' and '.join(feeds)}: {remedy}")
         if len(found) > 1:
             raise InputError(f"{series!r} matches {len(found)} series: give an OSI symbol or a record from `find`")
         if not found or not (option := self.get(f"{found[0].feed}.series", found[0].key)):

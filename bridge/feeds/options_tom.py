@@ -29,16 +29,10 @@ _WIDE = QuoteLayout(
 _COMPACT = replace(_WIDE, price=Price(2, decimals=2), size=Integer(2))
 
 
-def _quotes(width: str, layout: QuoteLayout, plain: str, improved: str, both: str) -> list[Message]:
-    """`plain` and `improved` have the bid's letter and then the offer's."""
-
-    def message(letter: str, name: str, updated: str) -> Message:
-        doc = "Whether a new priority customer order has just improved the price."
-        flag = Field("priority_customer_improved", Constant(letter in improved, like=Flag()), doc)
-        return layout.message(letter, f"{width}_{name}", updated, flag)
-
-    names = ("bid", "offer", "improved_bid", "improved_offer", "quote")
-    return list(map(message, plain + improved + both, names, ("BID", "OFFER", "BID", "OFFER", "BOTH")))
+def _quote(letter: str, name: str, layout: QuoteLayout, updated: str, *, is_improved: bool = False) -> Message:
+    doc = "Whether a new priority customer order has just improved the price."
+    flag = Field("priority_customer_improved", Constant(is_improved, like=Flag()), doc)
+    return layout.message(letter, name, updated, flag)
 
 
 _CONDITIONS = letters({" ": ""} | {letter: letter for letter in "ABCDEFGHIJLMPQRSXabcefghijklmnopqs"})
@@ -82,8 +76,17 @@ _TRADE_CANCEL = Message(
 )
 
 _QUOTES_AND_TRADES = (
-    *_quotes("compact", _COMPACT, "BO", "hi", "d"),
-    *_quotes("wide", _WIDE, "WA", "jk", "D"),  # A topic's schema is its last message's, which must be the widest.
+    _quote("B", "compact_bid", _COMPACT, "BID"),
+    _quote("O", "compact_offer", _COMPACT, "OFFER"),
+    _quote("h", "compact_improved_bid", _COMPACT, "BID", is_improved=True),
+    _quote("i", "compact_improved_offer", _COMPACT, "OFFER", is_improved=True),
+    _quote("d", "compact_quote", _COMPACT, "BOTH"),
+    # A topic's schema is made from its last message, so the widest comes last.
+    _quote("W", "wide_bid", _WIDE, "BID"),
+    _quote("A", "wide_offer", _WIDE, "OFFER"),
+    _quote("j", "wide_improved_bid", _WIDE, "BID", is_improved=True),
+    _quote("k", "wide_improved_offer", _WIDE, "OFFER", is_improved=True),
+    _quote("D", "wide_quote", _WIDE, "BOTH"),
     _TRADE,
     _TRADE_CANCEL,
 )

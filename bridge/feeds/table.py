@@ -278,7 +278,7 @@ class Feed:
         return message.older if message and message.older and len(raw) == message.older.size else message
 
     def message_of(self, topic: str) -> Message:
-        """A message whose fields are those of `topic`'s record."""
+        """The first message of `topic`. All of them have its record's fields, though maybe at other widths."""
         return next(message for message in self.messages if message.topic.name == topic)
 
 

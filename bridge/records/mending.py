@@ -33,9 +33,10 @@ class Mender:
         codec = self._codecs[topic]
         held, answer = codec.decode(held_value), codec.decode(answer_value)
         noted = {carried: keys.get(key, 0) for (its, carried), keys in self._sequences.items() if its == topic}
-        if answer["sequence"] < held["sequence"] not in noted.values():
+        if answer["sequence"] < held["sequence"] and held["sequence"] not in noted.values():
             return None  # Nothing is known of the messages in between.
-        stale = self._fields[topic].intersection(*(one for one, at in noted.items() if at > answer["sequence"]))
+        carried_since = [carried for carried, sequence in noted.items() if sequence > answer["sequence"]]
+        stale = [name for name in self._fields[topic] if all(name in carried for carried in carried_since)]
         if all(held[name] == answer[name] for name in stale):
             return None
         if answer["sequence"] == held["sequence"]:

@@ -101,8 +101,9 @@ def _table(feed: Feed, topic: str) -> int:
 @cache
 def _operations(feed: Feed, message_type: int, size: int, *, second: bool) -> tuple["compiled.Operation", ...]:
     """`size` tells an older layout from today's."""
-    message = feed.layout_of(bytes([message_type]) * size)
-    assert message is not None
+    message = feed.by_type[message_type]
+    if message.older and message.older.size == size:
+        message = message.older
     places = _places(message.fields, 1)
     fields = message.second.fields if second and message.second else message.fields
     published = [(field, offset) for field, offset in placed(fields, 1) if field.published]

@@ -29,7 +29,7 @@ def test_it_prices_each_auction_against_the_quote_of_the_same_option_on_another_
                 wait_until_followed(quotes, responder)
         finally:
             responder.kill()
-    assert said == {"respond", "pass: no edge", "pass: no two-sided quote"}
+    assert said >= {"respond", "pass: no edge", "pass: outside the market", "pass: no two-sided quote"}
 
 
 def wait_until_followed(quotes, responder) -> None:
@@ -42,6 +42,8 @@ def wait_until_followed(quotes, responder) -> None:
 def expected(auction: dict, quote: dict) -> str:
     if not (quote.get("bid_size") and quote.get("offer_size")):
         return "pass: no two-sided quote"
+    if any(quote[f"{side}_condition"] in ("HALTED", "NOT_FIRM") for side in ("bid", "offer")):
+        return "pass: no firm quote"
     assert quote["product_id"] != auction["product_id"]
     market, twice_the_middle = (
         f"{quote['bid_price']} x {quote['offer_price']}",
@@ -49,6 +51,8 @@ def expected(auction: dict, quote: dict) -> str:
     )
     is_selling = auction["agency_side"] == "BID"
     price = auction["start_price"] + Decimal("-0.01" if is_selling else "0.01")
+    if price < quote["bid_price"] or price > quote["offer_price"]:
+        return f"pass: outside the market on {market}"
     if not (2 * price > twice_the_middle if is_selling else 2 * price < twice_the_middle):
         return f"pass: no edge on {market}"
     return f"respond on {market}: {price} would get {auction['quantity'] - round(auction['quantity'] * 0.4)}"

@@ -11,8 +11,8 @@ from tests.support.tools import require_tool
 
 ROOT = Path(__file__).resolve().parents[2]
 CHART = ROOT / "helm" / "miax-bridge"
-EXTRAS = {"podMonitor": {"enabled": True}, "prometheusRule": {"enabled": True}, "dashboard": {"enabled": True}}
-EXTRAS["archive"] = {"enabled": True, "existingClaim": "history"}
+MONITORING = {"podMonitor": {"enabled": True}, "prometheusRule": {"enabled": True}, "dashboard": {"enabled": True}}
+EXTRAS = MONITORING | {"archive": {"enabled": True, "existingClaim": "history"}}
 
 
 def documented(page: str, marker: str) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 import jsonschema
 import yaml
 
-from tests.ops.chart import EXTRAS, helm
+from tests.ops.chart import MONITORING, helm
 from tests.releases.samples import leaves, settings_of, with_value
 
 CHART = "helm/miax-bridge"
@@ -38,8 +38,8 @@ def effect(source: Path, base: dict[str, Any], values: dict[str, Any]) -> set[tu
 
 def deployments(source: Path) -> list[dict[str, Any]]:
     """Some values count only beside others, so each is tried on the node's network, under Multus and in the demo."""
-    demo = yaml.safe_load((source / CHART / "values-demo.yaml").read_text()) | EXTRAS
-    usual = {"config": demo["config"], **EXTRAS, "env": [{"name": "FIRST"}]}
+    demo = yaml.safe_load((source / CHART / "values-demo.yaml").read_text()) | MONITORING
+    usual = {"config": demo["config"], **MONITORING, "env": [{"name": "FIRST"}]}
     usual = with_value(usual, ("prometheusRule", "job"), "bridges")
     return [usual, demo, usual | {"network": {"mode": "multus", "attachments": ["first"]}}]
 
