@@ -114,15 +114,24 @@ def download(bench: Bench) -> Iterator[Row]:
 
 
 def option_quotes(bench: Bench) -> Iterator[Row]:
+    """The second baseline has as many instruments, which tells their cost from that of carrying a side over."""
     count, instruments = bench.sized(2_000_000), bench.sized(100_000)
-    works = {TOM: traffic.quotes(count), _OPTIONS_TOM: traffic.one_sided_quotes(instruments, count)}
-    captures = {feed: _capture(bench, feed, messages) for feed, messages in works.items()}
-    _on_capture(bench, TOM, _ingest, captures[TOM])  # The broker's JIT has its warm-up.
-    runs = [[len(works[f]) / _on_capture(bench, f, _ingest, captures[f])[0] for f in works] for _ in range(bench.runs)]
-    equities, options = zip(*runs, strict=True)
-    ratio = median(options) / median(equities)
-    result = f"{spread(options)} a second; equities quotes {spread(equities)}; {ratio:.2f}x"
-    yield Row(f"`ingest`, {count:,} one-sided quotes over {instruments:,} series", result, "0.8x", ratio >= 0.8)
+    works = [
+        (_OPTIONS_TOM, traffic.one_sided_quotes(instruments, count)),
+        *((TOM, traffic.quotes(count, symbols)) for symbols in (traffic.SYMBOLS, instruments)),
+    ]
+    captures = [(feed, _capture(bench, f"quotes-{n}", sent), len(sent)) for n, (feed, sent) in enumerate(works)]
+
+    def rates() -> list[float]:
+        return [size / _on_capture(bench, feed, _ingest, capture)[0] for feed, capture, size in captures]
+
+    _on_capture(bench, TOM, _ingest, captures[1][1])  # The broker's JIT has its warm-up.
+    options, usual, as_many = zip(*(rates() for _ in range(bench.runs)), strict=True)
+    yield Row(f"`ingest`, {count:,} one-sided quotes over {instruments:,} series", f"{spread(options)} a second")
+    for symbols, equities in (traffic.SYMBOLS, usual), (instruments, as_many):
+        ratio = median(options) / median(equities)
+        result = f"{spread(equities)} a second; {ratio:.2f}x"
+        yield Row(f"... beside equities quotes over {symbols:,} symbols", result, "0.8x", ratio >= 0.8)
 
 
 def option_chains(bench: Bench) -> Iterator[Row]:

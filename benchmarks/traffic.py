@@ -26,17 +26,17 @@ _START_S = 1_799_937_000
 _POOL = 50_000
 
 
-def quotes(count: int) -> list[bytes]:
+def quotes(count: int, symbols: int = SYMBOLS) -> list[bytes]:
     """A System Time and the symbols' definitions, then compact quotes with random symbols, prices and sizes."""
     rng, by_name = random.Random(1), FEEDS[TOM].by_name
     symbol = {"nanoseconds": 0, "test_security": False, "lot_size": 100, "primary_market_code": "Q"}
     symbol |= {"opening_time": "09:30:00", "closing_time": "16:00:00"}
     messages = [encode(by_name["system_time"], {"seconds": _START_S})]
-    messages += [encode(by_name["symbol"], symbol | {"symbol_id": n, "symbol": f"Y{n:03}"}) for n in range(SYMBOLS)]
+    messages += [encode(by_name["symbol"], symbol | {"symbol_id": n, "symbol": f"Y{n:03}"}) for n in range(symbols)]
     pack, bits = struct.Struct("<BIIHHHH").pack, rng.getrandbits
     for index in range(count):
-        identifier = bits(16) % SYMBOLS
-        bid = 500 + 50 * identifier + bits(5)
+        identifier = rng.randrange(symbols)
+        bid = 500 + 50 * (identifier % SYMBOLS) + bits(5)
         messages.append(
             pack(2, index * 397 % 10**9, identifier, bid, 100 + 100 * bits(4), bid + 2, 100 + 100 * bits(4))
         )
