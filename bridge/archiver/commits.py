@@ -22,8 +22,8 @@ from bridge.client.archive import layout, rows
 from bridge.client.archive.index import Archive
 from bridge.client.archive.layout import OFFSET, ChannelEnd, DataFile, Day, DayList, Folder, Head, Label, RowGroup
 from bridge.client.archive.store import Store
-from bridge.client.reading.catalog import rank_of
 from bridge.client.reading.cursors import MARK, Bookmark
+from bridge.client.reading.raw import rank_of
 from bridge.errors import BridgeError, InputError
 from bridge.feeds.common import SYSTEM_TIME
 from bridge.records.schemas import FEED_EVENTS, REFRESHES

@@ -13,8 +13,8 @@ from datetime import date
 from bridge.archiver.writer import FeedWriter
 from bridge.client.archive.index import Archive, FeedIndex
 from bridge.client.archive.legs import Leg
-from bridge.client.reading.catalog import Catalog, rank_of
-from bridge.client.reading.raw import BEGINNING, NEVER, day_span, place_of
+from bridge.client.reading.catalog import Catalog
+from bridge.client.reading.raw import BEGINNING, NEVER, day_span, place_of, rank_of
 from bridge.client.reading.selection import Channel, Selection
 from bridge.errors import InputError
 from bridge.records.schemas import FEED_EVENTS

@@ -13,8 +13,7 @@ from bridge.client.archive import layout, rows
 from bridge.client.archive.layout import DataFile, DayList, Folder, Head, Label, RowGroup
 from bridge.client.archive.store import Store
 from bridge.client.reading.bounds import Tick, Ticks
-from bridge.client.reading.catalog import rank_of
-from bridge.client.reading.raw import BEGINNING, RawRecord
+from bridge.client.reading.raw import BEGINNING, RawRecord, rank_of
 from bridge.client.reading.selection import ID_FIELDS, SYMBOL_FIELDS
 from bridge.errors import BridgeError, InputError
 from bridge.feeds import FEEDS

@@ -11,9 +11,9 @@ from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 from bridge.client.reading.bounds import is_lost_after
-from bridge.client.reading.catalog import Catalog, rank_of
+from bridge.client.reading.catalog import Catalog
 from bridge.client.reading.cursors import BY_PLACE, FROM_SNAPSHOT, MARK, Bookmark, Cursor, by_place
-from bridge.client.reading.raw import AFTER_ALL, NEVER, PLACE, RawRecord, day_span, position_of, session_start
+from bridge.client.reading.raw import AFTER_ALL, NEVER, PLACE, RawRecord, day_span, position_of, rank_of, session_start
 from bridge.client.reading.selection import Channel, Selection
 from bridge.records.schemas import FEED_EVENTS, REFRESHES
 

@@ -10,9 +10,8 @@ import pyarrow.compute as compute
 
 from bridge.client.archive.layout import KEY, OFFSET, Folder, folders_of
 from bridge.client.history.columns import Columns
-from bridge.client.reading.catalog import rank_of
 from bridge.client.reading.decoding import ValueDecoder
-from bridge.client.reading.raw import RawRecord
+from bridge.client.reading.raw import RawRecord, rank_of
 from bridge.client.reading.selection import ID_FIELDS, SYMBOL_FIELDS, folded
 from bridge.records.framing import Decoder
 from bridge.records.schemas import FEED_EVENTS

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from confluent_kafka import KafkaException
 
 from bridge.client.reading.decoding import ValueDecoder
-from bridge.client.reading.raw import FEED_EVENT, MESSAGE, SECOND_RECORD, RawRecord, Slicer
+from bridge.client.reading.raw import RawRecord, Slicer, rank_of
 from bridge.client.reading.selection import Channel, ChannelTopic
 from bridge.client.types import Record
 from bridge.errors import InputError
@@ -103,9 +103,3 @@ class Catalog:
             return self.cluster.retention_ms(topic)
         except KafkaException:
             return self.cluster.topics.retention_ms if self.cluster.topics.retention_ms > 0 else None
-
-
-def rank_of(feed: str, name: str) -> int:
-    """The rank in the places of a topic's records."""
-    spec = topics_of(FEEDS[feed]).get(name)
-    return FEED_EVENT if name == FEED_EVENTS else SECOND_RECORD if spec and spec.repeats_positions else MESSAGE

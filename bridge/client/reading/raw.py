@@ -16,9 +16,11 @@ from bridge import native
 from bridge.client.reading.decoding import ValueDecoder, type_of
 from bridge.client.types import Position
 from bridge.errors import BridgeError
+from bridge.feeds import FEEDS
 from bridge.kafka.reading import Partition, partition_of
 from bridge.records import own
 from bridge.records.framing import header_of
+from bridge.records.schemas import FEED_EVENTS, topics_of
 
 # The ranks. A checkpoint has the last one, since it covers every record at its position.
 MESSAGE, SECOND_RECORD, FEED_EVENT, AFTER_ALL = range(4)
@@ -46,6 +48,12 @@ class ChannelSlice(NamedTuple):
     partition: Partition
     channel: int
     records: list[RawRecord]
+
+
+def rank_of(feed: str, name: str) -> int:
+    """The rank in the places of a topic's records."""
+    spec = topics_of(FEEDS[feed]).get(name)
+    return FEED_EVENT if name == FEED_EVENTS else SECOND_RECORD if spec and spec.repeats_positions else MESSAGE
 
 
 def place_of(position: tuple[date, int, int], rank: int) -> int:
