@@ -3,6 +3,9 @@ import sys
 import time
 from decimal import Decimal
 
+import pytest
+
+from bridge.client import BridgeError
 from tests.client.stage import AIS, Stage
 from tests.client.test_examples import EXAMPLES
 
@@ -30,6 +33,17 @@ def test_it_prices_each_auction_against_the_quote_of_the_same_option_on_another_
         finally:
             responder.kill()
     assert said >= {"respond", "pass: no edge", "pass: outside the market", "pass: no two-sided quote"}
+
+
+def test_an_option_that_two_feeds_define_needs_its_feed_named(kafka, prefix):
+    stages = [Stage(kafka, prefix, feed, partitions=1) for feed in (AIS, "options-tom")]
+    for stage in stages:
+        stage.channel().trade(100).write()
+    snapshot = stages[0].client.snapshot(AIS, "options-tom")
+    option = next(iter(snapshot.records(f"{AIS}.series")))
+    with pytest.raises(BridgeError, match=f"matches series of {AIS} and options-tom: give a record from `find"):
+        snapshot.can_trade(option.value["osi_symbol"])
+    assert snapshot.find(option.value["osi_symbol"], f"{AIS}.series") == [option]
 
 
 def wait_until_followed(quotes, responder) -> None:
