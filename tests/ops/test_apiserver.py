@@ -109,7 +109,7 @@ def test_install_upgrade_and_uninstall(kubernetes):
         result = helm(verb, "md", CHART, *options, values=values | changes)
         assert result.returncode == 0, result.stderr
     listing = ("get", "-n", "privileged", "-o", "name", "deploy,svc,cm,pdb,podmonitors,prometheusrules")
-    assert len(kubernetes.kubectl(*listing).stdout.split()) == 7
+    assert len(kubernetes.kubectl(*listing).stdout.split()) == 8
     assert helm("uninstall", "md", *options).returncode == 0
     assert kubernetes.kubectl(*listing).stdout == ""
 

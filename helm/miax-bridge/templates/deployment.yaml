@@ -79,6 +79,7 @@ spec:
             limits: {memory: 2Gi}
         {{- end }}
       volumes:
+        {{- include "miax-bridge.volumes" . | nindent 8 }}
         {{- with include "miax-bridge.journal" . | fromYaml }}
         - name: journal
           {{- if .hostPath }}
@@ -90,4 +91,3 @@ spec:
           emptyDir: {sizeLimit: {{ add (div (mul (int64 .bytes) 11) 10485760) 64 }}Mi}
           {{- end }}
         {{- end }}
-        {{- include "miax-bridge.volumes" . | nindent 8 }}
