@@ -249,4 +249,10 @@ def ranges(events: list[Value], *of_kinds: str) -> list[tuple[int, int | None]]:
 
 
 def declared(events: list[Value]) -> list[tuple[int, int | None]]:
-    return ranges(events, "GAP_LOST", "HISTORY_SKIPPED")
+    """Adjacent losses count as one. A heartbeat that comes while messages are being lost may divide their hole."""
+    joined: list[tuple[int, int | None]] = []
+    for first, last in ranges(events, "GAP_LOST", "HISTORY_SKIPPED"):
+        if last and joined and joined[-1][1] == first - 1:
+            first = joined.pop()[0]
+        joined.append((first, last))
+    return joined
