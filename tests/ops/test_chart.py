@@ -105,7 +105,8 @@ def test_secrets_and_placement():
     (container,) = spec["containers"]
     assert container["envFrom"] == [{"secretRef": {"name": "miax-login"}}]
     assert container["volumeMounts"][-1]["mountPath"] == "/etc/miax-bridge/secrets/kafka-ca"
-    assert spec["volumes"][-1]["secret"] == {"secretName": "kafka-ca", "defaultMode": 0o440}
+    [mounted] = [one for one in spec["volumes"] if one["name"] == container["volumeMounts"][-1]["name"]]
+    assert mounted["secret"] == {"secretName": "kafka-ca", "defaultMode": 0o440}
     assert spec["affinity"].keys() == {"nodeAffinity", "podAntiAffinity"}
     assert (spec["tolerations"], container["args"][-2:]) == (given["tolerations"], ["--workers", "3"])
 
