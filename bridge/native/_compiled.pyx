@@ -2,6 +2,7 @@
 """The loops that run for each datagram or message. It knows no feed: it is handed its tables."""
 
 include "buffer.pxi"
+include "network.pxi"
 include "capture.pxi"
 include "avro.pxi"
 include "fields.pxi"

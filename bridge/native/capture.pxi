@@ -4,64 +4,15 @@ cdef enum:
     CAPTURE_SECOND_NS = 1000000000
     CAPTURE_MAX_BLOCK = 1048576  # Larger ones are left to Python, which holds the limits.
 
-cdef enum CaptureVerdict:
-    CAPTURE_UDP, CAPTURE_NOT_IPV4, CAPTURE_NOT_UDP, CAPTURE_UNUSUAL
-
 cdef struct CaptureLink:
     Py_ssize_t header, type_offset  # `type_offset` is -1 where there is no EtherType.
     uint64_t tick_ns, offset_ns, max_ticks
-
-cdef struct CapturePacket:
-    const uint8_t* data
-    Py_ssize_t size
-    uint64_t destination
 
 cdef struct ChunkHead:
     int64_t time_ns
     Py_ssize_t index
     const uint8_t* cursor
     const uint8_t* end
-
-
-cdef inline uint32_t big16(const uint8_t* cursor) noexcept nogil:
-    return <uint32_t>cursor[0] << 8 | cursor[1]
-
-
-cdef inline uint32_t word_at(const uint8_t* cursor, bint big) noexcept nogil:
-    if big:
-        return big16(cursor) << 16 | big16(cursor + 2)
-    return <uint32_t>cursor[3] << 24 | <uint32_t>cursor[2] << 16 | <uint32_t>cursor[1] << 8 | cursor[0]
-
-
-cdef inline CaptureVerdict find_udp(CapturePacket* packet, const CaptureLink* link) noexcept nogil:
-    """Narrows `packet` from a frame to its UDP payload, if that is whole and no fragment."""
-    cdef Py_ssize_t start = link.header, header, total, size
-    cdef uint32_t ether_type
-    if packet.size < start + 20:
-        return CAPTURE_UNUSUAL
-    if link.type_offset >= 0:
-        ether_type = big16(packet.data + link.type_offset)
-        while ether_type == 0x8100 or ether_type == 0x88A8 or ether_type == 0x9100:
-            ether_type = big16(packet.data + start + 2)
-            start += 4
-            if packet.size < start + 20:
-                return CAPTURE_UNUSUAL
-        if ether_type != 0x0800:
-            return CAPTURE_NOT_IPV4
-    cdef const uint8_t* ip = packet.data + start
-    if ip[0] >> 4 != 4:
-        return CAPTURE_NOT_IPV4
-    if ip[9] != 17:
-        return CAPTURE_NOT_UDP
-    header, total = (ip[0] & 15) * 4, big16(ip + 2)
-    if big16(ip + 6) & 0x3FFF or header < 20 or total < header + 8 or start + total > packet.size:
-        return CAPTURE_UNUSUAL
-    size = big16(ip + header + 4)
-    if size < 8 or header + size > total:
-        return CAPTURE_UNUSUAL
-    packet.destination = <uint64_t>word_at(ip + 16, True) << 16 | big16(ip + header + 2)
-    packet.data, packet.size = ip + header + 8, size - 8
-    return CAPTURE_UDP
 
 
 cdef int load_link(CaptureLink* link, interface, dict links) except -1:
@@ -71,7 +22,7 @@ cdef int load_link(CaptureLink* link, interface, dict links) except -1:
         return 0
     header, type_offset = links[link_type]
     link.header, link.type_offset = header, -1 if type_offset is None else type_offset
-    if not 0 <= link.header <= 64 or link.type_offset > link.header:
+    if not 0 <= link.header <= 64 or link.type_offset + 2 > max(link.header, 1):
         raise ValueError("a link layer's header is out of range")
     link.tick_ns = 1_000_000_000 // ticks_per_second
     link.offset_ns = <uint64_t>offset_s * CAPTURE_SECOND_NS
@@ -90,7 +41,9 @@ def scan_capture(
     cdef uint64_t ticks, base_ns = 0, packet_ns
     cdef const uint8_t* cursor
     cdef CaptureLink link = CaptureLink(0, 0, 1, 0, 0)
-    cdef CapturePacket packet = CapturePacket(NULL, 0, 0)
+    cdef CapturePacket packet = CapturePacket(NULL, 0, 0, 0, NULL)
+    cdef const uint8_t* frame
+    cdef Py_ssize_t frame_size
     cdef CaptureVerdict verdict
     cdef Buffer chunk = Buffer()
     if not 0 <= offset <= end or not (frame_header == 0 or 16 <= frame_header <= 32):
@@ -125,23 +78,27 @@ def scan_capture(
                 if not load_link(&link, interfaces[number], links):
                     break
             loaded = number
-        verdict = find_udp(&packet, &link)
+        frame, frame_size = packet.data, packet.size
+        verdict = find_udp(&packet, link.header, link.type_offset, routes)
         if verdict == CAPTURE_UNUSUAL or ticks > link.max_ticks:
             break
         packet_ns = base_ns + ticks * link.tick_ns + link.offset_ns
+        route = -1
         if verdict == CAPTURE_UDP:
             key = packet.destination
-            found = routes.get(key)
-            if found is None and discovering:
+            if (found := routes.get(key)) is not None:
+                route = found
+            elif discovering:
                 break
-            route = -1 if found is None else found
-            if route >= 0:
-                chunk.add_datagram(packet_ns, route, packet.data, packet.size)
-                datagrams += 1
-            elif (seen := unwanted.get(key)) is not None:
-                unwanted[key] = seen + 1
-            else:
+        if route >= 0:
+            chunk.add_datagram(packet_ns, route, packet.data, packet.size)
+            datagrams += 1
+        elif may_wrap_multicast(frame, frame_size, packet.ip if verdict == CAPTURE_UDP else NULL):
+            break
+        elif verdict == CAPTURE_UDP:
+            if (seen := unwanted.get(key)) is None:
                 break
+            unwanted[key] = seen + 1
         not_ipv4 += verdict == CAPTURE_NOT_IPV4
         not_udp += verdict == CAPTURE_NOT_UDP
         packets += 1

@@ -1,13 +1,21 @@
 """Captures made by hand from the formats' specifications, sharing no code with the reader."""
 
+import io
 import socket
 import struct
 from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
+from bridge import native
 from bridge.offline.captures import CaptureReader
+from bridge.wire.capture import chunks
+from bridge.wire.capture.fragments import Reassembler
+from bridge.wire.capture.frames import CaptureError
+from bridge.wire.capture.routing import Router
+from bridge.wire.capture.scanner import CaptureScanner
 from tests.support.batches import datagrams
 
 A1, B1, A2 = ("239.255.1.1", 51001), ("239.255.2.1", 53001), ("239.255.1.2", 51001)
@@ -57,9 +65,13 @@ def ip(sent, **extra):
 
 
 def fragments(sent, identification, size=16):
-    data = udp(sent.to[1], sent.payload)
+    return in_fragments(ip(sent), identification, size)
+
+
+def in_fragments(packet, identification, size):
+    host, protocol, data = socket.inet_ntoa(packet[16:20]), packet[9], packet[20:]
     return [
-        ipv4(sent.to[0], data[at : at + size], 17, identification, at // 8 | (0x2000 if at + size < len(data) else 0))
+        ipv4(host, data[at : at + size], protocol, identification, at // 8 | (0x2000 if at + size < len(data) else 0))
         for at in range(0, len(data), size)
     ]
 
@@ -69,7 +81,54 @@ def ethernet(packet, tags=(), ether_type=0x0800):
     return frame.ljust(60, b"\0")
 
 
+def arista(packet, version=0x0010, tags=()):
+    frame = ethernet(packet, tags)
+    return frame[:12] + struct.pack("!3H", 0xD28B, 1, version) + bytes(8 if version & 0x10 else 6) + frame[12:]
+
+
+def gre(ether_type, data, flags=0):
+    """The outer IP packet."""
+    return ipv4("192.0.2.2", struct.pack("!HH", flags, ether_type) + bytes(4 * flags.bit_count()) + data, protocol=47)
+
+
+def erspan_2(frame):
+    return gre(0x88BE, struct.pack("!HHI", 0x100A, 1, 0) + frame, 0x1000)
+
+
+def erspan_3(data, last_word=0):
+    return gre(0x22EB, struct.pack("!HHIHH", 0x200A, 1, 77, 0, last_word) + bytes(8 * (last_word & 1)) + data, 0x1000)
+
+
+def vxlan(frame, port=4789, host="192.0.2.2"):
+    return ipv4(host, udp(port, struct.pack("!II", 0x08 << 24, 42 << 8) + frame))
+
+
+def geneve(data, ether_type=0x6558, options=b""):
+    return ipv4("192.0.2.2", udp(6081, struct.pack("!BxHI", len(options) // 4, ether_type, 42 << 8) + options + data))
+
+
+def mpls(packet):
+    return ethernet(struct.pack("!I", 16 << 12 | 0x140) + packet, ether_type=0x8847)
+
+
+WRAPPERS = {
+    "arista-64": arista,
+    "arista-48-utc": lambda packet: arista(packet, 0x0120),
+    "arista-vlan": lambda packet: arista(packet, 0x0111, [0x8100]),
+    "gre": lambda packet: ethernet(gre(0x0800, packet)),
+    "gre-ethernet": lambda packet: ethernet(gre(0x6558, ethernet(packet), 0xB000)),
+    "erspan-1": lambda packet: ethernet(gre(0x88BE, ethernet(packet))),
+    "erspan-2": lambda packet: ethernet(erspan_2(ethernet(packet, [0x8100]))),
+    "erspan-3": lambda packet: ethernet(erspan_3(ethernet(packet))),
+    "erspan-3-platform": lambda packet: ethernet(erspan_3(ethernet(packet), 0x8007)),
+    "vxlan": lambda packet: ethernet(vxlan(ethernet(packet))),
+    "vxlan-flooded": lambda packet: ethernet(vxlan(ethernet(packet), 8472, "239.255.9.9")),
+    "geneve": lambda packet: ethernet(geneve(ethernet(packet))),
+    "geneve-options-ip": lambda packet: ethernet(geneve(packet, 0x0800, bytes(32))),
+    "nested": lambda packet: arista(geneve(vxlan(arista(packet)), 0x0800)),
+}
 LINKS = {
+    **{name: (1, wrap) for name, wrap in WRAPPERS.items()},
     "ethernet": (1, ethernet),
     "vlan": (1, lambda packet: ethernet(packet, [0x8100])),
     "two-vlans": (1, lambda packet: ethernet(packet, [0x88A8, 0x8100])),
@@ -151,6 +210,21 @@ def read_paths(paths, routes=ROUTES):
         channels[channel] += datagrams(data)
     assert reader.total_bytes in (None, reader.bytes_read)
     return Result(dict(channels), warnings, reader.summary())
+
+
+def scan(data, compiled, read_bytes=1 << 20, routes=ROUTES):
+    """All that can be seen of a reading: the datagrams, the tally, and how it ended."""
+    found, scanner = b"", None
+    with mock.patch.object(native, "ENABLED", compiled):
+        try:
+            scanner = CaptureScanner(io.BytesIO(data).read, Router(routes), Reassembler())
+            while (chunk := scanner.next_chunk(read_bytes)) is not None:
+                found += chunk
+            ending = scanner.bad_end
+        except CaptureError as error:
+            ending = str(error)
+        channels = {channel: list(datagrams(data)) for channel, data in chunks.split(found)}
+    return channels, scanner and scanner.tally, ending
 
 
 def save(directory: Path, *contents):

@@ -3,6 +3,7 @@
 import gzip
 import lzma
 import struct
+import tarfile
 import zlib
 
 import pytest
@@ -24,6 +25,7 @@ REFUSED = {
     "is not a pcap or pcapng capture: it starts with b'feeds:": b"feeds:\n  options-ais:\n    channels: []\n",
     "is not a pcap or pcapng capture: it starts with b'x'": b"x",
     "is not a .* through xzcat": lzma.compress(CLEAN),
+    "is not a .* tar archive; unpack it": gzip.compress(tarfile.TarInfo("day.pcap").tobuf() + CLEAN),
     "is cut short within its header, after 10 bytes": CLEAN[:10],
     "ends before its first byte is decompressed": zstandard.compress(CLEAN)[:20],
     "cannot be decompressed: Error": b"\x1f\x8b" + bytes(50),

@@ -114,7 +114,7 @@ def test_an_unknown_link_or_impossible_time_costs_only_its_packets(read):
     result = read(pcapng(FRAMES) + odd)
     assert result.channels == expected(SENT)
     assert "1 of an unknown link type, 1 with damaged headers" in result.summary
-    assert "skipped 1 packet of a link type" in result.warnings[0]
+    assert "skipped 1 packet of link type 127" in result.warnings[0]
 
 
 def test_the_snap_length_leaves_the_captured_part_and_is_reported(read):

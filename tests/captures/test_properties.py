@@ -1,7 +1,6 @@
 """Seeded: the compiled and Python paths agree on any input, however it is divided into reads."""
 
 import gzip
-import io
 import random
 from collections import Counter
 from unittest import mock
@@ -12,31 +11,12 @@ import zstandard
 from bridge import native
 from bridge.wire import batch
 from bridge.wire.capture import chunks
-from bridge.wire.capture.fragments import Reassembler
-from bridge.wire.capture.frames import CaptureError
 from bridge.wire.capture.network import Skip
-from bridge.wire.capture.routing import Router
 from bridge.wire.capture.scanner import CaptureScanner
 from tests.captures import build
-from tests.captures.build import ROUTES, Sent
-from tests.support.batches import datagrams
+from tests.captures.build import ROUTES, Sent, scan
 
 EDGES = [0, 1, 4, 6, 7, 8, 17, 19, 20, 0x20, 0x45, 0x4F, 0x7F, 0x80, 0x81, 0xFF]
-
-
-def scan(data, compiled, read_bytes=1 << 20, routes=ROUTES):
-    """All that can be seen of a reading: the datagrams, the tally, and how it ended."""
-    found, scanner = b"", None
-    with mock.patch.object(native, "ENABLED", compiled):
-        try:
-            scanner = CaptureScanner(io.BytesIO(data).read, Router(routes), Reassembler())
-            while (chunk := scanner.next_chunk(read_bytes)) is not None:
-                found += chunk
-            ending = scanner.bad_end
-        except CaptureError as error:
-            ending = str(error)
-        channels = {channel: list(datagrams(data)) for channel, data in chunks.split(found)}
-    return channels, scanner and scanner.tally, ending
 
 
 def random_capture(chance):

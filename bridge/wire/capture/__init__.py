@@ -1,1 +1,1 @@
-"""Capture files: `compression`, then `pcap` or `pcapng`, then `network`. `scanner` joins them up for one file."""
+"""Capture files: `compression`, then `pcap` or `pcapng`, then `network` and `tunnels`. `scanner` joins them up."""

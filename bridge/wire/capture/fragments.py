@@ -39,7 +39,7 @@ class _Partial:
 
 class Reassembler:
     def __init__(self) -> None:
-        self._pending: dict[tuple[int, int, int], _Partial] = {}
+        self._pending: dict[tuple[int, ...], _Partial] = {}
         self.dropped = 0
 
     def add(self, time_ns: int, fragment: Packet) -> Packet | None:
@@ -47,7 +47,7 @@ class Reassembler:
         if not 0 < fragment.size == len(fragment.data) or fragment.offset + fragment.size > _MAX_BYTES:
             self.dropped += 1
             return None
-        key = fragment.sender, fragment.host, fragment.identification
+        key = fragment.protocol, fragment.sender, fragment.host, fragment.identification
         if key in self._pending and not self._pending[key].accepts(time_ns, fragment):
             self._drop(key)
         if key not in self._pending:
@@ -66,5 +66,5 @@ class Reassembler:
         for key in list(self._pending):
             self._drop(key)
 
-    def _drop(self, key: tuple[int, int, int]) -> None:
+    def _drop(self, key: tuple[int, ...]) -> None:
         self.dropped += len(self._pending.pop(key).parts)

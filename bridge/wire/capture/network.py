@@ -10,7 +10,8 @@ from ipaddress import IPv4Address
 from typing import NamedTuple
 
 ETHERNET = 1
-UDP = 17
+UDP, GRE = 17, 47
+IPV4, IPV6, ETHERNET_FRAME = 0x0800, 0x86DD, 0x6558  # EtherTypes. Tunnels use the last for a whole frame.
 
 LINKS: dict[int, tuple[int, int | None]] = {  # link type: header bytes, and where its EtherType is
     ETHERNET: (14, 12),
@@ -24,8 +25,10 @@ LINKS: dict[int, tuple[int, int | None]] = {  # link type: header bytes, and whe
     228: (0, None),
     229: (0, None),
 }
-_VLAN_TAGS = (b"\x81\x00", b"\x88\xa8", b"\x91\x00")
-_IPV4 = b"\x08\x00"
+# The sizes of the headers that may stand before IP. Each ends with the EtherType of what follows it.
+_HEADER_BYTES = {ETHERNET_FRAME: 14, 0x8100: 4, 0x88A8: 4, 0x9100: 4}  # The last three are VLAN tags.
+_ARISTA, _ARISTA_TIMESTAMP = 0xD28B, b"\x00\x01"
+_ARISTA_BYTES = {1: 14, 2: 12}  # By the timestamp's format: 64 bits, or 48.
 _IP_HEADER = struct.Struct("!BxHHHxB2xII")
 _UDP_HEADER = struct.Struct("!2xHH2x")
 
@@ -40,9 +43,22 @@ class Skip(Enum):
     CUT = "cut within their headers"
 
 
-class Packet(NamedTuple):
-    """An IPv4 packet that carries UDP. `data` is shorter than `size` if the snap length cut it."""
+class Unread(NamedTuple):
+    cause: Skip
+    number: int = 0  # The link type, EtherType or IP protocol at which the reading stopped.
 
+
+class Layer(NamedTuple):
+    """What a link's or a tunnel's header is followed by."""
+
+    ether_type: int
+    data: bytes
+
+
+class Packet(NamedTuple):
+    """An IPv4 packet that carries UDP or GRE. `data` is shorter than `size` if the snap length cut it."""
+
+    protocol: int
     sender: int
     host: int
     identification: int
@@ -51,11 +67,19 @@ class Packet(NamedTuple):
     size: int
     data: bytes
 
+    @property
+    def is_fragment(self) -> bool:
+        return self.more or self.offset > 0
+
 
 class Datagram(NamedTuple):
     destination: int  # see `destination_key`
     payload: bytes
     cut: bool
+
+    @property
+    def port(self) -> int:
+        return self.destination & 0xFFFF
 
 
 def destination_key(host: str, port: int) -> int:
@@ -66,42 +90,49 @@ def destination_text(key: int) -> str:
     return f"{IPv4Address(key >> 16)}:{key & 0xFFFF}"
 
 
-def packet_in(link_type: int, frame: bytes) -> Packet | Skip:
-    start = _ip_start(link_type, frame)
-    if isinstance(start, Skip):
-        return start
-    if len(frame) < start + _IP_HEADER.size:
-        return Skip.CUT
-    first, total, identification, flags, protocol, sender, host = _IP_HEADER.unpack_from(frame, start)
+def layer_in(link_type: int, frame: bytes) -> Layer | Unread:
+    if link_type not in LINKS:
+        return Unread(Skip.UNKNOWN_LINK, link_type)
+    size, type_offset = LINKS[link_type]
+    if len(frame) < size:
+        return Unread(Skip.CUT)
+    return Layer(IPV4 if type_offset is None else int.from_bytes(frame[type_offset : type_offset + 2]), frame[size:])
+
+
+def packet_in(layer: Layer) -> Packet | Unread:
+    (ether_type, data), start = layer, 0
+    while ether_type != IPV4:
+        if not (size := _header_bytes(ether_type, data[start : start + 4])):
+            return Unread(Skip.NOT_IPV4, ether_type)
+        start += size
+        if len(data) < start:
+            return Unread(Skip.CUT)
+        ether_type = int.from_bytes(data[start - 2 : start])
+    if len(data) < start + _IP_HEADER.size:
+        return Unread(Skip.CUT)
+    first, total, identification, flags, protocol, sender, host = _IP_HEADER.unpack_from(data, start)
     if first >> 4 != 4:
-        return Skip.NOT_IPV4
-    if protocol != UDP:
-        return Skip.NOT_UDP
+        return Unread(Skip.NOT_IPV4, IPV6 if first >> 4 == 6 else ether_type)
+    if protocol not in (UDP, GRE):
+        return Unread(Skip.NOT_UDP, protocol)
     header = (first & 15) * 4
     if not _IP_HEADER.size <= header <= total:
-        return Skip.DAMAGED
-    data = frame[start + header : start + total]
-    return Packet(sender, host, identification, (flags & 0x1FFF) * 8, bool(flags & 0x2000), total - header, data)
+        return Unread(Skip.DAMAGED)
+    offset, more, data = (flags & 0x1FFF) * 8, bool(flags & 0x2000), data[start + header : start + total]
+    return Packet(protocol, sender, host, identification, offset, more, total - header, data)
 
 
-def datagram_in(packet: Packet) -> Datagram | Skip:
-    """`packet` must not be a fragment."""
+def datagram_in(packet: Packet) -> Datagram | Unread:
+    """`packet` must carry UDP, and not be a fragment."""
     if len(packet.data) < _UDP_HEADER.size:
-        return Skip.DAMAGED if packet.size < _UDP_HEADER.size else Skip.CUT
+        return Unread(Skip.DAMAGED if packet.size < _UDP_HEADER.size else Skip.CUT)
     port, size = _UDP_HEADER.unpack_from(packet.data)
     if not _UDP_HEADER.size <= size <= packet.size:
-        return Skip.DAMAGED
+        return Unread(Skip.DAMAGED)
     return Datagram(packet.host << 16 | port, packet.data[_UDP_HEADER.size : size], len(packet.data) < size)
 
 
-def _ip_start(link_type: int, frame: bytes) -> int | Skip:
-    if link_type not in LINKS:
-        return Skip.UNKNOWN_LINK
-    start, type_offset = LINKS[link_type]
-    if type_offset is None:
-        return start
-    while (ether_type := frame[type_offset : type_offset + 2]) in _VLAN_TAGS:
-        start, type_offset = start + 4, start + 2
-    if len(frame) < start:
-        return Skip.CUT
-    return start if ether_type == _IPV4 else Skip.NOT_IPV4
+def _header_bytes(ether_type: int, start: bytes) -> int | None:
+    if ether_type == _ARISTA and len(start) == 4 and start.startswith(_ARISTA_TIMESTAMP):
+        return _ARISTA_BYTES.get(start[3] >> 4)
+    return _HEADER_BYTES.get(ether_type)

@@ -4,7 +4,7 @@ import struct
 from functools import lru_cache
 from ipaddress import IPv4Address
 
-from bridge.wire.capture import network
+from bridge.wire.capture import network, unread
 from bridge.wire.capture.frames import SECOND_NS, CaptureError, Frame, Interface, check_packet_size
 
 _HEADER_BYTES = 24
@@ -58,7 +58,7 @@ class Parser:
         if major != 2:
             raise CaptureError(f"is pcap version {major}.{minor}, and only version 2 is known")
         if link not in network.LINKS:
-            raise CaptureError(f"has link type {link}, which is not Ethernet, Linux cooked, loopback or raw IP")
+            raise CaptureError(f"has {unread.kind_of_link(link)}")
         self.interfaces = [Interface(link, ticks_per_second)]
 
 

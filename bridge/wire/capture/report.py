@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from bridge.wire.capture.network import Skip, destination_text
 from bridge.wire.capture.scanner import UNLISTED, Tally
+from bridge.wire.capture.unread import kind_of_link
 
 _MAX_LISTED = 128  # Both lines of every channel of every feed.
 
@@ -33,7 +34,9 @@ def warnings(tally: Tally) -> Iterator[str]:
     if cut := _cut(tally):
         yield f"the snap length cut {count(cut, 'packet')} short, and what was cut off is lost; capture with -s 0"
     if unknown := tally.skipped[Skip.UNKNOWN_LINK]:
-        yield f"skipped {count(unknown, 'packet')} of a link type other than Ethernet, Linux cooked, loopback or raw IP"
+        yield f"skipped {count(unknown, 'packet')} of {kind_of_link(tally.unknown_link)}"
+    for wrapper, number in tally.wrapped.items():
+        yield f"skipped {count(number, 'wanted datagram')} inside {wrapper.name}: {wrapper.cure}"
     if tally.untimed:
         yield f"no time was recorded for {count(tally.untimed, 'packet')}; each takes the last time seen, or 1970"
 

@@ -33,6 +33,14 @@ class Router:
                     self.routes[key] = UNWANTED
         return self.routes.get(key, UNWANTED)
 
+    def is_line(self, datagram: Datagram) -> bool:
+        return self.routes.get(datagram.destination, UNWANTED) != UNWANTED
+
+    def would_want(self, datagram: Datagram) -> bool:
+        """Unlike `route`, this discovers nothing."""
+        is_new = self.discovering and datagram.destination not in self.routes
+        return _looks_like_mach(datagram) if is_new else self.is_line(datagram)
+
 
 def _looks_like_mach(datagram: Datagram) -> bool:
     if len(datagram.payload) < mach.HEADER.size:

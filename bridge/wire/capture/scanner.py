@@ -9,23 +9,15 @@ from dataclasses import dataclass, field
 
 from bridge import native
 from bridge.wire.batch import pack_datagram
-from bridge.wire.capture import chunks, network, pcap, pcapng
+from bridge.wire.capture import chunks, network, pcap, pcapng, tunnels, unread
 from bridge.wire.capture.compression import Expander
 from bridge.wire.capture.fragments import Reassembler
 from bridge.wire.capture.frames import CaptureError, Frame, Read
-from bridge.wire.capture.network import Skip
+from bridge.wire.capture.network import Datagram, Skip, Unread
 from bridge.wire.capture.routing import MAX_DESTINATIONS, UNWANTED, Router
 
 UNLISTED = -1  # Stands for every destination after the first MAX_DESTINATIONS.
-_OTHER_FORMATS = {
-    b"\xfd7zXZ": "it is compressed with xz; pipe it in through xzcat",
-    b"BZh": "it is compressed with bzip2; pipe it in through bzcat",
-    b"\x04\x22\x4d\x18": "it is compressed with lz4; pipe it in through lz4cat",
-    b"PK\x03\x04": "it is a zip archive; unpack it first",
-    b"\x1f\x8b": "it is compressed twice; pipe it in through zcat",
-    b"snoop": "it is a snoop file; convert it with editcap",
-    b"GMBU": "it is a Network Monitor file; convert it with editcap",
-}
+_MAX_WRAPPERS = 8  # How many are told of, in one file.
 
 
 @dataclass(slots=True)
@@ -37,6 +29,9 @@ class Tally:
     untimed: int = 0
     skipped: Counter[Skip] = field(default_factory=Counter)
     unwanted: dict[int, int] = field(default_factory=dict)  # datagrams by destination
+    # These two are for one file's warnings, so they are not added up.
+    wrapped: Counter[unread.Wrapper] = field(default_factory=Counter)  # wanted datagrams, in what is not read
+    unknown_link: int = 0
 
     def add(self, other: "Tally") -> None:
         self.packets += other.packets
@@ -94,8 +89,9 @@ class CaptureScanner:
         if not start:
             raise CaptureError("ends before its first byte is decompressed" if self._input.cut else "is empty")
         if start[:4] not in pcap.MAGICS and start[:4] != pcapng.MAGIC:
-            known = (text for magic, text in _OTHER_FORMATS.items() if start.startswith(magic))
-            raise CaptureError(f"is not a pcap or pcapng capture: {next(known, f'it starts with {start[:16]!r}')}")
+            self._needed = unread.TELLING_BYTES
+            self._fill(self._needed)
+            raise CaptureError(f"is not a pcap or pcapng capture: {unread.kind_of_file(self._data)}")
         if not whole:
             raise CaptureError(f"is cut short within its header, after {len(start)} bytes")
         return pcapng.Parser() if start[:4] == pcapng.MAGIC else pcap.Parser()
@@ -154,30 +150,51 @@ class CaptureScanner:
     def _take(self, frame: Frame) -> bytes:
         tally = self.tally
         tally.packets += 1
-        datagram = self._datagram_in(frame)
-        if isinstance(datagram, Skip):
-            tally.skipped[datagram] += 1
-        elif datagram is not None:
-            route = self._router.route(datagram)
-            if route != UNWANTED:
-                tally.datagrams += 1
-                tally.cut += datagram.cut
-                return pack_datagram(self._time_ns, route, datagram.payload)
-            tally.add_unwanted(datagram.destination, 1)
+        found = self._datagram_in(frame)
+        if found is None:
+            return b""
+        if isinstance(found, Unread):
+            tally.skipped[found.cause] += 1
+            if found.cause is Skip.UNKNOWN_LINK:
+                tally.unknown_link = found.number
+        elif (route := self._router.route(found)) == UNWANTED:
+            tally.add_unwanted(found.destination, 1)
+        else:
+            tally.datagrams += 1
+            tally.cut += found.cut
+            return pack_datagram(self._time_ns, route, found.payload)
+        wrapper = unread.wrapper_in(frame.data, found, self._router.would_want)
+        if wrapper and (wrapper in tally.wrapped or len(tally.wrapped) < _MAX_WRAPPERS):
+            tally.wrapped[wrapper] += 1
         return b""
 
-    def _datagram_in(self, frame: Frame) -> network.Datagram | Skip | None:
+    def _datagram_in(self, frame: Frame) -> Datagram | Unread | None:
+        """The innermost one, if the frame is a tunnel's. None for a fragment that completes nothing."""
         if frame.time_ns is None:
             self.tally.untimed += 1
         elif 0 <= frame.time_ns <= chunks.END_OF_TIME_NS:
             self._time_ns = frame.time_ns
         else:
-            return Skip.DAMAGED
-        packet = network.packet_in(frame.link_type, frame.data)
-        if isinstance(packet, Skip):
-            return packet
-        whole = self._reassemble(packet) if packet.more or packet.offset else packet
-        return None if whole is None else network.datagram_in(whole)
+            return Unread(Skip.DAMAGED)
+        layer = network.layer_in(frame.link_type, frame.data)
+        for _ in range(tunnels.MAX_NESTING + 1):
+            found = layer if isinstance(layer, Unread) else network.packet_in(layer)
+            packet = self._reassemble(found) if isinstance(found, network.Packet) and found.is_fragment else found
+            if not isinstance(packet, network.Packet):
+                return packet
+            if packet.protocol == network.GRE:
+                layer = tunnels.in_gre(packet.data)
+                continue
+            datagram = network.datagram_in(packet)
+            # A line may happen to use a tunnel's port.
+            if (
+                isinstance(datagram, Unread)
+                or self._router.is_line(datagram)
+                or not (inner := tunnels.in_udp(datagram))
+            ):
+                return datagram
+            layer = inner
+        return Unread(Skip.DAMAGED)
 
     def _reassemble(self, fragment: network.Packet) -> network.Packet | None:
         self.tally.fragments += 1
