@@ -10,7 +10,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--addresses",
         metavar="TABLE",
-        help="a CSV or other text table, or - for standard input, with the columns channel, a and b (group:port), "
+        help="a CSV or other text table, an .xlsx workbook, or - for standard input, with the columns channel, a and "
+        "b (group:port), "
         "and perhaps feed, primary and backup (retransmission servers); ports may have columns of their own",
     )
     parser.add_argument(

@@ -21,6 +21,10 @@ _MARKS = {
 
 def read_text(path: str | os.PathLike[str]) -> str:
     """The file's text, with plain newlines and no byte order mark."""
+    return text_of(read_bytes(path), path)
+
+
+def read_bytes(path: str | os.PathLike[str]) -> bytes:
     try:
         with open(path, "rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
@@ -28,6 +32,10 @@ def read_text(path: str | os.PathLike[str]) -> str:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     if len(data) > MAX_FILE_BYTES:
         raise InputError(f"{path}: is larger than the limit of {MAX_FILE_BYTES:,} bytes")
+    return data
+
+
+def text_of(data: bytes, path: str | os.PathLike[str]) -> str:
     text = _decode(data)
     if text is None or "\0" in text:
         raise InputError(f"{path}: is not a text file; save it as UTF-8 text")

@@ -1,45 +1,14 @@
 """`miax-bridge init`, judged by loading what it writes."""
 
 import re
+import sys
 
 import pytest
 
 from bridge.cli.main import main
 from bridge.config import load_config
 from bridge.feeds import FEEDS
-
-CLEAN = """\
-feed,channel,a,b,primary,backup
-options-ais,1,239.255.1.1:51001,239.255.2.1:53001,127.0.0.1:52001,127.0.0.1:54001
-options-ais,2,239.255.1.2:51002,,127.0.0.1:52002,
-"""
-CHANNELS = [
-    {
-        "channel": 1,
-        "a": "239.255.1.1:51001",
-        "b": "239.255.2.1:53001",
-        "retransmission": ["127.0.0.1:52001", "127.0.0.1:54001"],
-    },
-    {"channel": 2, "a": "239.255.1.2:51002", "b": None, "retransmission": ["127.0.0.1:52002"]},
-]
-SPLIT = """\
-Channel;Feed A Multicast;Port;Source IP;Feed B Multicast;Port;Primary SesM IP;Port;Backup SesM IP;Backup SesM Port
-2;239.255.1.2;51.002;192.0.2.1;n/a;n/a;127.0.0.1;52002,00;;
-1;239.255.1.1;5.1001E+04;192.0.2.1;239.255.2.1;53\u00a0001;127.0.0.1;52001;127.0.0.1;54001
-"""
-FORMS = {
-    "clean": CLEAN,
-    "spreadsheet text": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
-    "title, blanks and total": f"MIAX addresses,,\n\n{CLEAN},,,,,\nTotal,3\n".encode("utf-8-sig"),
-    "heading repeated": CLEAN.replace("\noptions-ais,2", "\nfeed,channel,a,b,primary,backup\nOptions AIS,2"),
-    "merged feed cell": CLEAN.replace("options-ais,2", ",2"),
-    "another feed too": CLEAN + "emerald-ais,1,239.255.3.1:1\n",
-    "Markdown": re.sub("(?m)^(.+)$", r"| \1 |", CLEAN.replace(",", " | ")).replace("\n", "\n|---|---|\n", 1),
-    "spaces": CLEAN.replace(",,", ",-,").replace(",\n", ",-\n").replace(",", "   "),
-    "ports apart": SPLIT,
-    "a row a line": "channel,line,group,port,server\n1,A,239.255.1.1,51001,127.0.0.1:52001\n"
-    ",B,239.255.2.1,53001,127.0.0.1:54001\n2,a,239.255.1.2,51002,127.0.0.1:52002\n",
-}
+from tests.config.tables import BARE, CHANNELS, CLEAN, FORMS, OTHER, SPLIT, workbook
 
 
 @pytest.fixture
@@ -83,6 +52,19 @@ def test_what_was_passed_over_is_said(init):
     assert errors == "columns not used: 'Source IP'\nline 4 not used: 'See the portal'\noptions-ais: 2 channels\n"
 
 
+def test_titles_name_the_feeds_of_their_tables(init):
+    table = f"MIAX Options AIS\n{BARE}{OTHER.replace('TITLE', 'MIAX Emerald Options')}"
+    assert init(table)[2] == "options-ais: 2 channels\nemerald-ais: 1 channel\n"
+    assert init(table, "--feed", "emerald-ais")[2] == "2 rows of 'MIAX Options AIS' left out\nemerald-ais: 1 channel\n"
+
+
+def test_a_workbook_says_what_it_needs(init, monkeypatch):
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    status, _, errors = init(FORMS["a workbook"])
+    assert status == 2
+    assert "needs openpyxl" in errors
+
+
 def test_the_example_loads_and_its_comments_show_the_defaults(init):
     _, path, _ = init(None)
     config = load_config(path)
@@ -107,9 +89,26 @@ def test_the_example_loads_and_its_comments_show_the_defaults(init):
         (CLEAN.replace("1.2:51002", "1.1:51001"), ":3: 239.255.1.1:51001 is on two channels"),
         (CLEAN.replace("127.0.0.1:52002", "239.255.9.9:1"), ":3: 239.255.9.9:1 is a multicast group"),
         (CLEAN.replace(",", "  "), ":3: has 4 cells under 6 headings"),
+        (b"%PDF-1.7", ": is a PDF"),
+        (CLEAN.replace("backup", "spare"), ":2: the column 'spare' holds the address '127.0.0.1:54001'"),
+        (CLEAN.replace(",primary,backup", ""), ":2: the column 5 (with no heading) holds the address"),
+        (CLEAN.replace("backup", "Symbols"), ":2: the column 'Symbols' holds the address"),
+        ("options-ais,3,239.255.1.3:51003\n" + CLEAN, ":1: has an address, but no heading"),
+        (CLEAN + "Total,,239.255.1.3:51003\n", ":4: 'Total' is not a feed"),
+        ("Options AIS\n" + BARE + OTHER.replace("TITLE", "Chicago"), ":7: is in a further table, under 'Chicago'"),
+        ("AIS\n" + BARE, ":2: has no `feed` column; say which feed it is with --feed: emerald-ais, options-ais"),
+        (
+            "Options AIS\nChannel Line A Line B Backup\n1 239.255.1.1:1 127.0.0.1:2\n",
+            ":3: has 3 cells under 6 headings",
+        ),
+        (
+            workbook({"Options AIS": BARE.replace("239.255.2.1:53001", "=B2")}),
+            ":2: in the sheet 'Options AIS', a formula",
+        ),
         (CLEAN + "options-ais,3\n", ":4: channel 3 has no line"),
         ("feed,channel,a,port\noptions-ais,1,239.255.1.1,5.10E+04", ":2: '239.255.1.1:5.10E+04' needs a port"),
     ],
+    ids=lambda value: value[-30:] if isinstance(value, str) else "bytes",
 )
 def test_a_wrong_table_is_refused_with_its_line(init, table, expected):
     status, path, errors = init(table)
