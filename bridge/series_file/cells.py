@@ -6,20 +6,20 @@ Each reader raises `ValueError` with the end of a sentence that starts with the 
 import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from datetime import date, datetime
+from datetime import date
 from decimal import Decimal
 from functools import lru_cache
 
+from bridge.config.dates import Readings, readings_of
+
 _TIME = re.compile(r"(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)?\s*(?:([AP])\.?M\.?)?", re.ASCII | re.IGNORECASE)
 _MIDNIGHT = re.compile(r"[ T]0?0:00(:00(\.0+)?)?Z?$")
-_YEAR_FIRST = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[.,]0+)?|(\d{4})[-/.](\d\d?)[-/.](\d\d?)", re.ASCII)
-_YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4})", re.ASCII)
-_NAMED_MONTH = ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y")
 _NUMBER = re.compile(
     r"(?P<whole>\d*|[1-9]\d{0,2}(?P<group>[.,' ])\d{3}(?:(?P=group)\d{3})*)(?:(?P<mark>[.,])(?P<part>\d*))?", re.ASCII
 )
 _EITHER_WAY = re.compile(r"[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
 _SCIENTIFIC = re.compile(r"\d([.,]\d{1,15})?[eE][-+]?\d\d?", re.ASCII)
+_OTHER_MARK = {".": ",", ",": "."}
 _MAX_U32 = 2**32 - 1
 
 
@@ -45,29 +45,6 @@ def _time(text: str) -> tuple[str, str]:
             hour = hour % 12 + 12 * (half == "P") if half else hour
             return f"{hour:02}:{minute:02}:{second:02}", match[4] or ""
     raise ValueError("is not a time such as 09:30:00")
-
-
-@lru_cache(1024)
-def day(text: str) -> date:
-    text = _MIDNIGHT.sub("", text)
-    if match := _YEAR_FIRST.fullmatch(text):
-        return _date(*(int(part) for part in match.groups() if part))
-    if match := _YEAR_LAST.fullmatch(text):
-        first, second, year = int(match[1]), int(match[3]), int(match[4])
-        if first != second and max(first, second) <= 12:
-            raise ValueError("is ambiguous, since day and month could be either way round: write YYYYMMDD")
-        return _date(year, min(first, second), max(first, second))
-    for form in _NAMED_MONTH:
-        with suppress(ValueError):
-            return datetime.strptime(re.sub(r"[-/,. ]+", " ", text), form).date()
-    raise ValueError("is not a date such as 20270115")
-
-
-def _date(*parts: int) -> date:
-    try:
-        return date(*parts)
-    except ValueError:
-        raise ValueError("is not a day of the calendar") from None
 
 
 def symbol(size: int) -> Callable[[str], str]:
@@ -98,35 +75,85 @@ def one_of(letters: Mapping[str, object], words: Mapping[str, object]) -> Callab
     return read
 
 
-class Numbers:
-    """A file's numbers. Whether `1,250` is a thousand and more depends on the decimal mark of its other prices."""
+class Dates:
+    """A file's dates. Whether `2/5/2027` is in February depends on the others, which are all observed first."""
 
-    def __init__(self, separator: str) -> None:
-        self._separator = separator
-        self._marks: set[str] = set()
+    def __init__(self) -> None:
+        self._can_be_month_first = self._can_be_day_first = True
 
     def observe(self, text: str) -> None:
-        """Learn from a price that can be read only one way."""
-        text = _bare(text)
-        if not _EITHER_WAY.fullmatch(text) and (match := _NUMBER.fullmatch(text)) and match["mark"]:
-            self._marks.add(match["mark"])
+        with suppress(ValueError):
+            readings = _readings(text)
+            self._can_be_month_first &= readings.month_first is not None
+            self._can_be_day_first &= readings.day_first is not None
+
+    def day(self, text: str) -> date:
+        readings = _readings(text)
+        day = readings.only
+        if day is None and self._can_be_month_first != self._can_be_day_first:
+            day = readings.month_first if self._can_be_month_first else readings.day_first
+        if day is None:
+            shown = "no other date shows the order" if self._can_be_month_first else "other dates are in both orders"
+            raise ValueError(f"is ambiguous, since day and month could be either way round and {shown}: write YYYYMMDD")
+        return day
+
+
+@lru_cache(1024)
+def _readings(text: str) -> Readings:
+    if (readings := readings_of(_MIDNIGHT.sub("", text))) is None:
+        raise ValueError("is not a date such as 20270115")
+    return readings
+
+
+class Numbers:
+    """A file's numbers. Whether `1,250` is above a thousand depends on the others, which are all observed first."""
+
+    def __init__(self, separator: str) -> None:
+        self._usual_mark = "," if separator == ";" else "."
+        self._marks: set[str] = set()  # The decimal marks that some number shows.
+        self._drops_zeros = False  # Whether some price is written with no decimals at all.
+
+    def observe_price(self, text: str) -> None:
+        self._drops_zeros |= _bare(text).isdecimal()
+        self._marks.update(_mark_shown_by(text))
+
+    def observe_product_id(self, text: str) -> None:
+        """Only its grouping tells: a tool that writes 101.0 for a whole number need not have written the prices."""
+        if text.count(".") > 1 or text.count(",") > 1:
+            self._marks.update(_mark_shown_by(text))
 
     def price(self, text: str) -> Decimal:
         text = _bare(text)
         if match := _EITHER_WAY.fullmatch(text):
             mark = match[1]
-            if (self._marks or {"," if self._separator == ";" else "."}) != {mark}:
-                raise ValueError(f"is ambiguous: write {text.replace(mark, '')} or {text}0")
+            if self._marks == {_OTHER_MARK[mark]}:
+                return _price(text.replace(mark, ""))
+            # A file that writes 5 for 5.000 would have written 1.25 for 1.250.
+            is_usual = not self._marks and mark == self._usual_mark and not (self._drops_zeros and text.endswith("0"))
+            if self._marks != {mark} and not is_usual:
+                shown = (
+                    "other prices have both decimal marks" if self._marks else "no other price shows the decimal mark"
+                )
+                raise ValueError(f"is ambiguous, and {shown}: write {text.replace(mark, '')} or {text}0")
         return _price(text)
 
     def product_id(self, text: str) -> int:
         text = _bare(text)
-        if (match := _EITHER_WAY.fullmatch(text)) and self._marks == {"." if match[1] == "," else ","}:
+        if (match := _EITHER_WAY.fullmatch(text)) and self._marks == {_OTHER_MARK[match[1]]}:
             text = text.replace(match[1], "")
         value = None if _EITHER_WAY.fullmatch(text) else _number(text)
         if value is None or value > _MAX_U32 or value % 1:
             raise ValueError(f"is not a whole number from 0 to {_MAX_U32}")
         return int(value)
+
+
+@lru_cache(8192)
+def _mark_shown_by(text: str) -> str:
+    """Empty if the number can be read in two ways, or has no mark of any kind."""
+    text = _bare(text)
+    if _EITHER_WAY.fullmatch(text) or not (match := _NUMBER.fullmatch(text)):
+        return ""
+    return match["mark"] or _OTHER_MARK.get(match["group"], "")
 
 
 def _bare(text: str) -> str:

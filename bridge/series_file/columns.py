@@ -53,11 +53,11 @@ def column_named(heading: str) -> str | None:
     return next((name for name, pattern in _HEADINGS.items() if re.fullmatch(pattern, letters)), None)
 
 
-def reader_of(name: str, numbers: cells.Numbers) -> Callable[[str], object]:
+def reader_of(name: str, numbers: cells.Numbers, dates: cells.Dates) -> Callable[[str], object]:
     special: dict[str, Callable[[str], object]] = {
         "update_time": cells.update_time,
         "product_id": numbers.product_id,
-        "expiration_date": cells.day,
+        "expiration_date": dates.day,
         "opening_market_code": cells.market_code,
         **dict.fromkeys(("opening_time", "closing_time"), cells.time_of_day),
     }

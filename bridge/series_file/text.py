@@ -4,20 +4,24 @@ import csv
 import io
 import re
 import sys
+import tempfile
 import unicodedata
 from collections.abc import Iterable, Iterator
 from typing import TextIO
 
+import orjson
+
 from bridge.config.text import encoding_of
 from bridge.errors import InputError
 from bridge.records.reference import osi_symbol
-from bridge.series_file.cells import Numbers
+from bridge.series_file.cells import Dates, Numbers
 from bridge.series_file.columns import NAMES, Row, column_named, reader_of, written
 
 MAX_LINE_CHARACTERS = 4096
 MAX_FILE_CHARACTERS = 1 << 29  # About five million rows.
 MAX_TITLE_LINES = 50
 
+_IN_MEMORY_BYTES = 16 << 20
 _SEPARATORS = ";|\t,"
 _PACKED = {b"\x1f\x8b": "gzip", b"PK\x03\x04": "zip or xlsx", b"\xd0\xcf\x11\xe0": "xls", b"\x28\xb5\x2f\xfd": "zstd"}
 _STARTS_AS_A_ROW = re.compile(r"""[\s"']*\d\d?:\d\d:\d\d([.,]\d+)?[\s"']*[;|,\s][\s"']*\d""")
@@ -39,20 +43,26 @@ def read_rows(path: str) -> Iterator[Row]:
 
 
 def parse_rows(file: io.BufferedReader, name: str) -> Iterator[Row]:
-    layout = _Layout()
-    text = io.TextIOWrapper(file, _encoding(file.peek(4)[:4], name), errors="replace")
-    size = 0
-    for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_CHARACTERS + 1), ""), 1):
-        size += len(line)
-        if size > MAX_FILE_CHARACTERS:
-            raise InputError(f"{name} has more than {MAX_FILE_CHARACTERS:,} characters: split it")
+    """It goes over the rows twice, since a late one may show how an early one is meant. A pipe cannot be read again,
+    so the cells are kept in a temporary file."""
+    layout, values = _Layout(), None
+    with tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES) as kept:
         try:
-            if row := layout.read(_cleaned(line)):
-                yield row
+            for number, line in _lines(file, name):
+                if cells := layout.cells_of(_cleaned(line)):
+                    values = values or _Values(layout)
+                    values.observe(cells)
+                    kept.write(orjson.dumps([number, cells], option=orjson.OPT_APPEND_NEWLINE))
+            if not layout.separator:
+                raise InputError(
+                    f"{name} has no rows of {len(NAMES)} columns separated by comma, pipe, tab or semicolon"
+                )
+            kept.seek(0)
+            while values and (entry := kept.readline()):
+                number, cells = orjson.loads(entry)
+                yield values.row(cells)
         except _BadLineError as error:
             raise InputError(f"{name}: line {number}{error}") from None
-    if not layout.separator:
-        raise InputError(f"{name} has no rows of {len(NAMES)} columns separated by comma, pipe, tab or semicolon")
 
 
 def write_rows(rows: Iterable[Row], file: TextIO, separator: str = ",", *, header: bool = False) -> None:
@@ -60,6 +70,16 @@ def write_rows(rows: Iterable[Row], file: TextIO, separator: str = ",", *, heade
     if header:
         writer.writerow(NAMES)
     writer.writerows(map(written, rows))
+
+
+def _lines(file: io.BufferedReader, name: str) -> Iterator[tuple[int, str]]:
+    text = io.TextIOWrapper(file, _encoding(file.peek(4)[:4], name), errors="replace")
+    size = 0
+    for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_CHARACTERS + 1), ""), 1):
+        size += len(line)
+        if size > MAX_FILE_CHARACTERS:
+            raise InputError(f"{name} has more than {MAX_FILE_CHARACTERS:,} characters: split it")
+        yield number, line
 
 
 def _encoding(start: bytes, name: str) -> str:
@@ -97,17 +117,22 @@ class _Layout:
     def __init__(self) -> None:
         self.separator = ""
         self._header: list[str] = []
-        self._indexes = list(range(len(NAMES)))  # Where each column stands in this file's rows.
+        self.indexes = list(range(len(NAMES)))  # Where each column stands in this file's rows.
         self._width = len(NAMES)
         self._title_lines = 0
 
-    def read(self, line: str) -> Row | None:
+    def cells_of(self, line: str) -> list[str] | None:
+        """A row's cells, in the order of `NAMES`. None for any other line."""
         if not line.strip(f"{_SEPARATORS} \"'") or (line.lstrip().startswith("#") and not self._is_header(line)):
             return None
         if not self.separator and not self._is_first_row(line):
             return None
         cells = _split(line, self.separator)
-        return None if cells == self._header else self._row(cells)
+        if cells == self._header:
+            return None
+        if len(cells) <= max(self.indexes) or any(cells[self._width :]):
+            raise _BadLineError(self._wrong_width(cells))
+        return [cells[index] for index in self.indexes]
 
     def _is_header(self, line: str) -> bool:
         """Whether a line that starts with # is the header, which some files write as a comment."""
@@ -120,10 +145,10 @@ class _Layout:
         cells = _split(line, separator)
         filled, numeric = sum(map(bool, cells)), sum(cell[:1].isdigit() for cell in cells)
         if _STARTS_AS_A_ROW.match(line) or (filled >= 6 and numeric >= 2):
-            self._use(separator)
+            self.separator = separator
             return True
         if filled > len(NAMES) // 2 and any(map(column_named, cells)):
-            self._use(separator)
+            self.separator = separator
             self._follow_header(cells)
             return False
         self._title_lines += 1
@@ -131,16 +156,11 @@ class _Layout:
             raise _BadLineError(f": still no row of {len(NAMES)} columns: is this a Series Update file?")
         return False
 
-    def _use(self, separator: str) -> None:
-        self.separator = separator
-        self._numbers = Numbers(separator)
-        self._readers = [reader_of(name, self._numbers) for name in NAMES]
-
     def _follow_header(self, cells: list[str]) -> None:
         self._header = cells
         names = list(map(column_named, cells))
         if all(names.count(name) == 1 for name in NAMES):
-            self._indexes = [names.index(name) for name in NAMES]
+            self.indexes = [names.index(name) for name in NAMES]
             self._width = max(index for index, cell in enumerate(cells, 1) if cell)
             return
         for index, name in enumerate(names):
@@ -151,22 +171,6 @@ class _Layout:
                     f"does not name these once each: {unclear}"
                 )
 
-    def _row(self, cells: list[str]) -> Row:
-        if len(cells) <= max(self._indexes) or any(cells[self._width :]):
-            raise _BadLineError(self._wrong_width(cells))
-        for name in ("strike_price", "priority_quote_width"):
-            self._numbers.observe(cells[self._indexes[NAMES.index(name)]])
-        row: Row = {}
-        for name, index, read in zip(NAMES, self._indexes, self._readers, strict=True):
-            try:
-                row[name] = read(cells[index])
-            except ValueError as error:
-                what = f"{cells[index][:40]!r} {error}" if cells[index] else "is empty"
-                raise _BadLineError(f", column {index + 1} ({name}): {what}") from None
-            if name == "call_or_put":
-                row["osi_symbol"] = osi_symbol(row)
-        return row
-
     def _wrong_width(self, cells: list[str]) -> str:
         count = max((index for index, cell in enumerate(cells, 1) if cell), default=0)
         text = f", column {min(count, self._width) + 1}: the row has {count} of {self._width} columns"
@@ -174,3 +178,30 @@ class _Layout:
             text = f", column {self._width + 1}: the row has {count} columns, not {self._width}"
             return text + ("; a decimal comma needs quotes, or semicolons between columns" * (self.separator == ","))
         return f"{text}, separated by {self.separator!r}"
+
+
+class _Values:
+    """Turns cells into values, once it has observed every row."""
+
+    def __init__(self, layout: _Layout) -> None:
+        self._indexes = layout.indexes
+        self._numbers, self._dates = Numbers(layout.separator), Dates()
+        self._readers = [reader_of(name, self._numbers, self._dates) for name in NAMES]
+
+    def observe(self, cells: list[str]) -> None:
+        self._numbers.observe_product_id(cells[NAMES.index("product_id")])
+        self._numbers.observe_price(cells[NAMES.index("strike_price")])
+        self._numbers.observe_price(cells[NAMES.index("priority_quote_width")])
+        self._dates.observe(cells[NAMES.index("expiration_date")])
+
+    def row(self, cells: list[str]) -> Row:
+        row: Row = {}
+        for name, index, cell, read in zip(NAMES, self._indexes, cells, self._readers, strict=True):
+            try:
+                row[name] = read(cell)
+            except ValueError as error:
+                what = f"{cell[:40]!r} {error}" if cell else "is empty"
+                raise _BadLineError(f", column {index + 1} ({name}): {what}") from None
+            if name == "call_or_put":
+                row["osi_symbol"] = osi_symbol(row)
+        return row

@@ -3,6 +3,7 @@ import json
 import random
 from datetime import date, timedelta
 from decimal import Decimal
+from itertools import permutations
 from pathlib import Path
 
 import pytest
@@ -28,6 +29,14 @@ def parse(data):
 
 def line(separator=",", **cells):
     return separator.join((dict(zip(NAMES, FIRST.split(","), strict=True)) | cells).values()) + "\n"
+
+
+def strikes(separator, *texts):
+    return "".join(line(separator, strike_price=text) for text in texts)
+
+
+def dates(*texts):
+    return "".join(line(expiration_date=text) for text in texts)
 
 
 def test_show_prints_the_series_records_names_and_forms(capsys):
@@ -91,8 +100,9 @@ def test_other_spellings(separator, name, text, value):
         (line() + line(expiration_date="02/05/2027"), r"line 2, column 5 \(expiration_date\): .* ambiguous"),
         (line(expiration_date="20270230"), "line 1, column 5 .* calendar"),
         (line("|", strike_price="1,250"), "line 1, column 6 .* ambiguous"),
-        (line(";", strike_price="27,5") + line(";", strike_price="1.250"), "line 2, column 6 .* ambiguous"),
-        (line(";", strike_price="1,250", priority_quote_width="0.50"), "line 1, column 6 .* ambiguous"),
+        (strikes(";", "27,5", "1.250", "0.5"), "line 2, column 6 .* ambiguous, and other prices have both"),
+        (strikes("\t", "1.250", "30"), "line 1, column 6 .* ambiguous, and no other price shows"),
+        (dates("2/5/2027", "1/15/2027", "15/1/2027"), "line 1, column 5 .* both orders"),
         (line(strike_price="27,50"), "line 1, column 17: .* decimal comma"),
         (line(strike_price="27.00001"), "column 6 .* 4 decimals"),
         (line(strike_price="-1"), "column 6 .* not a price"),
@@ -119,6 +129,33 @@ def test_other_spellings(separator, name, text, value):
 def test_a_bad_or_ambiguous_row_is_named(data, message):
     with pytest.raises(InputError, match=message):
         parse(data)
+
+
+@pytest.mark.parametrize(
+    ("separator", "prices"),
+    [
+        ("\t", {"2.100": "2100", "12,5": "12.5", "0,125": "0.125"}),
+        (";", {"2,100": "2100", "12.5": "12.5", "7.125": "7.125"}),
+        (";", {"2,125": "2.125", "12,5": "12.5", "4.000": "4000"}),
+        ("|", {"2,100": "2.1", "1.250,00": "1250"}),
+    ],
+)
+def test_the_whole_file_shows_its_decimal_mark_in_any_order(separator, prices):
+    for texts in permutations(prices):
+        found = [row["strike_price"] for row in parse(strikes(separator, *texts))]
+        assert found == [Decimal(prices[text]) for text in texts]
+
+
+@pytest.mark.parametrize(
+    "days",
+    [
+        {"3/4/2028": date(2028, 3, 4), "6/16/2028": date(2028, 6, 16), "20280121": date(2028, 1, 21)},
+        {"03.04.2028": date(2028, 4, 3), "16.06.2028": date(2028, 6, 16), "05.05.2028": date(2028, 5, 5)},
+    ],
+)
+def test_the_whole_file_shows_the_order_of_its_dates(days):
+    for texts in permutations(days):
+        assert [row["expiration_date"] for row in parse(dates(*texts))] == [days[text] for text in texts]
 
 
 def test_the_size_of_a_file_is_limited(monkeypatch):
