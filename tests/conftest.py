@@ -1,6 +1,7 @@
 """Fixtures for every test."""
 
 import os
+import sys
 import uuid
 from collections.abc import Iterator
 
@@ -30,8 +31,10 @@ def prefix() -> str:
 
 
 @pytest.fixture
-def call(capfd):
+def call(capfd, monkeypatch):
     """Runs a command in this process, and returns what it printed."""
+    monkeypatch.delenv("COLUMNS", raising=False)
+    monkeypatch.setattr(sys, "__stdout__", None)  # A table would be fitted to the terminal that runs the tests.
 
     def run(*arguments, status=0):
         assert main(list(map(str, arguments))) == status

@@ -9,6 +9,7 @@ from typing import Any, BinaryIO, Protocol
 
 import orjson
 
+from bridge.cli._grid import FIELDS, TIME_SUFFIX, Grid, rank_of
 from bridge.client.reading.selection import schemas_in
 from bridge.client.types import Record
 from bridge.feeds.calendar import EASTERN
@@ -16,7 +17,6 @@ from bridge.records.own import COMMON_FIELDS
 from bridge.records.text import json_line, plain
 
 _COMMON = {field["name"] for field in COMMON_FIELDS}
-_SIZING_ROWS = 200  # A table's columns are as wide as these need, and grow if a later row needs more.
 
 
 class Sink(Protocol):
@@ -64,19 +64,22 @@ def _cell(value: Any) -> str:
 class Table:
     """Columns for people to read. A single topic gets one for each field, and several share one for theirs."""
 
-    def __init__(self, out: BinaryIO, topics: list[tuple[str, str]]) -> None:
-        self._out = out
+    def __init__(self, out: BinaryIO, topics: list[tuple[str, str]], width: int | None = None) -> None:
         self._is_mixed = len(topics) > 1 or topics[0][1] == "test-session"
         self._names_feeds = len({feed for feed, _ in topics}) > 1
+        self._must_fit = width is not None
         self._columns = [name for name in _columns(topics) if name not in _COMMON]
-        own = ["topic", "key", "fields"] if self._is_mixed else self._columns
-        self._grid = _Grid(out, ["time (US Eastern)", "channel", "sequence", *own])
+        own = ["topic", "key", FIELDS] if self._is_mixed else self._columns
+        self._grid = Grid(out, [f"time{TIME_SUFFIX}", "channel", "sequence", *own], width)
 
     def write(self, record: Record) -> None:
         value = record.value
         if self._is_mixed:
-            fields = (f"{name}={_text(item)}" for name, item in value.items() if name not in _COMMON)
-            own = [f"{record.feed}.{record.topic}" if self._names_feeds else record.topic, record.key, " ".join(fields)]
+            names = [name for name in value if name not in _COMMON]
+            if self._must_fit:  # The line will be cut, so what matters most comes first.
+                names = sorted((name for name in names if value[name] is not None), key=rank_of)
+            fields = " ".join(f"{name}={_text(value[name])}" for name in names)
+            own = [f"{record.feed}.{record.topic}" if self._names_feeds else record.topic, record.key, fields]
         else:
             own = [_text(value.get(name)) for name in self._columns]
         row = [_clock(value.get("event_time_ns")), str(record.channel), str(record.position.sequence), *own]
@@ -86,39 +89,15 @@ class Table:
         self._grid.flush()
 
 
-class _Grid:
-    """Rows of text in aligned columns. With no row, not even the heading is printed."""
-
-    def __init__(self, out: BinaryIO, heading: list[str]) -> None:
-        self._out = out
-        self._heading = [heading]  # Emptied once it is printed.
-        self._rows: list[list[str]] = []
-        self._widths = [0] * len(heading)
-
-    def add(self, row: list[str]) -> None:
-        self._rows.append([cell if cell.isprintable() else ascii(cell)[1:-1] for cell in row])
-        if len(self._rows) >= _SIZING_ROWS:
-            self.flush()
-
-    def flush(self) -> None:
-        if self._rows:
-            self._rows, self._heading = self._heading + self._rows, []
-        self._widths = [max([width, *(len(row[n]) for row in self._rows)]) for n, width in enumerate(self._widths)]
-        for row in self._rows:
-            self._out.write("  ".join(map(str.ljust, row, self._widths)).rstrip().encode() + b"\n")
-        self._rows.clear()
-        self._out.flush()
-
-
-def write_rows(out: BinaryIO, form: str, columns: list[str], rows: Iterable[dict[str, Any]]) -> None:
-    """Plain rows, which have no topic or key."""
+def write_rows(out: BinaryIO, form: str, columns: list[str], rows: Iterable[dict[str, Any]], width: int | None) -> None:
+    """Plain rows, which have no topic or key. `width` is the terminal's, for a table."""
     if form == "json":
         out.writelines(orjson.dumps(row, plain, orjson.OPT_APPEND_NEWLINE) for row in rows)
     elif form == "csv":
         cells = (map(_cell, row.values()) for row in rows)
         csv.writer(codecs.getwriter("utf-8")(out)).writerows(chain([columns], cells))
     else:
-        grid = _Grid(out, [f"{name[:-3]} (US Eastern)" if name.endswith("_ns") else name for name in columns])
+        grid = Grid(out, [name[:-3] + TIME_SUFFIX if name.endswith("_ns") else name for name in columns], width)
         for row in rows:
             grid.add([_clock(value) if name.endswith("_ns") else _text(value) for name, value in row.items()])
         grid.flush()

@@ -20,11 +20,13 @@ def add_arguments(parser: argparse.ArgumentParser, *, of_one_stream: bool = Fals
     """Only one stream has offsets, and can run on into live data."""
     span = parser.add_argument_group("the range: by default all that there is now; its end is not included")
     start, end = (span.add_mutually_exclusive_group().add_argument for _ in range(2))
-    start("--from", dest="from_time", metavar="TIME", help="event time: 09:31, 2027-01-15T09:31:00.5; US Eastern")
+    start(
+        "--from", dest="from_time", metavar="TIME", help="event time: 09:31, 4:00 PM, 2027-01-15T09:31:00.5; US Eastern"
+    )
     start("--from-position", metavar="DATE/SESSION/SEQUENCE", help="such as 2027-01-15/1/5000")
     if of_one_stream:
         start("--from-offset", type=int, metavar="N", help="a Kafka offset of the one --topic")
-    end("--to", dest="to_time", metavar="TIME", help="a time may end in a zone: Z, -06:00, Europe/London")
+    end("--to", dest="to_time", metavar="TIME", help="a time may end in a zone: UTC, CT, -06:00, Europe/London")
     end("--to-position", metavar="DATE/SESSION/SEQUENCE")
     if of_one_stream:
         end("--to-offset", type=int, metavar="N")
@@ -41,7 +43,7 @@ def bounds(arguments: argparse.Namespace) -> tuple[Bound, Bound]:
 
 def bound(time: str | None, position: str | None = None, offset: int | None = None) -> Bound | None:
     from bridge.client import Offset, Position
-    from bridge.client.times import nanoseconds
+    from bridge.client.reading.bounds import check
 
     if offset is not None:
         return Offset(offset)
@@ -50,6 +52,5 @@ def bound(time: str | None, position: str | None = None, offset: int | None = No
             if match := _POSITION.fullmatch(position):
                 return Position(date.fromisoformat(match[1]), int(match[2]), int(match[3]))
         raise InputError(f"{position!r} is not a position: write the date, session and sequence as 2027-01-15/1/5000")
-    if time not in (None, "earliest", "now"):
-        nanoseconds(time or "")  # A mistake is told before Kafka is asked anything.
+    check(time)  # A mistake is told before Kafka is asked anything.
     return time

@@ -8,7 +8,7 @@ import select
 import sys
 import warnings
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import TYPE_CHECKING, Any
 
 from bridge.errors import BridgeError, InputError
 
@@ -18,18 +18,14 @@ if TYPE_CHECKING:
     from bridge.client.reading.catalog import Catalog
     from bridge.config import ClusterConfig
 
-TEXT_FORMATS = ("json", "csv", "table")
 _IDLE_S = 0.1
 
 
-def add_arguments(
-    parser: argparse.ArgumentParser, formats: tuple[str, ...] = TEXT_FORMATS, *, topics: bool = True, past: bool = True
-) -> None:
+def add_arguments(parser: argparse.ArgumentParser, *, topics: bool = True, past: bool = True) -> None:
     """A command that reads the `past` can do so from an archive, with or without Kafka."""
     parser.add_argument("--config", required=not past, metavar="FILE", help="the bridge's configuration")
     if past:
         parser.add_argument("--archive", metavar="PLACE", help="read this archive too; with no --config, alone")
-    parser.add_argument("--format", choices=formats, default="json", help="default: json, one record a line")
     add = parser.add_argument_group("filters, each of which may be repeated or hold a list with commas").add_argument
     add("--feed", action="extend", type=feed_names, metavar="NAME", help="default: every configured feed")
     if topics:
@@ -145,14 +141,6 @@ def warn(text: object) -> None:
     print(f"miax-bridge: {text}", file=sys.stderr, flush=True)
 
 
-def sink(form: str, out: BinaryIO, topics: list[tuple[str, str]], prefix: str, suffix: str = "") -> Sink:
-    from bridge.cli._formats import Csv, JsonLines, Table
-
-    if form == "csv":
-        return Csv(out, topics, prefix, suffix)
-    return Table(out, topics) if form == "table" else JsonLines(out, prefix, suffix)
-
-
 @contextlib.contextmanager
 def warnings_as_lines() -> Iterator[None]:
     """The client's warnings go to standard error as the command's own do, each text once."""
@@ -167,21 +155,6 @@ def warnings_as_lines() -> Iterator[None]:
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = show
         yield
-
-
-@contextlib.contextmanager
-def as_input_error(path: object) -> Iterator[None]:
-    try:
-        yield
-    except (FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
-
-
-@contextlib.contextmanager
-def output(path: str | None) -> Iterator[BinaryIO]:
-    """The file, or else standard output."""
-    with as_input_error(path), open(path, "wb") if path else contextlib.nullcontext(sys.stdout.buffer) as out:
-        yield out
 
 
 def pour(stream: Stream, into: Sink, topics: list[tuple[str, str]]) -> None:

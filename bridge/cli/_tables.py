@@ -6,7 +6,7 @@ import argparse
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from bridge.cli import _range, _reader
+from bridge.cli import _output, _range, _reader
 from bridge.errors import InputError
 
 if TYPE_CHECKING:
@@ -15,7 +15,8 @@ if TYPE_CHECKING:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    _reader.add_arguments(parser, (*_reader.TEXT_FORMATS, "parquet"), topics=False)
+    _reader.add_arguments(parser, topics=False)
+    _output.add_arguments(parser, to_files=True)
     _range.add_arguments(parser)
     parser.add_argument("--output", metavar="FILE", help="default: standard output")
 
@@ -28,8 +29,7 @@ def run(arguments: argparse.Namespace, table_of: Callable[[Client, str, Range], 
     from bridge.client.history import export
     from bridge.client.history.trades import feeds_with_trades, topics_of_trades
 
-    if arguments.format == "parquet" and not arguments.output:
-        raise InputError("--format parquet needs --output")
+    _output.settle_format(arguments)
     start, end = _range.bounds(arguments)
     for feed in arguments.feed or ():
         topics_of_trades(feed)
@@ -42,9 +42,9 @@ def run(arguments: argparse.Namespace, table_of: Callable[[Client, str, Range], 
     with _reader.warnings_as_lines():
         table = table_of(client, feeds[0], where)
     if arguments.format == "parquet":
-        with _reader.as_input_error(arguments.output):
+        with _output.writing(arguments.output):
             export.parquet(iter([table[:0], table]), arguments.output)
         return 0
-    with _reader.output(arguments.output) as out:
-        write_rows(out, arguments.format, table.column_names, export.plain_rows(table))
+    with _output.opened(arguments.output) as out:
+        write_rows(out, arguments.format, table.column_names, export.plain_rows(table), _output.table_width(arguments))
     return 0

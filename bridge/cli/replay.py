@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import argparse
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bridge.cli import _range, _reader
+from bridge.cli import _output, _range, _reader
 from bridge.cli._arguments import positive
 from bridge.errors import InputError
 
@@ -19,7 +20,8 @@ if TYPE_CHECKING:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    _reader.add_arguments(parser, (*_reader.TEXT_FORMATS, "parquet"))
+    _reader.add_arguments(parser)
+    _output.add_arguments(parser, to_files=True)
     _range.add_arguments(parser, of_one_stream=True)
     parser.add_argument("--speed", type=positive(), metavar="FACTOR", help="1 is the original pace (default: no wait)")
     target = parser.add_mutually_exclusive_group().add_argument
@@ -30,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from bridge.client.reading.selection import Selection
 
+    _output.settle_format(arguments)
     _check(arguments)
     start, end = _range.bounds(arguments)
     config, client, topics = _reader.connect(arguments)
@@ -42,8 +45,11 @@ def run(arguments: argparse.Namespace) -> int:
             selection = Selection.of(map(".".join, topics), arguments.channel, arguments.symbol)
             _copy(config, client, replace(selection, **options), arguments.into)
         else:
-            with _reader.read(client, topics, arguments, **options) as stream, _reader.output(arguments.output) as out:
-                _reader.pour(stream, _reader.sink(arguments.format, out, topics, client.prefix), topics)
+            with (
+                _reader.read(client, topics, arguments, **options) as stream,
+                _output.opened(arguments.output, is_endless=arguments.follow) as out,
+            ):
+                _reader.pour(stream, _output.sink(arguments, out, topics, client.prefix), topics)
     return 0
 
 
@@ -52,8 +58,6 @@ def _check(arguments: argparse.Namespace) -> None:
         raise InputError("--into writes Avro to Kafka, so it takes no --format")
     if (arguments.into is not None or arguments.follow) and not arguments.config:
         raise InputError("--into and --follow need Kafka: give --config too")
-    if arguments.format == "parquet" and not arguments.output:
-        raise InputError("--format parquet needs --output")
     if arguments.format == "parquet" and (arguments.speed or arguments.follow):
         raise InputError("a Parquet file is of use only when it is whole, so it takes no --speed or --follow")
 
@@ -77,7 +81,9 @@ def _copy(config: ClusterConfig, client: Client, selection: Selection, prefix: s
 
 
 def _write_parquet(client: Client, topics: list[tuple[str, str]], path: Path, where: Range) -> None:
-    with _reader.as_input_error(path):
+    from bridge.client.history.drafts import replacing
+
+    with _output.writing(path), ExitStack() as drafts:
         if len(topics) == 1:
             client.to_parquet(".".join(topics[0]), path, **where)
             return
@@ -85,4 +91,7 @@ def _write_parquet(client: Client, topics: list[tuple[str, str]], path: Path, wh
             raise InputError("a Parquet file holds one topic: give one --topic, or a directory as --output")
         path.mkdir(exist_ok=True)
         for topic in (".".join(topic) for topic in topics if topic[1] != "test-session"):
-            client.to_parquet(topic, path / f"{client.prefix}.{topic}.parquet", **where)
+            # No file is replaced until all are written, so that the folder never mixes two exports.
+            client.to_parquet(
+                topic, drafts.enter_context(replacing(path / f"{client.prefix}.{topic}.parquet")), **where
+            )

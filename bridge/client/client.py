@@ -127,7 +127,7 @@ class Client:
         return history.framing(prices)(self.to_arrow(topic, **where))
 
     def to_parquet(self, topic: str, path: str | os.PathLike[str], **where: Unpack[Range]) -> int:
-        """Write the same to a file, a part at a time, and return the number of rows."""
+        """Write the same to a file, a part at a time, and return the number of rows. A failure changes no file."""
         history.require()
         from bridge.client.history import export
 

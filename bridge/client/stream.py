@@ -5,13 +5,12 @@ import math
 import time
 from contextlib import suppress
 from dataclasses import replace
-from datetime import date
 from functools import partial
 from typing import Self
 
 from bridge.client import caller
 from bridge.client.background import Background
-from bridge.client.reading.bounds import window_of
+from bridge.client.reading.bounds import check
 from bridge.client.reading.catalog import Catalog
 from bridge.client.reading.cursors import Cursor, cursors_of, token_of
 from bridge.client.reading.pace import Pace
@@ -190,7 +189,8 @@ class Stream:
 def _can_open_later(catalog: Catalog, selection: Selection, *, is_resumed: bool) -> bool:
     """Only if the caller can tell no difference. A start that is searched for may raise `RetentionError`, a missing
     topic must be told at once too, and a start of "now" must be fixed before the caller acts."""
-    window_of(selection.start, selection.end, date.today())  # It raises if a bound is wrong.
+    check(selection.start)
+    check(selection.end)
     topics = {catalog.topic(feed, name) for feed in selection.topics for name in selection.topics_read(feed)}
     has_topics = not catalog.has_kafka or topics <= catalog.cluster.metadata.topics.keys()
     is_offset = isinstance(selection.start, Offset) or isinstance(selection.end, Offset)

@@ -1,47 +1,90 @@
 """Times and intervals as people write them, to nanoseconds."""
 
 import re
-from datetime import UTC, date, datetime, timedelta
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+import unicodedata
+from datetime import UTC, date, datetime, time, timedelta
+from typing import NamedTuple
 
+from bridge.client.zones import Zone, zone_named
+from bridge.config.dates import readings_of
 from bridge.errors import InputError
 from bridge.feeds.calendar import EASTERN
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_LONGEST_TIME = 100
+# A clock has minutes, or AM or PM. dateutil would drop its nanoseconds, and take a bare 9 for a day.
 _TIME = re.compile(
-    r"(?P<day>\d{4}-\d\d-\d\d)?"
-    r"(?:(?(day)[T ])(?P<hour>\d\d?):(?P<rest>\d\d(?::\d\d(?:\.(?P<fraction>\d{1,9}))?)?)"
-    r" ?(?P<zone>[+-]\d\d(?::?\d\d)?|[A-Za-z][A-Za-z_/]*)?)?",
-    re.ASCII,
+    r"""(?:(?P<day>[^:]+?)(?:T|,?\ (?:at\ )?))??
+    (?P<hour>\d\d?)(?=:|\ ?[AP]\.?M)(?::(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d{1,9}))?)?)?
+    (?:\ ?(?P<half>[AP])\.?M\.?(?![A-Z]))?
+    (?:\ ?(?P<zone>[A-Z+-].*))?""",
+    re.ASCII | re.IGNORECASE | re.VERBOSE,
 )
 _INTERVAL = re.compile(r"(?P<count>\d{0,9}) ?(?P<unit>[A-Za-z]+)", re.ASCII)
 _UNITS_NS = {"ms": 10**6, "s": 10**9, "m": 60 * 10**9, "min": 60 * 10**9, "h": 3600 * 10**9}
 _UNITS_NS |= dict.fromkeys(("d", "D"), 86_400 * 10**9)
-_EXAMPLES = "09:31, 09:31:00.25, 2027-01-15T09:31 or 2027-01-15T14:31Z"
+_EXAMPLES = "09:31, 09:31:00.25, 4:00 PM ET, 2027-01-15T09:31 or 2027-01-15T14:31Z"
 
 
-def nanoseconds(time: str | datetime, day: date = date(1970, 1, 1)) -> int:
-    """US Eastern unless a zone is given. `day` is the date of a time that has none."""
-    if isinstance(time, datetime):
-        if not 1900 <= time.year <= 2261:
-            raise InputError(f"{time} is not a time from 1900 to 2261")
-        extra_ns: int = getattr(time, "nanosecond", 0)  # A pandas timestamp has them.
-        moment = datetime.combine(time.date(), time.time(), time.tzinfo or EASTERN)
-        return (moment - _EPOCH) // timedelta(microseconds=1) * 1000 + extra_ns
-    match = _TIME.fullmatch(time.strip())
-    if not match or not match[0]:
-        raise InputError(f"{time!r} is not a time such as {_EXAMPLES}")
-    clock = f"{match['hour'] or '0':0>2}:{(match['rest'] or '00').partition('.')[0]}"
-    zone = match["zone"] or ""
-    named = zone[:1].isalpha() and zone != "Z"
-    try:
-        moment = datetime.fromisoformat(f"{match['day'] or day}T{clock}{'' if named else zone}")
-        moment = moment.replace(tzinfo=ZoneInfo(zone)) if named else moment
-    except (ZoneInfoNotFoundError, OSError):
-        raise InputError(f"{time!r} has an unknown zone: write Z, -05:00 or a name such as Europe/London") from None
-    except ValueError as error:
-        raise InputError(f"{time!r} is not a time: {error}") from None
-    return nanoseconds(moment) + int((match["fraction"] or "").ljust(9, "0"))
+class WrittenTime(NamedTuple):
+    text: str
+    day: date | None
+    clock: time
+    fraction_ns: int
+    zone: Zone
+
+    @classmethod
+    def of(cls, text: str) -> "WrittenTime":
+        tidy = " ".join(unicodedata.normalize("NFKC", text).replace("\u2212", "-").split())
+        try:
+            if len(tidy) > _LONGEST_TIME or not (match := _TIME.fullmatch(tidy)):
+                return cls(text, _day(tidy), time(), 0, Zone())
+            day, zone = match["day"] and _day(match["day"]), zone_named(match["zone"] or "ET")
+            return cls(text, day or None, _clock(match), int((match["fraction"] or "").ljust(9, "0")), zone)
+        except ValueError as error:
+            raise InputError(f"{text[:_LONGEST_TIME]!r} {error}") from None
+
+    def on(self, day: date) -> int:
+        """`day` is the date on the writer's own calendar, for a time that has none."""
+        try:
+            moment = self.zone.place(datetime.combine(self.day or day, self.clock))
+        except ValueError as error:
+            raise InputError(f"{self.text!r} {error}") from None
+        return nanoseconds(moment) + self.fraction_ns
+
+    def within(self, trading_date: date) -> int:
+        """A time with no date falls in New York's day, so 08:30 in Tokyo is on the next day of Tokyo's calendar."""
+        days = (trading_date + timedelta(days) for days in (0, 1, -1))
+        moments = (datetime.combine(day, self.clock, self.zone.rules) for day in days)
+        return self.on(
+            next((one.date() for one in moments if one.astimezone(EASTERN).date() == trading_date), trading_date)
+        )
+
+
+def nanoseconds(written: str | datetime, trading_date: date = date(1970, 1, 1)) -> int:
+    """US Eastern unless a zone is given. A time that has no date falls within `trading_date`."""
+    if isinstance(written, str):
+        return WrittenTime.of(written).within(trading_date)
+    if not 1900 <= written.year <= 2261:
+        raise InputError(f"{written} is not a time from 1900 to 2261")
+    extra_ns: int = getattr(written, "nanosecond", 0)  # A pandas timestamp has them.
+    moment = datetime.combine(written.date(), written.time(), written.tzinfo or EASTERN)
+    return (moment - _EPOCH) // timedelta(microseconds=1) * 1000 + extra_ns
+
+
+def _day(text: str) -> date:
+    if (readings := readings_of(text)) is None:
+        raise ValueError(f"is not a time such as {_EXAMPLES}")
+    if readings.only is None:
+        raise ValueError(f"is ambiguous: write its date as {readings.month_first} or {readings.day_first}")
+    return readings.only
+
+
+def _clock(match: re.Match[str]) -> time:
+    hour, minute, second = (int(match[name] or 0) for name in ("hour", "minute", "second"))
+    if not (1 <= hour <= 12 if match["half"] else hour < 24) or minute > 59 or second > 59:
+        raise ValueError("is not a time: no clock shows it")
+    return time(hour % 12 + 12 * (match["half"].upper() == "P") if match["half"] else hour, minute, second)
 
 
 def interval_ns(interval: str | timedelta) -> int:

@@ -2,6 +2,8 @@
 
 import csv
 import io
+import re
+import signal
 import subprocess
 import sys
 import time
@@ -13,9 +15,11 @@ import pytest
 
 from bridge.cli._formats import Csv, Table
 from bridge.client import Client, Record
+from bridge.errors import BridgeError
 from bridge.records.text import json_line
 from tests.client.stage import AIS, TOM, lines, values_of
 from tests.support.exchange import config_mapping, write_config
+from tests.support.service import wait_until
 
 COMMAND = [sys.executable, "-m", "bridge"]
 
@@ -87,6 +91,59 @@ def test_replay_as_csv_table_and_parquet(replay, history, tmp_path):
     assert pyarrow.parquet.read_table(complex_events)["price"].to_pylist() == prices
 
 
+def test_the_name_of_the_output_gives_its_format_unless_one_is_chosen(replay, tmp_path):
+    series = "--channel", 1, "--topic", "series"
+    for name, form in ("a.CSV", "csv"), ("a.jsonl", "json"), ("a", "json"):
+        replay(*series, "--output", tmp_path / name)
+        assert (tmp_path / name).read_text().splitlines() == replay(*series, "--format", form).out.splitlines()
+    replay(*series, "--output", tmp_path / "a.parquet")
+    replay(*series, "--output", tmp_path / "json.csv", "--format", "json")
+    assert (tmp_path / "json.csv").read_text() == (tmp_path / "a.jsonl").read_text()
+    assert len(pyarrow.parquet.read_table(tmp_path / "a.parquet")) == (tmp_path / "a").read_text().count("\n") > 0
+
+
+def test_an_interrupted_export_leaves_the_old_file(history, tmp_path):
+    (output := tmp_path / "out" / "day.csv").parent.mkdir()
+    output.write_text("yesterday")
+    arguments = ["replay", "--config", history[0].config(tmp_path), "--speed", "1", "--output", output]
+    with subprocess.Popen([*COMMAND, *arguments], stderr=subprocess.PIPE, text=True) as export:
+        wait_until(lambda: any(draft.stat().st_size for draft in output.parent.glob(".*")), "the first records")
+        export.send_signal(signal.SIGINT)
+        assert (export.wait(20), output.read_text(), list(output.parent.iterdir())) == (130, "yesterday", [output])
+        assert f"{output} is left as it was" in export.stderr.read()
+
+
+def test_a_folder_of_parquet_files_is_replaced_as_a_whole(replay, tmp_path, monkeypatch):
+    def fail_at_the_second(client, topic, path, **where):
+        if written:
+            raise BridgeError("the broker has gone")
+        written.append(to_parquet(client, topic, path, **where))
+
+    arguments = "--topic", "series,strategies", "--format", "parquet", "--output", tmp_path / "all"
+    replay(*arguments, "--channel", 1)
+    before, written, to_parquet = {one: one.read_bytes() for one in (tmp_path / "all").iterdir()}, [], Client.to_parquet
+    monkeypatch.setattr(Client, "to_parquet", fail_at_the_second)
+    replay(*arguments, "--channel", 2, status=1)
+    assert written
+    assert {one: one.read_bytes() for one in (tmp_path / "all").iterdir()} == before
+
+
+@pytest.mark.parametrize("topics", ["complex-liquidity-events", "series,complex-liquidity-events,feed-events"])
+def test_a_table_fits_the_terminal_and_says_what_it_leaves_out(replay, monkeypatch, topics):
+    arguments = "--channel", 2, "--topic", topics, "--format", "table"
+    whole = replay(*arguments).out
+    assert max(map(len, whole.splitlines())) > 120
+    for width in 60, 80, 120:
+        monkeypatch.setenv("COLUMNS", str(width))
+        out, err = replay(*arguments)
+        assert max(map(len, out.splitlines())) <= width
+        assert "2027-01-14" in out.splitlines()
+        assert len(re.findall(r"(?m)^(\d\d:\d\d:\d\d\.\d{3}|-) ", out)) == whole.count("\n") - 1
+        assert "price" in out
+        assert re.search("--wide shows all: this leaves out .*sequence", err)
+    assert replay(*arguments, "--wide").out == whole
+
+
 @pytest.mark.parametrize("text", ["=1+1", "+SUM(A1)", "-2", "@x", "\t=1"])
 def test_feed_text_is_never_a_formula_and_prices_stay_numbers(text):
     out = io.BytesIO()
@@ -144,6 +201,9 @@ def test_tail_prints_new_records_and_ends_quietly_when_its_pipe_closes(tom, tmp_
         (["--format", "parquet"], 2, "needs --output"),
         (["--format", "parquet", "--output", "all.parquet"], 2, "holds one topic"),
         (["--output", "no/such/folder"], 2, "cannot write no/such/folder"),
+        (["--output", "day.xlsx"], 2, "name a .jsonl, .csv or .parquet file"),
+        (["--output", "day.csv.gz"], 2, "nothing is compressed"),
+        (["--from", "09:30 EDT"], 2, "keeps EST"),
         (["--into", "a b"], 2, "--into"),
     ],
 )

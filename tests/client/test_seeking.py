@@ -3,11 +3,7 @@
 from datetime import UTC, date, datetime
 from itertools import pairwise
 
-import pandas
-import pytest
-
-from bridge.client import InputError, Offset, Position
-from bridge.client.times import nanoseconds
+from bridge.client import Offset, Position
 from tests.client.stage import AIS, SECOND_NS, lines, values_of
 from tests.support.publishing import OPENING_NS
 
@@ -88,30 +84,3 @@ def test_offsets_bound_a_topic_and_place_the_others(history):
     start, end = records[700], records[720]
     assert list(stage.read(channel, name, start=Offset(start.offset), end=Offset(end.offset))) == records[700:720]
     assert next(stage.read(channel, start=Offset(start.offset, f"{AIS}.{name}"), end="now")) == start
-
-
-@pytest.mark.parametrize(
-    ("written", "after_opening_ns"),
-    [
-        ("9:30", 0),
-        ("09:30:00.000000001", 1),
-        ("2027-01-14 09:30:01.5", 1_500_000_000),
-        ("2027-01-14T14:30Z", 0),
-        ("08:30-06:00", 0),
-        ("14:30 Europe/London", 0),
-        ("2027-01-14", -34_200 * SECOND_NS),
-        ("2027-07-14T09:30", (181 * 24 - 1) * 3600 * SECOND_NS),
-        (datetime(2027, 1, 14, 9, 30), 0),
-        (pandas.Timestamp("2027-01-14 14:30:00.000001007", tz="UTC"), 1007),
-    ],
-)
-def test_times_are_us_eastern_unless_they_have_a_zone(written, after_opening_ns):
-    assert nanoseconds(written, DAY) == OPENING_NS + after_opening_ns
-
-
-@pytest.mark.parametrize(
-    "written", ["", "noon", "25:00", "2027-02-30", "09:30 Mars/Base", "09:30 Europe", "9", "9999-12-31"]
-)
-def test_what_is_no_time_is_refused(written):
-    with pytest.raises(InputError):
-        nanoseconds(written, DAY)

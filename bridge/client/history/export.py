@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterator
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pyarrow
@@ -10,6 +9,7 @@ import pyarrow.compute as compute
 import pyarrow.parquet
 
 from bridge.client.history.columns import ROWS, Columns, with_timestamps
+from bridge.client.history.drafts import replacing
 from bridge.client.history.scanning import Scan, warn_of_losses
 from bridge.client.reading import advice
 from bridge.client.reading.catalog import Catalog
@@ -68,22 +68,19 @@ def frame(rows: pyarrow.Table, prices: Prices) -> "pandas.DataFrame":
 
 
 def parquet(parts: Iterator[pyarrow.Table], path: str | os.PathLike[str]) -> int:
-    """A failure empties the file, so that a part cannot be taken for the whole."""
     held, rows = next(parts), 0
-    with open(path, "wb") as file:
-        try:
-            with pyarrow.parquet.ParquetWriter(file, held.schema, compression="zstd") as writer:
-                for part in parts:
-                    held, rows = pyarrow.concat_tables([held, part]), rows + len(part)
-                    if whole := len(held) // ROWS * ROWS:
-                        writer.write_table(held[:whole], ROWS)
-                        held = held[whole:]
-                if len(held) or not rows:
-                    writer.write_table(held)
-        except BaseException:
-            if Path(path).is_file():
-                file.truncate(0)
-            raise
+    with (
+        replacing(path) as draft,
+        open(draft, "wb") as file,
+        pyarrow.parquet.ParquetWriter(file, held.schema, compression="zstd") as writer,
+    ):
+        for part in parts:
+            held, rows = pyarrow.concat_tables([held, part]), rows + len(part)
+            if whole := len(held) // ROWS * ROWS:
+                writer.write_table(held[:whole], ROWS)
+                held = held[whole:]
+        if len(held) or not rows:
+            writer.write_table(held)
     return rows
 
 

@@ -18,7 +18,7 @@ from bridge.client.reading.raw import (
     session_start,
 )
 from bridge.client.reading.selection import Channel
-from bridge.client.times import nanoseconds
+from bridge.client.times import WrittenTime, nanoseconds
 from bridge.client.types import LOSS_KINDS, Bound, Offset, Position
 from bridge.errors import InputError
 from bridge.feeds.calendar import eastern_date
@@ -87,21 +87,40 @@ def is_time(bound: Bound | None) -> bool:
     return isinstance(bound, datetime) or (isinstance(bound, str) and bound not in ("earliest", "now"))
 
 
+def check(bound: Bound | None) -> None:
+    """Raises for what is no bound on any day."""
+    if not isinstance(bound, str | datetime | Position | Offset | None):
+        raise InputError(f'{bound!r} is no start or end: give "earliest", "now", a time, a Position or an Offset')
+    if isinstance(bound, str | datetime) and _own_date(bound):
+        nanoseconds(bound)
+
+
 def date_in(start: Bound, end: Bound | None) -> date | None:
-    """The date of the first bound that is a time with one."""
+    """The trading date of the first bound that is a time with a date."""
     for bound in (start, end):
-        if isinstance(bound, datetime) or (isinstance(bound, str) and bound.strip()[4:5] == "-"):
+        if isinstance(bound, str | datetime) and _own_date(bound):
             return eastern_date(nanoseconds(bound))
     return None
 
 
 def window_of(start: Bound, end: Bound | None, last_trading_date: date) -> Window:
-    """A time with no date is on the other bound's date, or else on the last trading date."""
+    """A time with no date is within the other bound's trading date, or else within the last one."""
+    check(start)
+    check(end)
     day = date_in(start, end) or last_trading_date
-    start_ns, end_ns = (_time_ns(bound, day) for bound in (start, end))
-    if start_ns is not None and end_ns is not None and end_ns < start_ns:
+    start_ns, end_ns = (
+        nanoseconds(one, day) if isinstance(one, str | datetime) and is_time(one) else None for one in (start, end)
+    )
+    if start_ns is None or end_ns is None or start_ns <= end_ns:
+        return Window(start_ns, end_ns)
+    # A range in another zone may span New York's midnight. Then both ends are on one day of that zone's calendar.
+    day = _own_date(start) or _own_date(end) or day
+    on_one_day = [
+        WrittenTime.of(one).on(day) if isinstance(one, str) else ns for one, ns in ((start, start_ns), (end, end_ns))
+    ]
+    if on_one_day[1] < on_one_day[0]:
         raise InputError(f"the end, {end}, is before the start, {start}")
-    return Window(start_ns, end_ns)
+    return Window(*on_one_day)
 
 
 def place_at(bound: Bound | None) -> int:
@@ -117,7 +136,8 @@ def is_lost_after(event: dict[str, Any], place: int) -> bool:
     return event["kind"] in LOSS_KINDS and place_of((event["trading_date"], event["session"], last), MESSAGE) > place
 
 
-def _time_ns(bound: Bound | None, day: date) -> int | None:
-    if not isinstance(bound, str | datetime | Position | Offset | None):
-        raise InputError(f'{bound!r} is no start or end: give "earliest", "now", a time, a Position or an Offset')
-    return nanoseconds(bound, day) if isinstance(bound, str | datetime) and is_time(bound) else None
+def _own_date(bound: Bound | None) -> date | None:
+    """The date that is written in a time, in whatever zone that is."""
+    if isinstance(bound, datetime):
+        return bound.date()
+    return WrittenTime.of(bound).day if isinstance(bound, str) and is_time(bound) else None
