@@ -7,10 +7,14 @@ from collections.abc import Iterator
 import zstandard
 
 from bridge.feeds import FEEDS
+from bridge.journal.pcapng import destinations_of, to_blocks
 from bridge.simulator.markets import Market
+from bridge.wire.batch import pack_datagram
 from bridge.wire.sesm import DIALECTS
 from tests.captures import build
+from tests.config.tables import FORMS
 from tests.fuzz.targets import ANSWER, BACK, BEAT, DATA, END, JOINED, LIVE, PAUSE, RAW, SKIP, START, frame, message_at
+from tests.journal.tape import CHANNEL
 from tests.support.twins import START_NS
 
 _B = 8  # Added to an action, for line B.
@@ -69,6 +73,27 @@ def captures() -> Iterator[bytes]:
     yield b"\1" + zstandard.compress(build.clean(sent))
 
 
+def wrappers() -> Iterator[bytes]:
+    first, second = map(build.ip, build.traffic(2))
+    for wrap in (*build.WRAPPERS.values(), build.mpls):
+        yield b"\1" + wrap(first)
+        yield b"\0" + wrap(first) + b"||||" + wrap(second)
+    yield b"\1" + b"||||".join(map(build.ethernet, build.in_fragments(build.erspan_2(build.ethernet(first)), 1, 40)))
+
+
+def journal() -> Iterator[bytes]:
+    blocks, _ = to_blocks(pack_datagram(START_NS, 1, build.message(1)), destinations_of(CHANNEL), 0)
+    for script in mach():
+        yield script
+        yield script + b"||||" + frame(0, 20, b"noise") + frame(8, 40) + frame(16, 9, bytes(30))
+    yield b"||||" + blocks * 2
+
+
+def addresses() -> Iterator[bytes]:
+    for table in FORMS.values():
+        yield b"\1" + (table.encode() if isinstance(table, str) else table)
+
+
 def series_file() -> Iterator[bytes]:
     from bridge.series_file.columns import NAMES
 
@@ -79,4 +104,4 @@ def series_file() -> Iterator[bytes]:
     yield ('"' + row.strip().replace(",", '"\t"').replace("20270115", "1/15/2027") + '"\r\n').encode("utf-8-sig")
 
 
-SEEDS = {seeds.__name__: seeds for seeds in (mach, messages, captures, sesm, series_file)}
+SEEDS = {seeds.__name__: seeds for seeds in (mach, messages, captures, wrappers, journal, sesm, addresses, series_file)}

@@ -2,22 +2,30 @@
 
 import io
 import os
-from collections.abc import Iterator
+import tempfile
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from functools import cache
+from pathlib import Path
 from unittest import mock
 
 from bridge import native
+from bridge.config.addresses import parse_addresses
+from bridge.config.template import render
 from bridge.errors import InputError
 from bridge.feeds import FEEDS
 from bridge.feeds.calendar import eastern_date
+from bridge.journal import pcapng
+from bridge.journal.segments import LINES
 from bridge.sequencing.sequencer import Sequencer
 from bridge.sequencing.steps import MILLISECOND, Missing, Servers, Started
 from bridge.series_file import text as series
 from bridge.wire import sesm as protocol
-from bridge.wire.batch import Run, entries, pack_datagram
+from bridge.wire.batch import Entry, Run, entries, pack_datagram
 from bridge.wire.mach import END_OF_SESSION, HEARTBEAT, MESSAGE, START_OF_SESSION, Packet, pack
-from tests.captures.build import ROUTES, read_paths
+from tests.captures.build import ROUTES, pcap, read_paths, scan
+from tests.journal import tape
+from tests.sequencing.bench import body
 from tests.support.twins import START_NS, Twins
 
 RAW, DATA, SKIP, BACK, BEAT, START, END, PAUSE = range(8)  # What a line does next, in `mach`.
@@ -64,10 +72,14 @@ def _datagrams(data: bytes) -> Iterator[bytes]:
 
 
 def _stream(sequencer: Sequencer) -> list[object]:
+    return _in_order(iter(sequencer.take, None))
+
+
+def _in_order(steps: Iterable[object]) -> list[object]:
     """The steps, however they were cut into runs. Every position must be there once, and in order."""
     stream: list[object] = []
     position = None
-    while step := sequencer.take():
+    for step in steps:
         if isinstance(step, Started):
             position = 0
             stream.append(step.mach_session)
@@ -174,6 +186,55 @@ def captures(data: bytes) -> None:
     assert outcomes[0] == outcomes[1]
 
 
+def wrappers(data: bytes) -> None:
+    """Frames that are parted by `||||`, in a sound capture, so that every mutation falls on a packet's headers."""
+    routes = ROUTES if sum(data[:1]) & 1 else None
+    capture = pcap([(START_NS, frame) for frame in data[1:].split(b"||||")])
+    assert scan(capture, True, routes=routes) == scan(capture, False, routes=routes)
+
+
+def journal(data: bytes) -> None:
+    """Two lines' script, as for `mach`, is recorded. Then a script of damage, after `||||`, spoils the files.
+
+    Whatever is played back must be in order, and be messages that were recorded. The bytes also go to both readers of
+    blocks as they are, which is what a chunk that a crash has cut can hold.
+    """
+    script, _, damage = data.partition(b"||||")
+    destinations, datagrams = pcapng.destinations_of(tape.CHANNEL), list(_datagrams(script))[:40]
+    assert native.compiled.to_batch(damage, destinations, 0) == pcapng._to_batch(damage, destinations, 0)
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
+        recording = tape.Tape(Path(folder), segment_bytes=1024)
+        for datagram in datagrams:
+            chunk, time_ns = native.compiled.to_blocks(datagram, destinations, 0)
+            assert (chunk, time_ns) == pcapng._to_blocks(datagram, destinations, 0)
+            recording.writer.append(tape.KEY, LINES, chunk, time_ns, time_ns)
+        recording.now_ns = START_NS
+        recording.fill(4, 9, tag="m")
+        recording.writer.close()
+        files = sorted(recording.directory.iterdir())
+        for place, offset, noise in _frames(damage):
+            path = files[(place >> 3) % len(files)]
+            content = path.read_bytes()
+            at = (offset << 3 | place & 7) % (len(content) + 1)
+            path.write_bytes(content[:at] + noise + content[at + len(noise) :] * bool(noise))
+        sent = b"".join(datagrams) + b"".join(body(sequence, "m") for sequence in range(4, 10))
+        stream = _in_order(recording.playback().to_the_end())
+    # A chunk that runs past its file's end is taken for one that a crash has cut, and has no checksum to go by.
+    if all(noise for *_, noise in _frames(damage)):
+        assert all(one.message in sent for one in stream if isinstance(one, Entry))
+
+
+def addresses(data: bytes) -> None:
+    """A table is refused in one line, or gives a configuration."""
+    try:
+        table = parse_addresses(data[1:], "file", "options-ais" if sum(data[:1]) & 1 else None)
+    except InputError as error:
+        _one_line(error)
+        return
+    assert all(channels for channels in table.feeds.values())
+    assert "channels:" in render(table.feeds)
+
+
 def series_file(data: bytes) -> None:
     """What is accepted must come back the same when it is written and read again."""
     try:
@@ -195,4 +256,6 @@ def _one_line(error: InputError) -> str:
     return str(error)
 
 
-TARGETS = {target.__name__: target for target in (mach, messages, captures, sesm, series_file)}
+TARGETS = {
+    target.__name__: target for target in (mach, messages, captures, wrappers, journal, sesm, addresses, series_file)
+}
