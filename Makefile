@@ -2,6 +2,7 @@
 # the first run of a target that fetches tools of its own.
 
 PYTHON ?= python3
+JOBS ?= 5
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 COMPILED := .venv/.compiled
@@ -27,8 +28,10 @@ demo: setup
 releases: $(INSTALLED)
 	@$(BIN)/python -m tests.releases.installed
 
+# Most tests wait for Kafka, so there are more processes than cores. Each starts many more, which need the bytecode.
 test: setup releases
-	$(BIN)/pytest $(ARGS)
+	@$(BIN)/python -m compileall -q bridge
+	$(BIN)/pytest --numprocesses $(JOBS) --dist loadfile $(ARGS)
 
 # The slow tests that no other target runs.
 test-slow: setup

@@ -12,6 +12,9 @@ from bridge.devkafka import Cluster, start_kafka
 
 pytest.register_assert_rewrite("tests.faults.rig")
 
+# The tests' brokers live too briefly to repay the processor time of Java's optimising compiler.
+os.environ.setdefault("JAVA_TOOL_OPTIONS", "-XX:TieredStopAtLevel=1")
+
 
 @pytest.fixture(scope="session")
 def kafka() -> Iterator[str]:

@@ -110,11 +110,13 @@ _SIMULATOR_STALL_MS = 1000  # On a busy machine, the simulator can be held up be
 
 def fail_over(rig: Rig, rounds: int) -> None:
     """Each round's victim owns a channel. The two lines never lose the same datagram, since nobody could resend it."""
-    rng, signals = random.Random(1), (signal.SIGKILL, signal.SIGSTOP, signal.SIGTERM)
+    rng, signals = random.Random(1), [signal.SIGKILL, signal.SIGSTOP, signal.SIGTERM]
+    if rig.mapping.get("delivery") == "at-least-once":  # A freeze within a write may then leave a stale last value.
+        signals.remove(signal.SIGSTOP)
     bridges = {name: rig.start(journal=name).ready() for name in ("one", "two")}
     rig.channel.a.loss = 0.08
     rig.exchange.play(rate=500)
-    for number in (signals[index % 3] for index in range(rounds)):
+    for number in (signals[index % len(signals)] for index in range(rounds)):
         rig.flowing()
         time.sleep(rng.random())
         name, victim = next(one for one in bridges.items() if one[1].process.pid == rig.owner())

@@ -24,7 +24,9 @@ EMBEDDED = {"schema_registry": {"embedded": True}}
 LOGIN = {"username": "TEST1", "computer_id": "BRIDGE01", "application_protocol": "SIM1.0"}
 
 # Below the ephemeral ports, so that no outgoing connection takes a server's port while it is down.
-_PORTS = range(12_000, 32_000)
+# Each of pytest's worker processes has its own share of them.
+_WORKER, _WORKERS = int(os.getenv("PYTEST_XDIST_WORKER", "gw0")[2:]), int(os.getenv("PYTEST_XDIST_WORKER_COUNT", "1"))
+_PORTS = range(12_000 + _WORKER, 32_000, _WORKERS)
 _port_counter = itertools.count(os.getpid() * 997)
 _group_counter = itertools.count(os.getpid() * 499)
 

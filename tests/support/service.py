@@ -52,10 +52,12 @@ def with_prelude(prelude: str, program: Sequence[str] = COMMAND) -> list[str]:
 
 
 def wait_until(condition: Callable[[], Any], what: str, timeout_s: float = 60) -> Any:
-    deadline = time.monotonic() + timeout_s
+    """A condition that is costly is tried less often, so that waiting leaves the processor to what is waited for."""
+    deadline, used_s = time.monotonic() + timeout_s, time.thread_time()
     while not (result := condition()):
         assert time.monotonic() < deadline, f"waited {timeout_s} s for {what}"
-        time.sleep(0.05)
+        time.sleep(min(max(0.05, 20 * (time.thread_time() - used_s)), 0.3))
+        used_s = time.thread_time()
     return result
 
 
