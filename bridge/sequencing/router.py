@@ -28,7 +28,7 @@ class Router:
         line, session = self._lines[piece.line], self._context.session
         if piece.time_ns - line.latest_ns > SILENCE_NS:
             line.suspend()
-            line.drop(one for one in line.held if piece.time_ns - one.latest_ns > LONGEST_LAG_NS)
+            line.drop(one for one in line.held if self._is_stale(one, piece))
             line.drop(one for one in line.jumps if line.session is session and one.last < line.mark)
         if piece.is_start and session and self._context.is_later_day(session, piece.time_ns):
             for earlier in self._context.sessions:
@@ -98,6 +98,13 @@ class Router:
                     piece = Piece(line.index, now_ns, mach.MESSAGE, session.number, run.first, run.last, run)
                     self._hold(line, line.held[0] if line.held else None, piece)
                 line.held += later
+
+    def _is_stale(self, stretch: Stretch, piece: Piece) -> bool:
+        """After a long silence, a stretch is kept only if its line goes on from it exactly, on the same day."""
+        if piece.time_ns - stretch.latest_ns <= LONGEST_LAG_NS:
+            return False
+        goes_on = piece.run is not None and (piece.number, piece.first) == (stretch.number, stretch.last + 1)
+        return not (goes_on and self._context.date_of(piece.time_ns) == self._context.date_of(stretch.latest_ns))
 
     # Into a session.
 

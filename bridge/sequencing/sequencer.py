@@ -83,6 +83,8 @@ class Sequencer:
             offset, time_ns = self._take_next(batch, offset)
             if offset == len(batch) or abs(time_ns - ticked_ns) >= _TICK_NS:
                 self.tick(ticked_ns := time_ns)
+            else:  # What this datagram brought must be decided before the next one, if that comes after a pause.
+                self.deadline_ns = min(self.deadline_ns, ticked_ns + _TICK_NS)
         if time_ns < self._past_ns:
             self.deadline_ns = min(self.deadline_ns, now_ns)
         self._past_ns = 0
