@@ -10,6 +10,7 @@ from dateutil import parser
 
 _YEAR_FIRST = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[.,]0+)?|(\d{4})[-/.](\d\d?)[-/.](\d\d?)", re.ASCII)
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4})", re.ASCII)
+_SHORT_YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?|[A-Za-z]{3})\2(\d\d)", re.ASCII)
 # dateutil guesses at whatever it is given, so it gets only words, a day and a year of four digits.
 _IN_WORDS = re.compile(r"(?=.*\b[12]\d{3}\b)[A-Za-z\d,./ -]{8,40}", re.ASCII)
 _UNLIKE_DEFAULTS = datetime(2000, 1, 1), datetime(2004, 3, 3)
@@ -31,6 +32,7 @@ class Readings(NamedTuple):
 @lru_cache(1024)
 def readings_of(text: str) -> Readings | None:
     """None if the text does not look like a date. Raises `ValueError` if it does, but no calendar has it."""
+    text = _with_century(text)
     if match := _YEAR_LAST.fullmatch(text):
         first, second, year = int(match[1]), int(match[3]), int(match[4])
         readings = Readings(_date(year, first, second), _date(year, second, first))
@@ -43,6 +45,15 @@ def readings_of(text: str) -> Readings | None:
     if not any(readings):
         raise ValueError("is not a day of the calendar")
     return readings
+
+
+def _with_century(text: str) -> str:
+    """Spreadsheets write `1/15/27`, `15.01.27` and `15-Jan-27`. But `27/01/15` may start with its year."""
+    if not (match := _SHORT_YEAR_LAST.fullmatch(text)):
+        return text
+    if int(match[1]) > 12 and match[2] != "." and match[3].isdecimal():
+        raise ValueError("may start with its year or with its day: write the year in full")
+    return f"{text[:-2]}20{match[4]}"
 
 
 def _date(*parts: int) -> date | None:

@@ -13,7 +13,7 @@ from functools import lru_cache
 from bridge.config.dates import Readings, readings_of
 
 _TIME = re.compile(r"(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)?\s*(?:([AP])\.?M\.?)?", re.ASCII | re.IGNORECASE)
-_MIDNIGHT = re.compile(r"[ T]0?0:00(:00(\.0+)?)?Z?$")
+_MIDNIGHT = re.compile(r"[ T](0?0:00(:00(\.0+)?)?Z?|12:00(:00)? ?AM)$")
 _NUMBER = re.compile(
     r"(?P<whole>\d*|[1-9]\d{0,2}(?P<group>[.,' ])\d{3}(?:(?P=group)\d{3})*)(?:(?P<mark>[.,])(?P<part>\d*))?", re.ASCII
 )
@@ -109,12 +109,13 @@ class Numbers:
     """A file's numbers. Whether `1,250` is above a thousand depends on the others, which are all observed first."""
 
     def __init__(self, separator: str) -> None:
-        self._usual_mark = "," if separator == ";" else "."
+        self._separator, self._usual_mark = separator, "," if separator == ";" else "."
         self._marks: set[str] = set()  # The decimal marks that some number shows.
-        self._drops_zeros = False  # Whether some price is written with no decimals at all.
+        self._columns_that_drop_zeros: set[str] = set()  # Some price there is written with no decimals at all.
 
-    def observe_price(self, text: str) -> None:
-        self._drops_zeros |= _bare(text).isdecimal()
+    def observe_price(self, column: str, text: str) -> None:
+        if _bare(text).isdecimal():
+            self._columns_that_drop_zeros.add(column)
         self._marks.update(_mark_shown_by(text))
 
     def observe_product_id(self, text: str) -> None:
@@ -122,20 +123,23 @@ class Numbers:
         if text.count(".") > 1 or text.count(",") > 1:
             self._marks.update(_mark_shown_by(text))
 
-    def price(self, text: str) -> Decimal:
+    def price(self, column: str, text: str) -> Decimal:
         text = _bare(text)
-        if match := _EITHER_WAY.fullmatch(text):
-            mark = match[1]
-            if self._marks == {_OTHER_MARK[mark]}:
-                return _price(text.replace(mark, ""))
-            # A file that writes 5 for 5.000 would have written 1.25 for 1.250.
-            is_usual = not self._marks and mark == self._usual_mark and not (self._drops_zeros and text.endswith("0"))
-            if self._marks != {mark} and not is_usual:
-                shown = (
-                    "other prices have both decimal marks" if self._marks else "no other price shows the decimal mark"
-                )
-                raise ValueError(f"is ambiguous, and {shown}: write {text.replace(mark, '')} or {text}0")
-        return _price(text)
+        if not (match := _EITHER_WAY.fullmatch(text)) or self._marks == {match[1]}:
+            return _price(text)
+        whole = text.replace(match[1], "")
+        if len(self._marks) > 1:
+            doubt = "other prices have both decimal marks"
+        elif self._marks == {self._separator}:  # A slip of the hand must not make the others a thousand times larger.
+            doubt = "another price has a decimal comma, though commas part the columns"
+        elif self._marks:
+            return _price(whole)
+        # A column that has 5 for 5.000 would have had 1.25 for 1.250.
+        elif match[1] != self._usual_mark or (text.endswith("0") and column in self._columns_that_drop_zeros):
+            doubt = "no other price shows the decimal mark"
+        else:
+            return _price(text)
+        raise ValueError(f"is ambiguous, and {doubt}: write {whole} or {text}0")
 
     def product_id(self, text: str) -> int:
         text = _bare(text)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from datetime import date, datetime
 from decimal import Decimal
+from functools import partial
 from typing import Any
 
 from bridge.feeds import FEEDS
@@ -71,7 +72,7 @@ def reader_of(name: str, numbers: cells.Numbers, dates: cells.Dates) -> Callable
         case Flag():
             words = {"ACTIVE": True, "INACTIVE": False} if name == "active" else {}
             return cells.one_of(_MEANINGS[name], _TRUTH | words)
-    return numbers.price
+    return partial(numbers.price, name)
 
 
 def row_of(series: Row) -> Row:

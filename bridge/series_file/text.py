@@ -190,8 +190,8 @@ class _Values:
 
     def observe(self, cells: list[str]) -> None:
         self._numbers.observe_product_id(cells[NAMES.index("product_id")])
-        self._numbers.observe_price(cells[NAMES.index("strike_price")])
-        self._numbers.observe_price(cells[NAMES.index("priority_quote_width")])
+        for column in "strike_price", "priority_quote_width":
+            self._numbers.observe_price(column, cells[NAMES.index(column)])
         self._dates.observe(cells[NAMES.index("expiration_date")])
 
     def row(self, cells: list[str]) -> Row:

@@ -102,6 +102,8 @@ def test_other_spellings(separator, name, text, value):
         (line("|", strike_price="1,250"), "line 1, column 6 .* ambiguous"),
         (strikes(";", "27,5", "1.250", "0.5"), "line 2, column 6 .* ambiguous, and other prices have both"),
         (strikes("\t", "1.250", "30"), "line 1, column 6 .* ambiguous, and no other price shows"),
+        (strikes(",", "27.125", '"27,5"'), "line 1, column 6 .* ambiguous, and another price has a decimal comma"),
+        (dates("28/01/21"), "line 1, column 5 .* may start with its year"),
         (dates("2/5/2027", "1/15/2027", "15/1/2027"), "line 1, column 5 .* both orders"),
         (line(strike_price="27,50"), "line 1, column 17: .* decimal comma"),
         (line(strike_price="27.00001"), "column 6 .* 4 decimals"),
@@ -137,6 +139,7 @@ def test_a_bad_or_ambiguous_row_is_named(data, message):
         ("\t", {"2.100": "2100", "12,5": "12.5", "0,125": "0.125"}),
         (";", {"2,100": "2100", "12.5": "12.5", "7.125": "7.125"}),
         (";", {"2,125": "2.125", "12,5": "12.5", "4.000": "4000"}),
+        (",", {"27.500": "27.5", "30.000": "30"}),
         ("|", {"2,100": "2.1", "1.250,00": "1250"}),
     ],
 )
@@ -150,6 +153,7 @@ def test_the_whole_file_shows_its_decimal_mark_in_any_order(separator, prices):
     "days",
     [
         {"3/4/2028": date(2028, 3, 4), "6/16/2028": date(2028, 6, 16), "20280121": date(2028, 1, 21)},
+        {"3/4/28": date(2028, 3, 4), "6/16/2028 12:00:00 AM": date(2028, 6, 16), "21-Jan-28": date(2028, 1, 21)},
         {"03.04.2028": date(2028, 4, 3), "16.06.2028": date(2028, 6, 16), "05.05.2028": date(2028, 5, 5)},
     ],
 )
