@@ -17,6 +17,7 @@ from bridge.records.own import COMMON_FIELDS
 from bridge.records.text import json_line, plain
 
 _COMMON = {field["name"] for field in COMMON_FIELDS}
+_SELF_EVIDENT = {"osi_symbol", "symbol", "kind", "event_type", "status"}
 
 
 class Sink(Protocol):
@@ -74,11 +75,10 @@ class Table:
 
     def write(self, record: Record) -> None:
         value = record.value
+        if self._must_fit and value.get("osi_symbol"):  # Its padding would cost a column.
+            value = value | {"osi_symbol": value["osi_symbol"].replace(" ", "")}
         if self._is_mixed:
-            names = [name for name in value if name not in _COMMON]
-            if self._must_fit:  # The line will be cut, so what matters most comes first.
-                names = sorted((name for name in names if value[name] is not None), key=rank_of)
-            fields = " ".join(f"{name}={_text(value[name])}" for name in names)
+            fields = _fields_in_brief(value) if self._must_fit else _fields(value)
             own = [f"{record.feed}.{record.topic}" if self._names_feeds else record.topic, record.key, fields]
         else:
             own = [_text(value.get(name)) for name in self._columns]
@@ -87,6 +87,17 @@ class Table:
 
     def flush(self) -> None:
         self._grid.flush()
+
+
+def _fields(value: dict[str, Any]) -> str:
+    return " ".join(f"{name}={_text(value[name])}" for name in value if name not in _COMMON)
+
+
+def _fields_in_brief(value: dict[str, Any]) -> str:
+    """The line will be cut, so what matters most comes first, and what explains itself has no name."""
+    names = [name for name in value if name not in _COMMON and value[name] is not None]
+    names.sort(key=lambda name: rank_of(name, bool(value.get("osi_symbol"))))
+    return " ".join(_text(value[name]) if name in _SELF_EVIDENT else f"{name}={_text(value[name])}" for name in names)
 
 
 def write_rows(out: BinaryIO, form: str, columns: list[str], rows: Iterable[dict[str, Any]], width: int | None) -> None:

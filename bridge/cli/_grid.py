@@ -18,20 +18,24 @@ _SIZING_ROWS = 200  # The columns are as wide as these need, and grow if a later
 _GAP = "  "
 _LONG_TEXT = 30  # No number, time or symbol is longer.
 _LEAST_CUT = 12
-_RANKS = (  # Whatever none of these matches stands at the empty one.
+_MOST_MISSED = (  # Patterns of fields' names, the most missed first. Any other field comes next.
     "topic|osi_symbol|symbol|kind|fields",
-    "(bid_|offer_|start_)?(price|size)|(agency_)?side|quantity|open|high|low|close|volume|status|updated",
-    "underlying_symbol|event_type|detail|legs|.*_quantity",
-    "",
-    "channel|sequence|key",
-    ".*_id|.*_number|.*_ns|source|session|trading_date|.* .*",
+    "(bid_|offer_|start_|reference_)?price|event_type|(agency_)?side|status|open|high|low|close",
+    "(bid_|offer_)?size|quantity|volume",
+    "underlying_symbol|detail|legs|.*_quantity",
 )
+_LEAST_MISSED = ("channel|sequence|key", ".*_id|.*_number|.*_ns|source|session|trading_date|.* .*")
+_SAID_BY_OSI_SYMBOL = {"underlying_symbol", "security_symbol", "expiration_date", "strike_price", "call_or_put"}
 
 
 @cache
-def rank_of(name: str) -> int:
+def rank_of(name: str, has_osi_symbol: bool) -> int:
     """The lower, the more a reader misses the field."""
-    return next((rank for rank, names in enumerate(_RANKS) if re.fullmatch(names, name)), _RANKS.index(""))
+    usual = len(_MOST_MISSED)
+    if has_osi_symbol and name in _SAID_BY_OSI_SYMBOL:
+        return usual + 1
+    ranked = (*enumerate(_MOST_MISSED), *enumerate(_LEAST_MISSED, usual + 1))
+    return next((rank for rank, names in ranked if re.fullmatch(names, name)), usual)
 
 
 class Grid:
@@ -56,7 +60,8 @@ class Grid:
             self._cell_widths = [max(old, *(len(row[n]) for row in rows)) for n, old in enumerate(self._cell_widths)]
             widths = [max(len(name), width) for name, width in zip(self._heading, self._cell_widths, strict=True)]
             if self._width is None or len(_GAP.join(" " * width for width in widths)) <= self._width:
-                self._print_heading(self._heading, dict(enumerate(widths)))
+                if self._heading != self._printed_heading:
+                    self._print_heading(self._heading, dict(enumerate(widths)))
                 for row in rows:
                     self._print(row, dict(enumerate(widths)))
             else:
@@ -69,10 +74,11 @@ class Grid:
             heading[index] = heading[index].removesuffix(TIME_SUFFIX).removesuffix("_time") + " (ET)"
             widths[index] = max(len(heading[index]), _SHORT_CLOCK.stop - _SHORT_CLOCK.start)
         shown = self._columns_that_fit(widths, room)
-        if self._print_heading(heading, shown):
+        if [heading[index] for index in shown] != self._printed_heading:
             left_out = [name for index, name in enumerate(heading) if index not in shown]
             self._out.flush()
-            warn(f"--wide shows all{': this leaves out ' * bool(left_out)}{', '.join(left_out)}")
+            warn(f"--wide shows all: this leaves out {', '.join(left_out)}" if left_out else "--wide shows all")
+            self._print_heading(heading, shown)
         for row in rows:
             for index in self._times:
                 if clock := row[index][_SHORT_CLOCK]:
@@ -86,8 +92,8 @@ class Grid:
         """Each one's index, and the width that it gets."""
 
         def need(index: int) -> tuple[bool, int]:
-            is_first_time = [index] == self._times[:1]
-            return not self._cell_widths[index], -1 if is_first_time else rank_of(self._heading[index])
+            is_empty, is_first_time = not self._cell_widths[index], index in self._times[:1]
+            return is_empty, -1 if is_first_time else rank_of(self._heading[index], "osi_symbol" in self._heading)
 
         shown: dict[int, int] = {}
         for index in sorted(range(len(widths)), key=need):
@@ -97,13 +103,9 @@ class Grid:
                 room -= shown[index] + len(_GAP)
         return dict(sorted(shown.items()))
 
-    def _print_heading(self, heading: list[str], shown: dict[int, int]) -> bool:
-        """Only if the columns are not those that were printed last. Returns whether it did."""
-        names = [heading[index] for index in shown]
-        if is_new := names != self._printed_heading:
-            self._printed_heading = names
-            self._print(heading, shown)
-        return is_new
+    def _print_heading(self, heading: list[str], shown: dict[int, int]) -> None:
+        self._printed_heading = [heading[index] for index in shown]
+        self._print(heading, shown)
 
     def _print(self, row: list[str], shown: dict[int, int]) -> None:
         cells = (_cut(row[index], width).ljust(width) for index, width in shown.items())
@@ -114,5 +116,5 @@ def _cut(text: str, width: int) -> str:
     """At a space or a comma if there is one, so that no number is shown in part."""
     if len(text) <= width:
         return text
-    end = max(text.rfind(mark, 0, width - 3) for mark in " ,=")
+    end = max(text.rfind(mark, 0, width - 3) for mark in " ,")
     return f"{text[: end + 1 if end > 0 else width - 3]}..."

@@ -10,6 +10,7 @@ from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
+from bridge.cli import _interrupts
 from bridge.cli._reader import warn
 from bridge.errors import InputError
 
@@ -30,8 +31,9 @@ class _ChosenFormat(argparse.Action):
 
 def add_arguments(parser: argparse.ArgumentParser, *, to_files: bool = False) -> None:
     """A command that writes `to_files` adds its own `--output`, and calls `settle_format`."""
-    formats = ["json", "csv", "table", *["parquet"] * to_files]
-    default = "default: " + "what the name of --output says, or else " * to_files + "json, one record a line"
+    formats, default = ["json", "csv", "table"], "default: json, one record a line"
+    if to_files:
+        formats, default = [*formats, "parquet"], "default: what the name of --output says, or else json lines"
     parser.add_argument("--format", choices=formats, default="json", action=_ChosenFormat, help=default)
     parser.add_argument("--wide", action="store_true", help="give a table every column, however narrow the terminal")
     parser.set_defaults(is_format_chosen=False)
@@ -55,7 +57,8 @@ def table_width(arguments: argparse.Namespace) -> int | None:
     """`COLUMNS`, or else the terminal's. None for a file or a pipe, which gets every column."""
     if arguments.wide or vars(arguments).get("output"):
         return None
-    return shutil.get_terminal_size(fallback=(80 * sys.stdout.isatty(), 0)).columns or None
+    unknown_width = 80 if sys.stdout.isatty() else 0
+    return shutil.get_terminal_size(fallback=(unknown_width, 0)).columns or None
 
 
 def sink(
@@ -73,12 +76,16 @@ def writing(path: str | Path, *, is_endless: bool = False) -> Iterator[None]:
     """Says in the command's own words why the file was not written."""
     from bridge.client.history.drafts import is_stream
 
+    if not is_endless:
+        _interrupts.raise_on_stop_signals()  # Or SIGTERM would leave the draft behind.
     try:
         yield
     except (FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
     except KeyboardInterrupt:
-        if not is_endless and (Path(path).is_dir() or not is_stream(path)):
+        if is_endless and not is_stream(path):
+            warn(f"interrupted, so {path} has only the records up to now")
+        elif Path(path).is_dir() or not is_stream(path):
             warn(f"interrupted, so {path} {'is left as it was' if Path(path).exists() else 'was not written'}")
         raise
 

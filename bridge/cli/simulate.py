@@ -57,7 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("a capture").add_argument
     add("--capture", metavar="FILE", help="write a pcap file, and use no network")
-    add("--start", metavar="TIME", help="such as 2027-01-15T09:30; US Eastern unless it has an offset (default: now)")
+    add("--start", metavar="TIME", help="such as 2027-01-15T09:30; US Eastern unless it has a zone (default: now)")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -96,18 +96,21 @@ def _scenario(arguments: argparse.Namespace, config: Config) -> Scenario:
 
 
 def _start_ns(text: str | None) -> int:
-    from bridge.feeds.calendar import EASTERN
+    from bridge.client.times import nanoseconds
+    from bridge.feeds.calendar import eastern_date
 
     if text is None:
         return time.time_ns()
+    written: str | datetime = text
+    with contextlib.suppress(ValueError):  # This has more of ISO 8601's forms.
+        written = datetime.fromisoformat(text)
     try:
-        start = datetime.fromisoformat(text)
-    except ValueError:
-        raise InputError(f"--start is a time such as 2027-01-15T09:30, not {text!r}") from None
-    seconds = start.replace(tzinfo=start.tzinfo or EASTERN, microsecond=0).timestamp()
-    if not 0 < seconds < _LAST_SECOND:
+        start_ns = nanoseconds(written, eastern_date(time.time_ns()))
+    except InputError as error:
+        raise InputError(f"--start: {error}") from None
+    if not 0 < start_ns < _LAST_SECOND * 10**9:
         raise InputError(f"--start is between 1970 and 2105, not {text!r}")
-    return int(seconds) * 10**9 + start.microsecond * 1000
+    return start_ns
 
 
 def _capture(arguments: argparse.Namespace, config: Config, scenario: Scenario) -> None:

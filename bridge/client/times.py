@@ -20,6 +20,8 @@ _TIME = re.compile(
     (?:\ ?(?P<zone>[A-Z+-].*))?""",
     re.ASCII | re.IGNORECASE | re.VERBOSE,
 )
+_COMPACT_ISO = re.compile(r"^(\d{8}T\d\d)(\d\d)(\d\d)", re.ASCII)
+_TWO_CLOCKS = re.compile(r"(\d\d?:\d\d) ?- ?((?:09|1\d|2\d):\d\d)", re.ASCII)  # No US market's offset is so large.
 _INTERVAL = re.compile(r"(?P<count>\d{0,9}) ?(?P<unit>[A-Za-z]+)", re.ASCII)
 _UNITS_NS = {"ms": 10**6, "s": 10**9, "m": 60 * 10**9, "min": 60 * 10**9, "h": 3600 * 10**9}
 _UNITS_NS |= dict.fromkeys(("d", "D"), 86_400 * 10**9)
@@ -36,7 +38,10 @@ class WrittenTime(NamedTuple):
     @classmethod
     def of(cls, text: str) -> "WrittenTime":
         tidy = " ".join(unicodedata.normalize("NFKC", text).replace("\u2212", "-").split())
+        tidy = _COMPACT_ISO.sub(r"\1:\2:\3", tidy)
         try:
+            if (clocks := _TWO_CLOCKS.fullmatch(tidy)) and clocks[1].zfill(5) < clocks[2]:
+                raise ValueError(f"looks like a range: give {clocks[1]} as the start and {clocks[2]} as the end")
             if len(tidy) > _LONGEST_TIME or not (match := _TIME.fullmatch(tidy)):
                 return cls(text, _day(tidy), time(), 0, Zone())
             day, zone = match["day"] and _day(match["day"]), zone_named(match["zone"] or "ET")

@@ -41,13 +41,14 @@ class Zone(NamedTuple):
         all_year = _ALL_YEAR.get(str(self.rules), (str(self.rules),))[0]
         raise ValueError(
             f"says {self.season}, but on {clock.date()} {self.rules} keeps {moment.tzname()}: "
-            f"write {all_year} for the time there, or an offset such as -05:00"
+            f"write {all_year} for the time there, or else an offset from UTC"
         )
 
 
 def zone_named(text: str) -> Zone:
     """Raises `ValueError` with the end of a sentence that starts with the time."""
     name = re.sub(r"^US (?=EASTERN)| TIME$", "", text.upper())
+    name = re.sub(r"^(?=EASTERN|CENTRAL|MOUNTAIN|PACIFIC)(.)\w+ (?=STANDARD$|DAYLIGHT$)(.)\w+", r"\1\2T", name)  # EST
     if name in ("Z", "UTC", "GMT"):
         return Zone(UTC)
     if match := _OFFSET.fullmatch(name):

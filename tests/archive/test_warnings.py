@@ -24,7 +24,7 @@ def told(read) -> list[str]:
 @pytest.mark.parametrize(
     ("where", "expected"),
     [
-        ({"start": "2027-01-15T09:30:01", "end": "09:30:01"}, "can hold no message"),
+        ({"start": "2027-01-15T09:30:01", "end": "09:30:01"}, "empty, since its end is not included"),
         ({"start": "now"}, "can hold no message"),
         ({"start": Position(DAY, 1, 90), "end": Position(DAY, 1, 50)}, "can hold no message"),
         ({"channels": [9]}, "can hold no message"),

@@ -102,13 +102,14 @@ def test_the_name_of_the_output_gives_its_format_unless_one_is_chosen(replay, tm
     assert len(pyarrow.parquet.read_table(tmp_path / "a.parquet")) == (tmp_path / "a").read_text().count("\n") > 0
 
 
-def test_an_interrupted_export_leaves_the_old_file(history, tmp_path):
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_an_interrupted_export_leaves_the_old_file(history, tmp_path, stop):
     (output := tmp_path / "out" / "day.csv").parent.mkdir()
     output.write_text("yesterday")
     arguments = ["replay", "--config", history[0].config(tmp_path), "--speed", "1", "--output", output]
     with subprocess.Popen([*COMMAND, *arguments], stderr=subprocess.PIPE, text=True) as export:
         wait_until(lambda: any(draft.stat().st_size for draft in output.parent.glob(".*")), "the first records")
-        export.send_signal(signal.SIGINT)
+        export.send_signal(stop)
         assert (export.wait(20), output.read_text(), list(output.parent.iterdir())) == (130, "yesterday", [output])
         assert f"{output} is left as it was" in export.stderr.read()
 
@@ -139,9 +140,20 @@ def test_a_table_fits_the_terminal_and_says_what_it_leaves_out(replay, monkeypat
         assert max(map(len, out.splitlines())) <= width
         assert "2027-01-14" in out.splitlines()
         assert len(re.findall(r"(?m)^(\d\d:\d\d:\d\d\.\d{3}|-) ", out)) == whole.count("\n") - 1
-        assert "price" in out
+        assert "price" in out or width < 80
         assert re.search("--wide shows all: this leaves out .*sequence", err)
     assert replay(*arguments, "--wide").out == whole
+
+
+def test_a_table_of_eighty_columns_has_an_options_whole_quote():
+    prices = {"bid_price": Decimal("12.35"), "offer_price": Decimal("12.45"), "bid_size": 40, "offer_size": 75}
+    value = {"channel": 1, "trading_date": None, "session": 1, "sequence": 9, "osi_symbol": "AAPL  270115C00150000"}
+    table = Table(out := io.BytesIO(), [("options-tom", "quotes")], width=80)
+    table.write(
+        Record("options-tom", "quotes", "7@1", value | prices | {"underlying_symbol": "AAPL", "updated": "BID"})
+    )
+    table.flush()
+    assert out.getvalue().split()[-5:] == b"AAPL270115C00150000 12.35 40 12.45 75".split()
 
 
 @pytest.mark.parametrize("text", ["=1+1", "+SUM(A1)", "-2", "@x", "\t=1"])

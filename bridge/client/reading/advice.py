@@ -74,6 +74,8 @@ def _cut_by_retention(route: Route, selection: Selection) -> str | None:
 
 def _lacking_data(route: Route, selection: Selection) -> str | None:
     start_ns, end_ns = route.window
+    if start_ns is not None and start_ns == end_ns:
+        return f"the range is empty, since its end is not included: it starts and ends at {eastern_text(start_ns)}"
     ticks = (route.start_ticks if start_ns is not None else route.end_ticks).values()
     before = max((one.early.time_ns for one in ticks if one.early), default=None)
     after = min((one.late.time_ns for one in ticks if one.late), default=None)
@@ -85,8 +87,7 @@ def _lacking_data(route: Route, selection: Selection) -> str | None:
     if start_ns is not None and before is not None and not any(_may_hold(route, *one) for one in ticks):
         later = f", and the next is {eastern_text(after)}" if after else ""
         return f"the data has no event time in the range: the last second before it is {eastern_text(before)}{later}"
-    is_instant = start_ns is not None and start_ns == end_ns
-    if is_instant or all(route.limits[channel] >> 2 <= start >> 2 for channel, start in route.starts.items()):
+    if all(route.limits[channel] >> 2 <= start >> 2 for channel, start in route.starts.items()):
         start, end = bound_text(selection.start), bound_text(selection.end or "now")
         return f"the range from {start} to {end} can hold no message of these channels"
     return None
