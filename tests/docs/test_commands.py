@@ -1,4 +1,4 @@
-"""The manual's `miax-bridge` commands, run as written, by a shell, on Apache Kafka."""
+"""The manual's commands and walk-throughs, run on Apache Kafka. Only their addresses and prefixes are changed."""
 
 import os
 import re
@@ -6,17 +6,17 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 import yaml
 
-from tests.docs.test_manual import PAGES, ROOT, command_lines
-from tests.support.exchange import config_mapping, write_config
+from tests.docs.test_manual import PAGES, ROOT, blocks, command_lines
+from tests.support.exchange import free_port, unique_group, write_config
 
-# Lines that need what a test has not got: another host, a second interface, or files of a user's own.
-ELSEWHERE = re.compile(r"ssh |eth0|/data/|xzcat|line-a\.pcap")
-ENDLESS = re.compile(r" tail |--loss 0.05|--speed")
+README, DOCS = PAGES[0], ROOT / "docs"
+ENDLESS = re.compile(r" tail |--loss 0.05$|--speed")
 
 
 def shell(line: str, directory: Path) -> subprocess.Popen[bytes]:
@@ -35,34 +35,59 @@ def run(line: str, directory: Path, statuses: tuple[int, ...] = (0,)) -> str:
         else:
             assert process.wait(120) in statuses, (line, (directory / "err").read_text())
     finally:
-        if process.poll() is None:
+        with suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)
     assert "Traceback" not in (directory / "err").read_text()
     return (directory / "out").read_text()
 
 
-def test_the_readmes_tour(kafka, prefix, tmp_path):
-    init, *rest = command_lines(ROOT / "README.md")
-    run(init, tmp_path)
-    mapping = yaml.safe_load((tmp_path / "bridge.yaml").read_text())
-    write_config(
-        mapping | {"kafka": {"bootstrap_servers": kafka}, "topics": {"prefix": prefix, "partitions": 1}}, tmp_path
-    )
-    *_, replayed, latest = [run(line, tmp_path) for line in rest]
-    assert '"underlying_symbol":"AAPL"' in replayed
-    assert "AAPL" in latest
-    (tmp_path / "tour.py").write_text(re.findall(r"```python\n(.*?)```", PAGES[0].read_text(), re.DOTALL)[0])
-    assert run("python tour.py", tmp_path).startswith("AAPL  ")
+@pytest.fixture
+def tour(kafka, prefix, tmp_path) -> list[str]:
+    """Takes the README's tour, and gives all that it printed."""
+    mapping = yaml.safe_load((ROOT / "examples/bridge.yaml").read_text())
+    mapping["kafka"]["bootstrap_servers"], mapping["topics"]["prefix"] = kafka, prefix
+    for feed in mapping["feeds"].values():
+        feed["channels"][0] |= {line: f"{unique_group()}:{free_port()}" for line in "ab"}
+    write_config(mapping, tmp_path)
+    printed = [run(f"COLUMNS=80 {line}", tmp_path) + (tmp_path / "err").read_text() for line in command_lines(README)]
+    return "".join(printed).splitlines()
 
 
+def run_python(page: Path, directory: Path, opening: str = "") -> list[str]:
+    code = "".join(blocks(page, "python")).replace('Client("127.0.0.1:9092")', 'Client.from_config("bridge.yaml")')
+    (directory / "page.py").write_text(opening + code)
+    return run("python -W error page.py", directory).splitlines()
+
+
+def test_the_readmes_tour_and_the_readers_walk_through(tour, tmp_path):
+    assert tour[-1] == blocks(README, "text")[-1].strip()
+    assert len(tour) <= 40
+    assert [line.split()[3] for line in tour if line.startswith("09:31:")] == ["AAPL"] * 4
+    *trades, _, first, second, _, bar, _ = run_python(DOCS / "consuming.md", tmp_path)
+    assert len(trades) == 4
+    assert [first, second] == [f"first: {trades[0].split()[0]}", f"second: {trades[1].split()[0]}"]
+    assert "AAPL" in bar
+
+
+@pytest.mark.long
+def test_the_operators_walk_through(kafka, prefix, tmp_path):
+    (table := tmp_path / "examples/addresses.csv").parent.mkdir()
+    table.write_text(re.sub(r":\d+", lambda _: f":{free_port()}", (ROOT / "examples/addresses.csv").read_text()))
+    first, *others = blocks(DOCS / "operating.md", "sh")
+    ours = f"s/127.0.0.1:9092/{kafka}/; s/prefix: live/prefix: {prefix}/; s/# listen: .*:9464/listen: 127.0.0.1:0/"
+    steps = [first.removeprefix(". .venv/bin/activate"), f"sed -i '{ours}' live.yaml", *others, "wait"]
+    printed = run("\n".join(["set -e", *steps]), tmp_path)
+    assert printed.count(" LIVE ") == 2
+    assert re.search(r"clean: [\d,]+ positions present, 0 declared lost or skipped", printed)
+
+
+@pytest.mark.long
 @pytest.mark.timeout(400)
-def test_every_other_page(kafka, prefix, tmp_path):
-    mapping = config_mapping({"options-ais": [1], "pearl-equities-tom": [1]}, kafka=kafka, servers=0)
-    write_config(mapping | {"topics": {"prefix": prefix, "partitions": 1}}, tmp_path)
-    run("miax-bridge simulate --config bridge.yaml --messages 500 --capture c --start 2026-12-23T09:31", tmp_path)
-    run("miax-bridge ingest c --config bridge.yaml", tmp_path)
-    run("miax-bridge series export --config bridge.yaml > series.csv", tmp_path)
-    lines = [line for page in PAGES[1:] for line in command_lines(page) if not ELSEWHERE.search(line)]
+def test_every_other_page(tour, prefix, tmp_path):
+    others = [page for page in PAGES if page.stem not in ("README", "operating")]
+    lines = [line for page in others for line in command_lines(page)]
     assert len(lines) > 12
     for line in lines:  # With no bridge and no exchange running, `status` and `doctor` have findings.
         run(line.replace("rehearsal", f"{prefix}-copy"), tmp_path, (0, 1) if re.search("status|doctor", line) else (0,))
+    opening = 'from bridge.client import Client\nclient = Client.from_config("bridge.yaml")\n'
+    assert len(run_python(DOCS / "research.md", tmp_path, opening)) > 10

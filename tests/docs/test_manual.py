@@ -22,10 +22,18 @@ _FEEDS = {
 }
 
 
+def blocks(page: Path, language: str) -> list[str]:
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
 def command_lines(page: Path) -> list[str]:
     """The lines of its shell blocks that call `miax-bridge`."""
-    blocks = "".join(re.findall(r"```(?:sh|console)\n(.*?)```", page.read_text(), re.DOTALL)).replace("\\\n", " ")
-    return [line.removeprefix("$ ") for line in blocks.splitlines() if re.search(r"(^|[|$] )miax-bridge ", line)]
+    return [line for line in "".join(blocks(page, "sh")).splitlines() if line.startswith("miax-bridge ")]
+
+
+def anchors(page: Path) -> set[str]:
+    headings = re.findall(r"(?m)^#+ (.*)", page.read_text())
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 def test_the_table_of_topics_is_the_codes():
@@ -43,11 +51,11 @@ def test_the_table_of_topics_is_the_codes():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere_and_commands_parse(page):
-    for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text()):
-        assert (page.parent / target).exists(), target
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        assert (linked := page.parent / target if target else page).exists(), target
+        assert not anchor or anchor in anchors(linked), (target, anchor)
     for line in command_lines(page):
-        arguments = shlex.split(re.sub(r" > \S+|<\(.*\)", "" if " > " in line else "file", line), comments=True)
-        arguments = arguments[arguments.index("miax-bridge") + 1 :]
+        _, *arguments = shlex.split(re.split(r" (?:2?>+|\|) ", line)[0], comments=True)
         assert _parser(arguments[0]).parse_args(arguments).command in COMMANDS
 
 
@@ -58,3 +66,8 @@ def test_the_table_of_feeds_is_the_codes():
 
 def test_the_readme_lists_every_page():
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in PAGES[0].read_text()] == []
+
+
+def test_nothing_is_installed_from_a_registry():
+    sources = [*PAGES, *(ROOT / "bridge").rglob("*.py"), *(ROOT / "examples").glob("*.py")]
+    assert [one.name for one in sources if re.search(r"pip install ['\"]?miax", one.read_text())] == []

@@ -77,13 +77,15 @@ def test_the_dashboards_queries_parse(tmp_path):
 
 
 def test_the_docs_list_what_is_served(scrape):
-    rows = []
+    of_an_instance, of_a_channel = [], []
     for family in text_string_to_metric_families(scrape.decode()):
         name = family.name.removeprefix("miax_bridge_") + ("_total" if family.type == "counter" else "")
-        labels = ", ".join(label for label in family.samples[0].labels if label != "le")
-        rows.append(f"| `{name}` | {family.type} | {labels} | {family.documentation} |")
-    table = (ROOT / "docs" / "metrics.md").read_text().partition("|---|---|---|---|\n")[2].partition("\n\n")[0]
-    assert table.splitlines() == rows
+        labels = [label for label in family.samples[0].labels if label != "le"]
+        rows = of_a_channel if "channel" in labels else of_an_instance
+        if own := [label for label in labels if rows is of_an_instance or label not in ("feed", "channel")]:
+            name += f"{{{','.join(own)}}}"
+        rows.append(f"| `{name}`{' (histogram)' if family.type == 'histogram' else ''} | {family.documentation} |")
+    assert re.findall(r"(?m)^\| `.*", (ROOT / "docs" / "metrics.md").read_text()) == of_an_instance + of_a_channel
 
 
 def test_restarts_add_no_series_and_a_dead_workers_vanish():

@@ -148,4 +148,4 @@ def test_properties_of_a_buyer_stopped_at_a_cent(quantity, offers, options):
 def test_the_manuals_example():
     page = Path(__file__).resolve().parents[2] / "docs" / "prime.md"
     failed, attempted = doctest.testfile(str(page), module_relative=False)
-    assert (failed, attempted) == (0, 4)
+    assert (failed, attempted) == (0, 5)
