@@ -13,7 +13,7 @@ RECIPES := .tools/recipes
 OLD_KAFKA := 3.9.2
 COPY_JARS := mvn --batch-mode --quiet dependency:copy-dependencies
 
-.PHONY: setup demo releases test test-slow test-apicurio setup-recipes test-recipes test-old-kafka setup-cluster cluster-test image-pins lint faults bench fuzz packaging
+.PHONY: setup demo releases test test-long test-slow test-apicurio setup-recipes test-recipes test-old-kafka setup-cluster cluster-test image-pins lint faults bench fuzz packaging
 .DEFAULT_GOAL := setup
 
 # With no Java there may be no broker to fetch. The demo manages without one, and the tests say what is missing.
@@ -32,6 +32,10 @@ releases: $(INSTALLED)
 test: setup releases
 	@$(BIN)/python -m compileall -q bridge
 	$(BIN)/pytest --numprocesses $(JOBS) --dist loadfile $(ARGS)
+
+# The tests that CI runs besides.
+test-long: setup releases
+	$(BIN)/pytest --numprocesses $(JOBS) -m 'long and not slow' $(ARGS)
 
 # The slow tests that no other target runs.
 test-slow: setup

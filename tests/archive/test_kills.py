@@ -50,6 +50,7 @@ def commit_of(place: str) -> int:
 
 
 @pytest.mark.timeout(400)
+@pytest.mark.long
 def test_the_archive_equals_what_was_sent_through_kills_and_outlives_the_topics(kafka, prefix, tmp_path, place):
     chance, settings = random.Random(place[:2]), {"session_timeout_ms": 1200}
     with Rig(kafka, prefix, tmp_path, FEEDS, lossy(0.02, test_every=700), settings) as rig:

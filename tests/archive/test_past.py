@@ -46,6 +46,7 @@ def state_at(channel, time_ns: int, losses: list[Notice]) -> dict[tuple[str, str
 
 
 @pytest.mark.timeout(400)
+@pytest.mark.long
 def test_a_snapshot_at_each_of_50_random_moments_equals_the_simulators_state(kafka, prefix, tmp_path, call):
     chance, spans = random.Random(50), []
     with Rig(kafka, prefix, tmp_path, {TOM: [1, 2]}, lossy(0.02, test_every=900), recovery_timeout_ms=1500) as rig:
@@ -206,6 +207,7 @@ def test_a_copy_from_within_a_session_starts_with_its_state_and_declares_the_his
 
 
 @pytest.mark.filterwarnings("ignore::bridge.client.LossWarning")
+@pytest.mark.long
 def test_a_copy_that_is_killed_goes_on_where_it_was_with_nothing_twice(story, call, prefix, tmp_path):
     stage = story.stage
     arguments = ["replay", "--config", stage.config(tmp_path), "--archive", str(story.partial), "--into", prefix]

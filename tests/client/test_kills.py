@@ -35,6 +35,7 @@ def follow_for_a_while(client: Client, seconds: float) -> tuple[Snapshot, dict, 
 
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize(("moments", "kills"), [(6, 2), pytest.param(50, 10, marks=pytest.mark.slow)])
+@pytest.mark.long
 def test_snapshots_at_random_moments_end_in_the_simulators_state(kafka, prefix, tmp_path, moments, kills):
     chance, settings = random.Random(moments), {"session_timeout_ms": 1200}
     scenario = lossy(0.02, test_every=1500)

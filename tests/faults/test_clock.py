@@ -48,6 +48,7 @@ def clock(tmp_path) -> SettableClock:
 
 
 @pytest.mark.parametrize("session_ms", [6000, pytest.param(2000, marks=pytest.mark.slow)])
+@pytest.mark.long
 def test_a_failed_channel_starts_again_although_the_clock_was_set_back(make_rig, clock, session_ms, delivery):
     """With the longer session, the channel is asking its group to confirm it. With the shorter, it has been let go."""
     with Cluster() as cluster:

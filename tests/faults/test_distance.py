@@ -55,6 +55,7 @@ def test_a_distant_kafka_leaves_the_channel_only_a_few_commits_behind(make_rig, 
     rig.judge()
 
 
+@pytest.mark.long
 def test_a_channel_that_is_behind_says_so_until_it_has_caught_up(make_rig, distant, delivery):
     """The timeout is long, so that no commit fails: the channel is only slow."""
     settings = {"transaction_timeout_ms": 120_000, "session_timeout_ms": 120_000, "max_transaction_records": 1000}
@@ -73,6 +74,7 @@ def test_a_channel_that_is_behind_says_so_until_it_has_caught_up(make_rig, dista
     assert bridge.metric("commit_failures_total") == bridge.metric("gaps_opened_total") == 0
 
 
+@pytest.mark.long
 def test_a_late_join_over_a_thin_link_shrinks_its_transactions_until_they_fit(make_rig, distant, delivery):
     rig = make_rig(kafka=distant.near, settings={"transaction_timeout_ms": 2000})
     rig.channel.a.up = rig.channel.b.up = False

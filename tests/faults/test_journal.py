@@ -165,6 +165,7 @@ def test_an_instance_whose_journal_is_short_yields_to_one_whose_journal_is_not(m
     assert kinds(rig.judge()) == ["SESSION_STARTED"]
 
 
+@pytest.mark.long
 def test_what_overflows_the_buffer_while_kafka_stalls_waits_in_the_journal(make_rig, broker, node):
     settings = {"session_timeout_ms": 60_000, "transaction_timeout_ms": 60_000, "max_transaction_records": 1000}
     rig = make_rig(kafka=broker.bootstrap_servers, settings=settings, servers=0, buffer_bytes=1 << 17)

@@ -1,5 +1,7 @@
 """A one-sided quote comes out whole after a restart, a failover and a refresh. `Rig.judge` compares both sides."""
 
+import pytest
+
 from bridge.client import Client
 from tests.client.stage import values_of
 from tests.faults.rig import declared
@@ -9,6 +11,7 @@ from tests.support.service import last_values, wait_until
 FEEDS = {feed: [1] for feed in QUOTE_FEEDS}
 
 
+@pytest.mark.long
 def test_through_a_kill_and_a_failover(make_rig, delivery):
     rig = make_rig(FEEDS, lossy(0.03, test_every=1500))
     first = rig.running()

@@ -161,6 +161,7 @@ def test_a_session_that_passes_whole_while_the_bridge_is_down_is_declared(make_r
     rig.verify()
 
 
+@pytest.mark.long
 def test_an_end_that_passes_while_kafka_is_away_is_declared_without_waiting_for_the_next_session(make_rig):
     with Cluster() as cluster:
         rig = make_rig(kafka=cluster.bootstrap_servers, settings=QUICK | {"transaction_timeout_ms": 2000})

@@ -75,6 +75,8 @@ def make_again(rig: Rig, *names: str) -> None:
     topics = [NewTopic(rig.topic(name), count, config={"cleanup.policy": "compact"}) for name in names]
     for answer in rig.admin.create_topics(topics).values():
         answer.result(30)
+    # The controller answers before the broker knows of them.
+    wait_until(lambda: {one.topic for one in topics} <= rig.admin.list_topics(timeout=30).topics.keys(), "the topics")
 
 
 def empty(rig: Rig, *names: str) -> None:

@@ -33,6 +33,7 @@ def sanitized(tmp_path_factory):
     return lambda *arguments: subprocess.run([sys.executable, *arguments], **options)
 
 
+@pytest.mark.long
 def test_the_sanitizer_catches_a_read_past_a_message(sanitized):
     result = sanitized("-c", OVERRUN)
     assert result.returncode != 0
@@ -40,6 +41,7 @@ def test_the_sanitizer_catches_a_read_past_a_message(sanitized):
 
 
 @pytest.mark.parametrize("target", TARGETS)
+@pytest.mark.long
 def test_mutated_input(sanitized, target):
     result = sanitized("-m", "tests.fuzz.seeded", target, "500")
     assert result.returncode == 0, result.stderr

@@ -27,6 +27,7 @@ def made_up_credentials(monkeypatch):
 
 
 @pytest.mark.parametrize("kind", ["oidc", "iam"])
+@pytest.mark.long
 def test_a_bridge_outlives_its_tokens(rig, hosted, issuer, kind, monkeypatch):
     monkeypatch.setattr(issuer, "lifetime_s", LIFETIME_S)
     rig.mapping["kafka"] |= oidc(hosted, issuer, "owner") if kind == "oidc" else iam(hosted)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import jsonschema
+import pytest
 import yaml
 
 from tests.ops.chart import MONITORING, helm
@@ -44,6 +45,7 @@ def deployments(source: Path) -> list[dict[str, Any]]:
     return [usual, demo, usual | {"network": {"mode": "multus", "attachments": ["first"]}}]
 
 
+@pytest.mark.long
 def test_every_value_is_still_accepted_and_reaches_the_same_places(old, new):
     schema = json.loads((old.source / CHART / "values.schema.json").read_text())
     del schema["properties"]["config"]  # test_interfaces.py tries each of its settings.

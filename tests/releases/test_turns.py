@@ -3,6 +3,8 @@
 from collections import Counter
 from itertools import groupby
 
+import pytest
+
 from tests.faults.rig import OPTIONS, QUICK, TOM, Rig, kinds
 from tests.faults.test_ownership import freeze_in_a_transaction
 from tests.releases.conftest import Side
@@ -53,6 +55,7 @@ def test_an_upgrade_and_a_rollback_by_handover_abort_and_repeat_nothing(make_rig
     assert rig.aborted() == rig.repeated() == 0
 
 
+@pytest.mark.long
 def test_a_rollback_and_an_upgrade_by_a_kill_lose_nothing(make_rig, old, new, delivery):
     """This release creates the topics. The rig allows repeats only at least once."""
     rig = make_rig({TOM: [1], OPTIONS: [1]}, lossy(0.02, test_every=1000))

@@ -30,6 +30,7 @@ def test_it_holds_with_a_journal_too():
 
 
 @pytest.mark.timeout(900)
+@pytest.mark.long
 def test_the_seeds_that_have_found_a_fault_find_none():
     _, *lines = Path(__file__).with_name("found.txt").read_text().splitlines()
     assert run_seeds(map(int, " ".join(lines).split()))[0] == {}
