@@ -28,14 +28,16 @@ BARE = CLEAN.replace("options-ais,", "").removeprefix("feed,")
 ROWS = BARE.partition("\n")[2]
 PORTS_APART = ROWS.replace(",,", ",:,").replace(":", ",")
 SPACED = ROWS.replace(",,", ",-,").replace(",\n", ",-\n").replace(",", " ")
+SPACED_APART = SPACED.replace("-", "- -").replace(":", " ")
 OTHER = "TITLE\nchannel,a\n3,239.255.7.1:1\n"
 
 
-def workbook(sheets: dict[str, str]) -> bytes:
+def workbook(sheets: dict[str, str], hidden: str = "") -> bytes:
     book, file = openpyxl.Workbook(), io.BytesIO()
     book.remove(book.active)
     for name, text in sheets.items():
         sheet = book.create_sheet(name)
+        sheet.sheet_state = "hidden" if name == hidden else "visible"
         for line in text.splitlines():
             sheet.append([int(cell) if cell.isdecimal() else cell or None for cell in line.split(",")])
     book.save(file)
@@ -72,12 +74,36 @@ FORMS = {
     "from a PDF": "MIAX multicast channel addresses\nChannel Symbol Range Line A Line B Primary Server Backup Server\n"
     + re.sub(r"(?m)^(\d) ", r"\1 A - L ", SPACED.replace("\n", "\nPage 1 of 2\n", 1)),
     "from a PDF, with ports": "Channel A Group A Port B Group B Port Primary SesM Port Backup SesM Port\n"
-    + SPACED.replace("-", "- -").replace(":", " "),
+    + SPACED_APART,
     "under titles": f"{OTHER.replace('TITLE', 'Emerald AIS')}MIAX Options\nAIS feed\n{BARE}"
     + OTHER.replace("TITLE", "Top of Market (ToM)"),
     "a title within the table": BARE + "MIAX Options Order Feed (MOR),,\n3,239.255.7.1:1\n",
     "an exchange column": "Exchange,Channel,A,B,Primary,Backup\nEmerald,3,239.255.7.1:1\nMIAX Options,"
     + ROWS.replace("\n2", "\n,2"),
+    "a table a line": "Feed A\nChannel,Group,Server\n1,239.255.1.1:51001,127.0.0.1:52001\n"
+    "2,239.255.1.2:51002,127.0.0.1:52002\nFeed B\nChannel,Group,Server\n1,239.255.2.1:53001,127.0.0.1:54001\n",
+    "a table of servers": "Channel,A,B\n1,239.255.1.1:51001,239.255.2.1:53001\n2,239.255.1.2:51002\n"
+    "Retransmission\nChannel,Primary,Backup\n1,127.0.0.1:52001,127.0.0.1:54001\n2,127.0.0.1:52002\n",
+    "a table a server": "Channel,A,B\n1,239.255.1.1:51001,239.255.2.1:53001\n2,239.255.1.2:51002\n"
+    "Backup SesM servers\nChannel,IP,Port\n1,127.0.0.1,54001\n"
+    "Primary SesM servers\nChannel,IP,Port\n1,127.0.0.1,52001\n2,127.0.0.1,52002\n",
+    "the same headings twice": "Channel,Group,Port,Group,Port,Server,Port,Server,Port\n" + PORTS_APART,
+    "ports first": "Channel,Port,Group A,Port,Group B,Port,Primary,Port,Backup\n"
+    + re.sub(r"([\d.]*):(\d*)", r"\2,\1", ROWS.replace(",,", ",:,")),
+    "a channel's name": "Channel ID,Channel Name,A,B,Primary,Backup\n" + re.sub(r"(?m)^(\d),", r"\1,AIS\1,", ROWS),
+    "a sender's words": "Channel,A (source-specific),Group B NIC 2,Retransmission Interface,Backup\n" + ROWS,
+    "an owner and classes": "Owner,Classes," + BARE.replace("\n1", "\nTom,A-DR,1").replace("\n2", "\nAnn,E-Z,2"),
+    "from a PDF, labels above": "Feed A Feed B Primary SesM Backup SesM\nCloud Group Port Group Port IP Port IP Port\n"
+    + SPACED_APART,
+    "from a PDF, labels beside the channel": "Cloud Feed A Feed B Primary SesM Backup SesM\n"
+    "Group Port Group Port IP Port IP Port\n" + SPACED_APART,
+    "from a PDF, kinds above": "Channel Multicast Retransmission\nA B Primary Backup\n" + SPACED,
+    "from a PDF, wrapped": "Cloud  Multicast  Port  Multicast  Port  Primary  Port  Backup  Port\n"
+    "  Group A  Group B  Server  Server\n" + SPACED_APART.replace(" ", "  "),
+    "from a PDF, cells with spaces": "3.1.2.4 AIS addresses\nCloud Symbols Line A Line B Primary Backup\n"
+    + re.sub(r"(?m)^(\d) ", r"Cloud \1 AA - MSFT ", SPACED),
+    "from a PDF, a row a line": "Channel Feed Group Server\n1 Feed A 239.255.1.1:51001 127.0.0.1:52001\n"
+    "Feed B 239.255.2.1:53001 127.0.0.1:54001\n2 Feed A 239.255.1.2:51002 127.0.0.1:52002\n",
     "a workbook": workbook(
         {
             "Read me": "Ask operations",

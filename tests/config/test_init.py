@@ -81,7 +81,7 @@ def test_the_example_loads_and_its_comments_show_the_defaults(init):
         ("feed,channel,a\n", ": lists no channels"),
         (SPLIT, ":1: has no `feed` column; say which feed it is with --feed"),
         (b"PK\3\4\x14\0\6\0", ": is not a text file"),
-        (CLEAN.replace(",b,", ",Line A,"), ":1: the columns 'a' and 'Line A' both look like `a`"),
+        (CLEAN.replace(",b,", ",Line A,"), ":1: the columns 3 and 4, 'a' and 'Line A', both look like `a`"),
         (CLEAN.replace(",2,", ",1,"), ":3: channel 1 of options-ais is given twice, first on line 2"),
         (CLEAN.replace(",2,", ",25,"), ":3: options-ais has channels 1 to 24, not 25"),
         (CLEAN.replace(",2,", ",two,"), ":3: 'two' is not a channel's number"),
@@ -95,11 +95,11 @@ def test_the_example_loads_and_its_comments_show_the_defaults(init):
         (CLEAN.replace("backup", "Symbols"), ":2: the column 'Symbols' holds the address"),
         ("options-ais,3,239.255.1.3:51003\n" + CLEAN, ":1: has an address, but no heading"),
         (CLEAN + "Total,,239.255.1.3:51003\n", ":4: 'Total' is not a feed"),
-        ("Options AIS\n" + BARE + OTHER.replace("TITLE", "Chicago"), ":7: is in a further table, under 'Chicago'"),
+        ("Options AIS\n" + BARE + OTHER.replace("TITLE", "Chicago"), ":5: 'Chicago' may be a title"),
         ("AIS\n" + BARE, ":2: has no `feed` column; say which feed it is with --feed: emerald-ais, options-ais"),
         (
             "Options AIS\nChannel Line A Line B Backup\n1 239.255.1.1:1 127.0.0.1:2\n",
-            ":3: has 3 cells under 6 headings",
+            ":3: has 3 cells, and it is unclear which words on line 2 head each",
         ),
         (
             workbook({"Options AIS": BARE.replace("239.255.2.1:53001", "=B2")}),

@@ -1,8 +1,10 @@
 """Channels from a table of addresses, as a spreadsheet saves it or as it is pasted from a document.
 
-`sheets` turns the file into rows, `tables` finds the headings and titles among them, `columns` says what each heading
-means, and `channels` reads the rows. One rule holds throughout: a cell that holds an address is used, or is refused, or
-is named in a note as a sender's address, a comment or another feed's.
+`sheets` turns the file into rows, and `tables` finds the `headings` and `titles` among them. `layout` says what each
+column means, `entries` reads the rows by it, `selection` says whose they are, and `channels` joins them.
+
+One rule holds throughout: a cell that holds an address is used, or is refused, or is named in a note as a sender's
+address, a comment, or a row of another feed, another environment or a hidden sheet.
 """
 
 from bridge.config.addresses.cells import TableError

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Any, NamedTuple
 
-from bridge.config.addresses.cells import Row, TableError, cleaned
+from bridge.config.addresses.cells import Row, TableError, cleaned, holds_address, line_in
 from bridge.config.addresses.columns import is_heading
 from bridge.config.text import text_of
 
@@ -23,14 +23,21 @@ _OTHER_FORMATS = {
     b"%PDF": "is a PDF; copy the table's text into a text file",
     b"\xd0\xcf\x11\xe0": "is an old or encrypted Office file; save it as .xlsx or CSV",
 }
-# The spaces within `239.255.1.1 : 51001` and `A - F` part no cells.
-_JOINED = re.compile(r"(?<=\d) ?(:) ?(?=\d{4})|(?<=\b[A-Z]) ([-\u2013]) (?=[A-Z]\b)")
+_SPACED_PORT = re.compile(r"(?<=\d) ?: ?(?=\d{4})")
+_WIDELY_SPACED_CELL = re.compile(r"\S+(?:\s\S+)*")
+_WORD = re.compile(r"\S+")
+# In a row of addresses, the spaces within `Cloud 1`, `Line A` and `A - AMZN` part no cells.
+_CELL_AMONG_ADDRESSES = re.compile(
+    r"(?:(?i:channel|cloud|ch) \d+|(?i:line|feed|side) [AB]|[A-Z][A-Z.]* (?:[-\u2013]|to|thru|through) [A-Z][A-Z.]*)"
+    r"(?!\S)|\S+"
+)
 
 
 class Sheet(NamedTuple):
     rows: list[Row]
     name: str = ""
     is_aligned: bool = True  # False if spaces part the cells: then an empty cell leaves no trace.
+    is_hidden: bool = False
 
 
 def readings_of(data: bytes, path: str) -> Iterator[list[Sheet]]:
@@ -50,11 +57,23 @@ def readings_of(data: bytes, path: str) -> Iterator[list[Sheet]]:
         if _has_heading(rows := list(_split_at(text, separator))):
             yield [Sheet(rows)]
             return
-    for spaces in r"\s{2,}", r"\s+":
-        lines = (re.split(spaces, _JOINED.sub(r"\1\2", line).strip()) for line in text.split("\n"))
-        rows = [Row([cleaned(cell) for cell in cells], number) for number, cells in enumerate(lines, 1)]
-        if _has_heading(rows := [row for row in rows if row.text]):
+    for is_wide in True, False:
+        if _has_heading(rows := list(_split_at_spaces(text, is_wide=is_wide))):
             yield [Sheet(rows, is_aligned=False)]
+
+
+def _split_at_spaces(text: str, *, is_wide: bool) -> Iterator[Row]:
+    """With `is_wide`, it takes two spaces to part cells."""
+    above: list[str] = []
+    for number, line in enumerate(_SPACED_PORT.sub(":", text).split("\n"), 1):
+        narrow = _CELL_AMONG_ADDRESSES if holds_address(line) else _WORD
+        cells = [cleaned(cell) for cell in (_WIDELY_SPACED_CELL if is_wide else narrow).findall(line)]
+        # Line B's row lacks the channel's cell if that spans both lines' rows.
+        if holds_address(line) and len(cells) == len(above) - 1 and line_in(cells[0]) and line_in(above[1]):
+            cells.insert(0, "")
+        if any(cells):
+            above = cells
+            yield Row(cells, number)
 
 
 def _has_heading(rows: list[Row]) -> bool:
@@ -89,7 +108,10 @@ def _workbook(data: bytes) -> list[Sheet]:
                 openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=results).worksheets
                 for results in (True, False)
             )
-            return [Sheet(list(_rows(*both)), both[0].title) for both in zip(values, formulas, strict=True)]
+            return [
+                Sheet(list(_rows(sheet, written)), sheet.title, is_hidden=sheet.sheet_state != "visible")
+                for sheet, written in zip(values, formulas, strict=True)
+            ]
     except TableError:
         raise
     except Exception:  # Damage shows as an error of zip, zlib, XML or openpyxl, and they have no common kind.
