@@ -1,4 +1,11 @@
-"""How soon a PRIME auction reaches a reader that takes only what is committed, beside a bare transaction."""
+"""How soon a PRIME auction reaches a reader that takes only what is committed, beside a bare transaction.
+
+Two channels each send ten auctions a second at random moments, for 20 s, after the broker has been warmed up. The time
+runs from the datagram's sending until the reader has the record, and the runs are pooled. The quotes beside the
+auctions are on four channels. The busy case sends the simulator's whole market, so it has far more auctions.
+
+A bare transaction has one record and the bridge's librdkafka settings. It starts 50 ms after the last.
+"""
 
 import os
 import random

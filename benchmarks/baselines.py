@@ -2,6 +2,9 @@
 
 *The usual stack* is `struct`, a dict, Confluent's `AvroSerializer` and `produce`, for the events alone.
 *Bare produce* is the same records, already encoded.
+
+Both use the bridge's own librdkafka settings. The usual stack was measured on fastavro 1.13.1. On 1.15.0 its serializer
+takes 60% longer, which would flatter the bridge.
 """
 
 import select

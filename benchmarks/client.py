@@ -1,6 +1,9 @@
 """The client's reading rate, beside a plain consumer with Confluent's `AvroDeserializer` on the same records.
 
 python -m benchmarks.client BOOTSTRAP_SERVERS [RECORDS]
+
+The records are the simulator's quotes, on four channels. The three readers take turns, and each is timed from
+connecting until its last record.
 """
 
 import statistics

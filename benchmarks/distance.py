@@ -1,4 +1,13 @@
-"""Kafka far away, behind a thin link, and under a quota; and memory over many restarts of a channel."""
+"""Kafka far away, behind a thin link, and under a quota; and memory over many restarts of a channel.
+
+The bridge reaches the broker through the tests' proxy, which delays both ways and throttles what is sent. For auctions
+the readers do too. The proxy's own work shares the cores.
+
+`miax_bridge_behind_seconds` is sampled twice a second, for 30 s of traffic that jumps from nothing to its full rate.
+"Usually" is the median of the samples above 0. The thin link and the quota are single runs.
+
+To restart a channel, another producer takes its transactional id. Resident memory is read once the channel runs again.
+"""
 
 import time
 from collections.abc import Iterator, Mapping

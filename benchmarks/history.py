@@ -1,4 +1,10 @@
-"""The archive: how fast it is written, how fast it gives bars beside DuckDB, and its readers' memory."""
+"""The archive: how fast it is written, how fast it gives bars beside DuckDB, and its readers' memory.
+
+Writing copies the simulator's market on four channels from Kafka to a folder, in turns with `to_arrow` of its quotes.
+
+The bars are of 1,000 symbols on four channels, with 2% of the trades corrected and 1% cancelled. The client and DuckDB
+take turns on the same files, and must give the same bars. Each peak of memory is a single run in a fresh process.
+"""
 
 import os
 import shutil

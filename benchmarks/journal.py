@@ -1,4 +1,11 @@
-"""The journal: what recording costs, how fast an hour of it is caught up, and how long a clean handover takes."""
+"""The journal: what recording costs, how fast an hour of it is caught up, and how long a clean handover takes.
+
+Runs with and without the journal take turns, by the methods of `live` and `latency`. The CPU includes the recorder's
+process.
+
+The catch-up is a single run on a journal that was written beforehand, timed from the channel's start until the last
+checkpoint. For the handover, two instances share 24 channels of 20 messages a second each.
+"""
 
 import io
 import shutil

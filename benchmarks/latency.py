@@ -1,4 +1,9 @@
-"""From datagram sent to quote consumed, on one channel, beside bare produce to consume."""
+"""From datagram sent to quote consumed, on one channel, beside bare produce to consume.
+
+The time runs from the kernel's stamp on the datagram to a plain consumer's return from `poll`. For bare produce it runs
+from the call of `produce`. Each run has 8 s of traffic after a warm-up, and a figure is the median of the runs'
+percentiles. The curves are drawn in `build/latency.png`.
+"""
 
 import time
 from collections.abc import Iterator, Mapping

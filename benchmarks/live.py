@@ -1,4 +1,20 @@
-"""`run` on live multicast: CPU a message on one channel and on many, and the highest rate."""
+"""`run` on live multicast: CPU a message on one channel and on many, and the highest rate.
+
+The traffic is the simulator's market, sent by `sender` on both lines with a production channel's mix of datagram sizes.
+There is no retransmission server, so any hole would be a loss. CPU is the user and system time of all the process's
+threads. Shares of a core are of the time in which traffic is sent.
+
+The highest rate is found in steps of 50,000, with one run each. A rate is held if nothing is lost, the sender keeps its
+pace, and the last commit comes within 3 s.
+
+Profiles by `perf` and `py-spy` explain the figures:
+
+- On one channel at 20,000 a second, three fifths is the loop and over a quarter is librdkafka's broker thread. The same
+  work costs three times as much in short turns as in bulk.
+- On many busy channels, librdkafka sends a request for each partition. Each costs about 0.2 ms in the bridge and 0.6 ms
+  in the broker.
+- On idle channels, nearly half is librdkafka and the committing threads, and a third is the loop.
+"""
 
 import time
 from collections.abc import Iterator, Mapping

@@ -1,4 +1,23 @@
-"""Bulk work: `ingest` beside its baselines, a late join, the morning's download, and how they scale."""
+"""Bulk work: `ingest` beside its baselines, a late join, the morning's download, and how they scale.
+
+`ingest` reads one line of one channel, with 1,000 symbols and one to three messages a datagram. It is timed from the
+first byte to the last commit, with the channel taken over beforehand. The usual stack reads a tenth of the capture.
+
+A late join, and the download under `run`, are fetched from the simulator's server. They are timed from the first
+heartbeat until a reader sees the last checkpoint. Memory is the process's resident size, less that of the same bridge
+with no data.
+
+One-sided quotes are for series drawn evenly at random, which is the worst case for the processor's caches and for
+`.latest`.
+
+Profiles by `perf` and `py-spy` explain the figures:
+
+- On `ingest`'s main thread, two fifths is `produce`, a tenth is freeing delivered records, and a quarter is
+  translation.
+- Over 100,000 instruments, two fifths is finding the definition and the last value. A commit also writes a last value
+  for every two quotes, against one for every 180 over 1,000 symbols.
+- In the download each series is two records. Under `run`, sending pauses for commits for two fifths of the time.
+"""
 
 import os
 import time

@@ -63,6 +63,10 @@ class Snapshot:
 
         What a refresh changed comes as records whose `source` is REFRESH, after its notice. `committed` and `speed`
         are those of `Client.read`.
+
+        Under `async for`, items are applied on the event loop's own thread, so any task may read the snapshot. With
+        `committed=False`, take a new snapshot after a GAP_LOST: if that transaction is aborted and the next owner
+        recovers the range, the stream has already passed it.
         """
         selection = replace(self._selection, end=end, committed=committed, speed=speed, snapshot_ns=self._time_ns)
         if self._stream:
@@ -80,7 +84,10 @@ class Snapshot:
         return next((self._catalog.record(raw, name) for name, raw in found if raw), None)
 
     def find(self, symbol: str | int, topic: str | None = None) -> list[Record]:
-        """The last values that have this ticker, underlying, option root, OSI symbol (padded or not) or id."""
+        """The last values that have this ticker, underlying, option root, OSI symbol (padded or not) or id.
+
+        Where the snapshot holds several feeds, name one in `topic`, as in `options-tom.quotes`.
+        """
         wanted, found = folded(symbol), []
         for channel, name, table in self._tables(topic):
             keys = sorted(self._index(channel, name).get(wanted, set()) & table.keys())
@@ -91,6 +98,11 @@ class Snapshot:
         """Whether an option, given by OSI symbol, product id or record, can trade at `time_ns`.
 
         By default that is now or, for a snapshot of the past, the time that it has reached.
+
+        The snapshot must hold `series`, `underlying-status` and `system-state`. The session must be that day's, in
+        system hours and not in a test. The series must be active, unexpired and within its hours. Its underlying must
+        be WILL_OPEN or WILL_RESUME, with the expected time past. No message says that an opening has finished, so the
+        answer turns true early by the opening's length.
         """
         found = [series] if isinstance(series, Record) else self.find(series, "series")
         if len(feeds := sorted({one.feed for one in found})) > 1:
@@ -109,6 +121,7 @@ class Snapshot:
         )
 
     def to_arrow(self, topic: str) -> "pyarrow.Table":
+        """One topic's last values, in the columns of `Client.to_arrow`. Needs the `arrow` extra."""
         feeds = self._chosen(topic)
         if len(feeds) > 1:
             raise InputError(f"{topic} is in several of the snapshot's feeds: name one, as in {min(feeds)}.{topic}")
@@ -119,6 +132,7 @@ class Snapshot:
         return export.of_values(self._catalog, feed, name, [raw.value for _, raw in self._shown(topic)])
 
     def to_pandas(self, topic: str, *, prices: Prices = "exact") -> "pandas.DataFrame":
+        """One topic's last values, in the columns of `Client.to_pandas`."""
         return history.framing(prices)(self.to_arrow(topic))
 
     def _load_present(self) -> dict[Channel, Cursor]:

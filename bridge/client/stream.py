@@ -24,7 +24,14 @@ _HASTY_CLOSE_S = 0.2
 
 
 class Stream:
-    """Made by `Client.read` and `Snapshot.follow`. Use it in a `with` or `async with` block, or read it to its end."""
+    """Made by `Client.read` and `Snapshot.follow`. Use it in a `with` or `async with` block, or read it to its end.
+
+    It yields a `Record` or a `Notice` at a time. After an error it is closed, but its `token` is still good.
+
+    Under `async for`, whatever can block runs on another thread, and a cancellation loses nothing. Called directly from
+    an `async def`, `follow` and a `read` that resumes or starts at "earliest" return at once, and open in the
+    background. Until a stream that was not resumed is open, its `token` blocks.
+    """
 
     def __init__(
         self,
@@ -164,11 +171,15 @@ class Stream:
         return max(reader.time_ns, min(self._pace.time_ns(), next_ns or reader.time_ns))
 
     def commit(self) -> None:
-        """Tell the group that every item handed out is dealt with. It is also done every 5 s, and on closing."""
+        """Tell the group that every item handed out is dealt with.
+
+        It is also done every 5 s, at a rebalance and on closing, but not when the `with` block raises.
+        """
         self._background.join()
         self._reader.commit()
 
     def close(self) -> None:
+        """Stop reading. A member of a group commits first."""
         self._close(commit=True)
 
     def _close(self, *, commit: bool) -> None:

@@ -55,6 +55,9 @@ class Notice:
 
     From `feed-events`, with that `record`: SESSION_STARTED, SESSION_ENDED, GAP_FILLED, GAP_LOST, HISTORY_SKIPPED and
     REFRESHED. From the checkpoints, while following: FEED_SILENT, BRIDGE_SILENT, and FEED_LIVE after either.
+
+    FEED_SILENT means that the bridge hears neither line. BRIDGE_SILENT means that no checkpoint has come for 5 s, so
+    the bridge or Kafka is down. Ids and last values of earlier sessions are void from SESSION_STARTED on.
     """
 
     feed: str
@@ -68,6 +71,7 @@ class Notice:
 
     @property
     def is_loss(self) -> bool:
+        """Whether `first_sequence` to `last_sequence` are missing. With no `last_sequence`, the end is unknown."""
         return self.kind in LOSS_KINDS
 
     def __str__(self) -> str:

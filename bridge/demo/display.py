@@ -1,4 +1,7 @@
-"""The counts and some records: a live table on a terminal, and plain lines anywhere else."""
+"""The counts and some records: a live table on a terminal, and plain lines anywhere else.
+
+A fill can overtake a late datagram, so "filled" can exceed "on both".
+"""
 
 import sys
 import time

@@ -1,4 +1,8 @@
-"""Keeping the registry's contents level with the schemas topic, which any instance or `ingest` may add to."""
+"""Keeping the registry's contents level with the schemas topic, which any instance or `ingest` may add to.
+
+An instance serves its own release's schemas even while Kafka is away. For an id that it cannot check then, the answer
+is 503 and not 404.
+"""
 
 import threading
 import time

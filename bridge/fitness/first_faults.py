@@ -1,6 +1,12 @@
 """The faults that an instance has had from its start. They are a rollout's doing, so the rollout must stop there.
 
 Fitness is relative, so a fault would seem to end when the good peer dies. These last until each is seen to be gone.
+
+- Until the instance meets a peer, a refused login counts. So does never having heard a channel that the checkpoints
+  show as heard within ten minutes, in a session that has not ended.
+- When it meets its first peer, it is judged by that peer instead. It may be ready for the few seconds that this takes,
+  which the chart's `minReadySeconds` covers.
+- For two minutes from then, any fault that makes it worse than a peer counts.
 """
 
 from collections.abc import Iterable

@@ -7,6 +7,10 @@ A checkpoint's times may be another machine's, so they only say where to look. I
 3. Otherwise the segments' first sequences show where to read from. The place is then the anchor, or else where a line
    passes the checkpoint's sequence. It is never earlier, since lines that stay behind look like a new session.
 4. In a session's first minute, a lagging line may still be in the one before. That part of it is left out.
+
+Two rare cases make a restart take the checkpoint's session for a new one, and publish it again. In one, a server had
+brought the session before a lagging line brought its start packet. In the other, the journal lacks the anchor and has a
+stray packet shortly before it.
 """
 
 from collections import deque

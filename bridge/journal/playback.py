@@ -5,6 +5,9 @@ holes. What it has yet to decide at the journal's end is handed on as datagrams,
 
 So are the first few seconds after a break, if no more follow. Only a server can say for certain which session they are
 of, and the live sequencer can ask one.
+
+The past has the limits of a channel with no server, except that a line which lags is always waited for. If a break
+comes before a line has matched the session, what it had beyond a hole is left out, as it may be another channel's.
 """
 
 from collections import deque

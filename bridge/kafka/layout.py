@@ -2,6 +2,9 @@
 
 Readers work it out from a topic's number of partitions. If more partitions move a channel, its history, its last
 values and every reader's offsets stay behind where nobody looks. So a channel that has records never moves.
+
+Its checkpoint records the partition, in the header `partition`. Release 0.1.0 writes no such header, so after its
+checkpoint the channel's records are looked for instead.
 """
 
 from datetime import date

@@ -1,6 +1,17 @@
 """One channel's producer: events, last values and the checkpoint, in one transaction.
 
 Any failure is final for a `Publisher`. The caller closes it, and starts the channel again from what Kafka holds.
+
+A quiet channel's commit takes five round trips, and none can be left out:
+
+- It adds the data's partitions to the transaction. KIP-890 would do that along with the writing, but librdkafka lacks
+  it.
+- It writes the events and last values, to all their partitions at once.
+- It adds the checkpoint's partition, which librdkafka does only when it is given a record for it.
+- It writes the checkpoint, which must follow the acknowledgement of all the rest.
+- It commits.
+
+A busy channel has sent most of its events before the seal, so it makes the first two again for its last values.
 """
 
 import threading

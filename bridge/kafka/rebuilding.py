@@ -2,6 +2,10 @@
 
 A checkpoint says how many keys each table has. A topic that is deleted, emptied or trimmed loses its oldest records,
 so any value that is left is still its key's newest. A table is therefore whole exactly if no key is missing.
+
+The counts are JSON, in the checkpoint's header `last-value-counts`. Release 0.1.0 writes none. After its checkpoint a
+table is compared with its newest events instead, which can miss a loss that the topic has since partly made up.
+`verify` finds that.
 """
 
 import logging

@@ -1,4 +1,7 @@
-"""Every configured channel's view from Kafka alone, whichever instance owns it."""
+"""Every configured channel's view from Kafka alone, whichever instance owns it.
+
+A channel's rate follows its checkpoints' sequence here, so a lost range counts too.
+"""
 
 import threading
 import time

@@ -4,6 +4,9 @@ MIAX adds message types without notice, so an unreadable message proves nothing.
 does. System Time is the same on every feed, and is not counted. Strategies are also counted on their own, because they
 are few, and on cToM only the length of their legs tells Sapphire from the others. Otherwise the exchanges of one family
 of quote feeds send the same messages, and cannot be told apart.
+
+The two AIS feeds share their layouts. Options under `emerald-ais` shows only once liquidity events bring an origin, or
+settlement prices flow. Emerald under `options-ais` shows only by the version in its System State.
 """
 
 from collections import Counter, deque

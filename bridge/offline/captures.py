@@ -2,6 +2,9 @@
 
 Every file is first read as far as its first wanted datagram, and closed. It is opened again when the
 merge reaches that time, so rotated files are open one at a time, however many there are.
+
+Within a file the order never changes, even if its clock steps back. In a tie, the file that starts first goes first,
+and then names decide, with `x2` before `x10`. A file that is named twice is read once.
 """
 
 import re

@@ -1,4 +1,11 @@
-"""Going from one session to the next, once that is believed. Where the old one's tail is in doubt, it is declared."""
+"""Going from one session to the next, once that is believed. Where the old one's tail is in doubt, it is declared.
+
+- The tail is in doubt if packets were being lost, and a line that lags or is down may have had more. It is also in
+  doubt if a line had later messages that no other source confirmed.
+- A whole session that only one line carried goes out before the next. It is declared lost instead if it had no start
+  packet, and was over before a second source matched it.
+- Both lines are held again in the new session, until they match.
+"""
 
 from bridge.sequencing.context import Context
 from bridge.sequencing.jumps import JumpJudge

@@ -1,4 +1,7 @@
-"""What the parts of one sequencer share. It holds none of them, so a dropped sequencer is freed at once."""
+"""What the parts of one sequencer share. It holds none of them, so a dropped sequencer is freed at once.
+
+A line is *live* if it was heard in the last 3 s, and *dead* if not. The channel is *deaf* when neither line is live.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field

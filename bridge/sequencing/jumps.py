@@ -5,6 +5,17 @@
 3. The same bytes on both lines are believed at once. A server's fill is compared as it comes, by `router`.
 4. A line alone waits while the other speaks against it, and is set aside if that lasts.
 5. Otherwise it is believed, once the other sources have had their time to speak.
+
+In rule 2, a later packet or heartbeat within `NEAR` sequences bears out a hole of any size. A server that has the
+messages bears out one of up to `NEAR`, and so does the same packet on the other line followed by 3 s of quiet. That
+packet or that quiet alone is enough for one of up to `SMALL_HOLE`.
+
+In rule 4, a line that has jumped is set aside if the other goes on below the jump for its known lag plus 3 s, or for 70
+s at most. A line's *known lag* is the longest that its copies have been seen to be behind. Two lines that are both new,
+or have both jumped, are both set aside if they differ or share no sequence in 70 s and no server answers.
+
+In rule 5, that time is about a second. It is `recovery_timeout_ms` if a server answers without matching, while the line
+opens a hole or the other line is live. The servers are then asked until a second source matches the session.
 """
 
 from bridge.sequencing import votes

@@ -1,4 +1,8 @@
-"""The two things that the caller is handed: steps, and the time at which to call again."""
+"""The two things that the caller is handed: steps, and the time at which to call again.
+
+Steps go out in the order in which they were put in. While too many wait for Kafka, the servers wait too. A capture's
+clock that steps back does not lengthen the waits in progress, and its end ends every wait.
+"""
 
 from collections import deque
 from collections.abc import Iterator

@@ -1,4 +1,8 @@
-"""A datagram's packets as pieces."""
+"""A datagram's packets as pieces.
+
+A piece is a datagram's consecutive messages, or one start, end or heartbeat. Packets of session 0 and of unknown types
+give none.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -4,6 +4,9 @@
 - When the next session begins, the holes are lost at once: only the current session can be retransmitted.
 - If the session's end can have passed unheard, the rest of it is declared lost: when the next session begins, or
   when lines and servers have shown for ten seconds that it is over.
+
+A session is plainly over when the lines send the heartbeats that come between sessions, a server says that it has no
+session, or no traffic is due.
 """
 
 from bridge.sequencing.context import Context

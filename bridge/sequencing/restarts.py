@@ -5,6 +5,18 @@
 3. Even then it waits for a lagging line to finish the old session, which only that line can still bring.
 4. With no backer and no opponent, it is believed once the others have had their time to speak.
 5. Sessions go out in their lines' order, and a line's later stretch vouches for its earlier ones.
+
+A line that is outvoted is set aside within a second. If its stretch follows a start or end packet, it may be a real
+restart, so that takes 70 s.
+
+There is no wait under rule 3 if nothing can be missing: the old session's end came, it has no hole, the leading line
+stayed live, and the new session has the next number. Otherwise the first of these ends the wait:
+
+- The lagging line reaches the new session.
+- It is dead, and its known lag plus a second has passed.
+- It is still in the old session after 70 s, though a server backs the new one. It is then set aside.
+- The new session followed a start or end packet, and fills a quarter of `buffer_bytes`. The rest of the old session is
+  then declared lost.
 """
 
 from dataclasses import dataclass

@@ -6,6 +6,10 @@ as `request` is the same object; and calls `tick` by `deadline_ns`.
 A datagram becomes `pieces`. The `router` puts each into the `session`, or holds it in a `stretch` until the `judge`
 believes it. The `releaser` gives out what is in order, and `recovery` asks for the rest. Datagrams with which trusted
 lines only go on in order take a short cut through compiled code.
+
+Read the other files in this order: `placement` and `router`; `judge`; `jumps`, `restarts`, `answers` and `votes`;
+`changeover` and `releaser`; `recovery` and `request`; and `replay`. The named states are in `session`, `line` and
+`servers`, and the times that they share are in `steps`.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,16 @@
-"""What the four sources say of a stretch, and what becomes of one that stays outvoted."""
+"""What the four sources say of a stretch, and what becomes of one that stays outvoted.
+
+- A source backs a stretch if it has the same bytes. A server opposes it if it has other bytes, or has shown the old
+  session since.
+- Servers that have fewer messages than a line claims keep it held, for as long as the other line agrees with them.
+  Otherwise that line has 70 s to match it, and then the objection lapses.
+- A source that stays opposed is set aside. So is an opponent of its own kind that has no better claim, which for two
+  lines stops the channel.
+- A line that stays in a session which two sources have left gets 70 s, since it may only lag. It does not if it may be
+  the miswired one: no second source ever matched that session, or the other line's differing messages follow on with no
+  jump in sequence.
+- With no start packet, a restart looks like one line changing channel, so the line that stays is held too meanwhile.
+"""
 
 from bridge.sequencing.context import Context, Source
 from bridge.sequencing.line import Line

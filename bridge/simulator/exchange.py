@@ -20,6 +20,8 @@ class Exchange:
 
     The configuration's `interface` is the receiver's, and is not used: multicast leaves loopback only if
     `interface` is given here. `listen` replaces the host of every retransmission server.
+
+    `send`, `play` and `pause` act on every channel. `channel` gives one, with the other controls.
     """
 
     def __init__(

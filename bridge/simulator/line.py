@@ -19,7 +19,11 @@ REAL_SIZES = tuple(size for size, share in _SHARES.items() for _ in range(share)
 
 @dataclass(slots=True)
 class Conditions:
-    """`loss`, `reorder` and `duplicate` are each datagram's chances. A datagram's size is drawn from `sizes`."""
+    """`loss`, `reorder` and `duplicate` are each datagram's chances. A datagram's size is drawn from `sizes`.
+
+    `delay_ms` delays every datagram, and a reordered or repeated one comes up to `reorder_ms` later still. A line that
+    is not `up` loses everything, heartbeats included.
+    """
 
     loss: float = 0.0
     reorder: float = 0.0

@@ -27,6 +27,12 @@ class _Play:
 
 
 class SendingChannel:
+    """One channel of an `Exchange`. The first message starts a session.
+
+    `primary` and `backup` are its servers, whose knobs `Server` describes. `sessions` has each session's MACH `number`
+    and its `messages` from sequence 1. `faults` has the breaches of protocol that the servers have seen.
+    """
+
     def __init__(
         self,
         core: Channel,
@@ -43,10 +49,12 @@ class SendingChannel:
 
     @property
     def a(self) -> Conditions:
+        """Line A's conditions, which may be changed at any time."""
         return self._core.lines[LINE_A].conditions
 
     @property
     def b(self) -> Conditions:
+        """Line B's conditions, which may be changed at any time."""
         return self._core.lines[LINE_B].conditions
 
     @property
@@ -59,6 +67,7 @@ class SendingChannel:
         return self._play is not None
 
     def expected_latest(self) -> dict[tuple[str, str], int]:
+        """The sequence that `.latest` must hold for each (topic's name, key), once all that was sent is in."""
         with self._lock:
             return self._core.expected_latest()
 
@@ -74,6 +83,7 @@ class SendingChannel:
                 self._core.send(min(_MESSAGES_A_STEP, count - start), now_ns)
 
     def send_raw(self, messages: Sequence[bytes]) -> None:
+        """These messages, now, in place of the market's."""
         for start in range(0, len(messages), _MESSAGES_A_STEP):
             with self._sending() as now_ns:
                 self._core.send_raw(messages[start : start + _MESSAGES_A_STEP], now_ns)
@@ -84,7 +94,10 @@ class SendingChannel:
             self._core.lines[{"a": LINE_A, "b": LINE_B}[line]].inject(datagram, now_ns)
 
     def play(self, rate: float, count: int | None = None, messages: Iterable[bytes] | None = None) -> None:
-        """Send `rate` a second in the background: the market's or `messages`, until `count` or `pause`."""
+        """Send `rate` a second in the background: the market's or `messages`, until `count` or `pause`.
+
+        Messages that were made beforehand by `Market.take` allow higher rates.
+        """
         if not rate > 0:
             raise InputError(f"a rate is above 0, not {rate}")
         with self._sending() as now_ns:
@@ -97,27 +110,33 @@ class SendingChannel:
             self._play = None
 
     def drop_next(self, count: int) -> None:
+        """The next `count` messages reach the servers, but no line."""
         with self._lock:
             self._core.drop_next(count)
 
     def new_session(self, number: int | None = None, *, end: bool = True, start: bool = True) -> None:
+        """By default under the next number. `end` and `start` say whether those packets are sent."""
         with self._sending() as now_ns:
             self._core.new_session(now_ns, number, end=end, start=start)
 
     def end_session(self, *, end: bool = True) -> None:
+        """The servers refuse logins from now on, so let holes fill first. `end` says whether that packet is sent."""
         with self._sending() as now_ns:
             self._play = None
             self._core.end_session(now_ns, end=end)
 
     def end_hours(self) -> None:
+        """Send the system state that closes the day."""
         with self._sending() as now_ns:
             self._core.end_hours(now_ns)
 
     def start_test(self) -> None:
+        """Send the system state that starts a test. Test tickers such as ZVZZT then take production's ids."""
         with self._sending() as now_ns:
             self._core.set_test(True, now_ns)
 
     def end_test(self) -> None:
+        """Send the system state that ends a test."""
         with self._sending() as now_ns:
             self._core.set_test(False, now_ns)
 

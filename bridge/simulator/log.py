@@ -1,6 +1,8 @@
 """What a session has sent, and the last values that it adds up to.
 
 This is the reference that the bridge is judged by, so it shares only the layouts with `bridge.records`.
+
+MIAX's documents do not say what a refresh holds during a test. Here the test's values hide production's until it ends.
 """
 
 from array import array

@@ -18,7 +18,11 @@ class Fault(NamedTuple):
 
 @dataclass(slots=True, eq=False)
 class Server:
-    """The knobs, from `up` to `babble`, may be changed at any time, and reach open connections too."""
+    """The knobs, from `up` to `babble`, may be changed at any time, and reach open connections too.
+
+    A server that is not `up` resets and refuses connections. With no session in progress, or for an earlier session, a
+    login gets the status `S`, which is no fault.
+    """
 
     feed: Feed = field(repr=False)
     login: Login | None = field(repr=False)  # None accepts any.

@@ -7,6 +7,10 @@ The order of reading lets it work beside a live bridge:
    commit marker has yet to arrive.
 3. One partition number at a time: its last values, then its event topics side by side.
 4. The checkpoints again. A committed record beyond even these is one that no bridge accounts for.
+
+Topics are trimmed at different moments, so a hole counts as expired if any trimmed topic's remaining records start
+after it. A topic that is seldom written would excuse much that way. So where only age deletes records, and older ones
+remain, a hole among records younger than `retention.ms` is always missing.
 """
 
 import heapq

@@ -25,6 +25,8 @@ class Response(NamedTuple):
 
 
 class Fill(NamedTuple):
+    """The contracts that one responder, or the contra order, gets at one price."""
+
     responder: str | None  # None for the contra order.
     price: Decimal
     quantity: int
@@ -37,10 +39,12 @@ class Allocation:
     fills: tuple[Fill, ...]
 
     def quantity_of(self, responder: str | None) -> int:
+        """That responder's contracts, at all prices together."""
         return sum(fill.quantity for fill in self.fills if fill.responder == responder)
 
     @property
     def contra_quantity(self) -> int:
+        """The contra order's contracts, at all prices together."""
         return self.quantity_of(None)
 
 
@@ -54,7 +58,17 @@ def estimate_allocation(
     submission: Submission = "SINGLE_PRICE",
     limit_price: Decimal | None = None,
 ) -> Allocation:
-    """`responses` are in order of arrival. `submission` and `limit_price` are the contra order's."""
+    """Estimate who would get an auction's contracts. The first three arguments and `kind` are the auction's own.
+
+    `responses` are in order of arrival. Prices fill from the best for the agency order, which is the lowest on BID and
+    the highest on ASK, net prices included.
+
+    `submission` and `limit_price` are the contra order's. Under SINGLE_PRICE and LAST_TO_FILL it trades only at the
+    start price. Under AUTO_MATCH_MARKET it trades at every response's price, and under AUTO_MATCH_LIMIT at those up to
+    `limit_price`.
+
+    What the exchange would refuse, such as a response worse than the start price, raises `InputError`.
+    """
     _check_order(agency_side, quantity, start_price, kind, submission, limit_price)
     sign = 1 if agency_side == "BID" else -1  # A lower `sign * price` is better for the agency order.
     if limit_price is not None and sign * limit_price > sign * start_price:

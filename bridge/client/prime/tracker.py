@@ -14,7 +14,11 @@ _LIVE_SOURCES = ("A", "B")
 
 @dataclass(frozen=True)
 class Auction:
-    """`options` gives the OSI symbol, if known, of each product that it blocks: its own option, or its legs'."""
+    """One auction, as `AuctionTracker` gives it.
+
+    `options` gives the OSI symbol, if known, of each product that it blocks: its own option, or its legs'. A stock leg
+    is left out, and it is empty if the strategy is unknown.
+    """
 
     feed: str
     channel: int
@@ -30,6 +34,7 @@ class Auction:
     clock: Callable[[], int] | None = field(default=None, compare=False, repr=False)  # Its tracker's.
 
     def time_left_ns(self, now_ns: int | None = None) -> int:
+        """The time until it ends, or 0. `now_ns` defaults to its tracker's clock."""
         return max(self.end_time_ns - ((self.clock or time.time_ns)() if now_ns is None else now_ns), 0)
 
 
@@ -48,7 +53,10 @@ class AuctionTracker:
         self._channels: dict[tuple[str, int], _Channel] = {}
 
     def update(self, item: Record | Notice) -> Auction | None:
-        """The auction that `item` starts, if any."""
+        """The auction that `item` starts, if any. Repeats are dropped, and a new session ends its channel's auctions.
+
+        A record with no event time ends `auction_ms` after it was received, or is left out if it came by gap fill.
+        """
         record = item.record if isinstance(item, Notice) else item
         if record is None:
             return None
