@@ -79,6 +79,7 @@ def test_a_backlog_goes_in_several_commits_and_repeats_and_aborted_records_stay_
 ):
     monkeypatch.setattr(writer, "COMMIT_ROWS", 1000)
     monkeypatch.setattr(fetching, "BATCH", 500)
+    monkeypatch.setattr(fetching, "SOFT_LIMIT", 1000)  # Or one late partition could release all the rest as one batch.
     one, two = stage.channel(), stage.channel()
     for channel in (one, two) * 3:
         records = channel.trade(3000).lose(2).answer(channel.checkpoint.sequence).end_refresh().commit()

@@ -12,7 +12,7 @@ import pytest
 from tests.faults.rig import QUICK, TOM, Rig, declared, kinds
 from tests.support.exchange import lossy
 from tests.support.service import COMMAND, Bridge, assert_carried, command, wait_until
-from tests.support.tools import require_tool
+from tests.support.tools import require_tool, require_user_namespaces
 
 pytestmark = pytest.mark.timeout(400)
 
@@ -198,6 +198,7 @@ def test_a_journal_that_is_too_small_drops_its_oldest_loudly_and_the_loss_is_dec
 
 @pytest.mark.parametrize("options", ["ro", "size=64k"], ids=["read-only", "full"])
 def test_a_disk_that_cannot_be_written_does_not_stop_the_live_path(make_rig, tmp_path, options):
+    require_user_namespaces()
     (folder := tmp_path / "one").mkdir()
     mount = f"mount -t tmpfs -o {options} none {folder}; head -c 60000 /dev/zero > {folder}/other 2> /dev/null"
     program = ["unshare", "--map-root-user", "--mount", "sh", "-c", f'{mount}; exec "$@"', "sh", *COMMAND]

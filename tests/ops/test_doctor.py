@@ -15,6 +15,7 @@ from tests.ops.samples import eventually
 from tests.support.exchange import config_mapping, free_port, write_config
 from tests.support.registry import StandInRegistry
 from tests.support.service import COMMAND
+from tests.support.tools import require_user_namespaces
 
 
 def texts(findings, level):
@@ -72,6 +73,7 @@ def test_other_traffic_and_a_wrong_clock_are_named():
 
 def test_a_wrong_host_is_told_what_to_change(tmp_path):
     """In a namespace of its own, since it changes kernel settings."""
+    require_user_namespaces()
     mapping = config_mapping({"options-ais": [1]}, servers=0, interface={"a": "lo", "b": "eth9"})
     mapping["feeds"]["options-ais"]["receive_buffer_bytes"] = 1 << 30
     command = [*COMMAND, "doctor", "--config", write_config(mapping, tmp_path), "--duration", "0.1"]

@@ -6,7 +6,6 @@ This namespace is the node. Its eth1 and eth2 lead only to the exchange's namesp
 import json
 import os
 import shlex
-import socket
 import subprocess
 import sys
 from contextlib import suppress
@@ -18,6 +17,7 @@ from tests.ops.browser import chromium
 from tests.ops.chart import file_of, guide_values, pod_of, render
 from tests.ops.samples import background, eventually, get, values
 from tests.support.service import COMMAND
+from tests.support.tools import require_own_network, require_user_namespaces
 
 SECRETS = {"miax-login": {"MIAX_USER": "USER1", "MIAX_COMPUTER": "COMP0001"}}
 MESSAGES = 3000
@@ -31,8 +31,8 @@ def run(*command):
 @pytest.fixture
 def exchange(tmp_path):
     """The words that run a command in the exchange's namespace."""
-    if not {name for _, name in socket.if_nameindex()}.isdisjoint({"eth1", "eth2"}) or _has_default_route():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("it adds interfaces, so run it under .ci/netns")
+    require_own_network()
+    require_user_namespaces()
     with background(["unshare", "--net", "sleep", "600"], tmp_path / "holder.log") as holder:
         own = os.readlink("/proc/self/ns/net")
         eventually(lambda: os.readlink(f"/proc/{holder.pid}/ns/net") != own, "the namespace")
@@ -45,10 +45,6 @@ def exchange(tmp_path):
         yield inside.split()
         for n in (1, 2):
             run(f"ip link delete eth{n}")
-
-
-def _has_default_route():
-    return bool(subprocess.run(["ip", "route", "show", "default"], capture_output=True, check=True).stdout)
 
 
 class Pod:

@@ -1,11 +1,10 @@
 """Network interfaces for a test: ends of veth pairs, which lead nowhere else."""
 
-import os
 import subprocess
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-import pytest
+from tests.support.tools import require_own_network
 
 
 def ip(*commands: str) -> str:
@@ -21,8 +20,7 @@ def making(name: str, address: str, index: int | None = None) -> tuple[str, ...]
 
 @contextmanager
 def veth(name: str, address: str) -> Iterator[None]:
-    if ip("route show default"):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("it adds interfaces, so run it under .ci/netns")
+    require_own_network()
     ip(*making(name, address))
     try:
         yield

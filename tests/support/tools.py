@@ -1,8 +1,10 @@
-"""Programs that only some tests need, such as helm and editcap. `.ci/run` installs them all."""
+"""Programs and rights that only some tests need. Without one a test is skipped, except in CI, where it fails."""
 
 import os
 import shutil
+import subprocess
 from pathlib import Path
+from typing import NoReturn
 
 import pytest
 
@@ -10,11 +12,27 @@ _LOCAL_TOOLS = Path(__file__).resolve().parents[2] / ".tools" / "bin"
 
 
 def require_tool(name: str) -> str:
-    """The program's path. Without it the test is skipped, except in CI, where it fails."""
+    """The program's path."""
     path = shutil.which(name) or shutil.which(name, path=_LOCAL_TOOLS)
-    if path is None:
-        reason = f"{name} is neither on PATH nor in .tools/bin; `.ci/install-tools` installs it"
-        if os.environ.get("CI"):
-            pytest.fail(reason, pytrace=False)
-        pytest.skip(reason)
-    return path
+    return path or _do_without(f"{name} is neither on PATH nor in .tools/bin; `.ci/install-tools` installs it")
+
+
+def require_own_network() -> None:
+    """For a test that adds interfaces. It must have the right to, and no route may lead out."""
+    if _succeeds("ip route show default | grep .") or not _succeeds("ip link set lo up"):
+        _do_without("it adds interfaces, so run it under .ci/netns")
+
+
+def require_user_namespaces() -> None:
+    if not _succeeds("unshare --map-root-user --net --mount true"):
+        _do_without("this user may not make namespaces")
+
+
+def _succeeds(command: str) -> bool:
+    return subprocess.run(command, shell=True, capture_output=True).returncode == 0
+
+
+def _do_without(reason: str) -> NoReturn:
+    if os.environ.get("CI"):
+        pytest.fail(reason, pytrace=False)
+    pytest.skip(reason)
