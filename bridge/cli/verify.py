@@ -20,10 +20,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     import orjson
 
-    from bridge.config import load_config
+    from bridge.config import load_config_without_logins
     from bridge.verify.audit import verify
 
-    config = load_config(arguments.config)
+    config = load_config_without_logins(arguments.config)
     if arguments.journal:
         from bridge.offline.journal_audit import compare_with_journal, require_journal
 
@@ -77,8 +77,14 @@ def _verdict(report: "Report") -> str:
         sum(getattr(row, name) for row in rows) for name in ("present", "declared", "expired")
     )
     matched = [channel.journal.matched for channel in report.channels if channel.journal]
-    heard = f"; {sum(matched):,} match the journal" if matched else ""
-    return f"clean: {present:,} positions present, {declared:,} declared lost or skipped, {expired:,} expired{heard}"
+    parts = [f"clean: {present:,} positions present, {declared:,} declared lost or skipped, {expired:,} expired"]
+    if endless := sum(channel.losses_with_no_end for channel in report.channels):
+        parts.append(
+            f"the rest of {endless:,} session{'' if endless == 1 else 's'} is declared lost, of unknown length"
+        )
+    if matched:
+        parts.append(f"{sum(matched):,} match the journal")
+    return "; ".join(parts)
 
 
 def _table(rows: list[list[object]]) -> str:

@@ -4,6 +4,7 @@ from bridge.config.cluster import ClusterConfig, KafkaSettings, RegistrySettings
 from bridge.config.load import (
     journal_of,
     load_config,
+    load_config_without_logins,
     load_config_without_secrets,
     load_reader_config,
     parse_config,
@@ -41,6 +42,7 @@ __all__ = [
     "journal_of",
     "json_schema",
     "load_config",
+    "load_config_without_logins",
     "load_config_without_secrets",
     "load_reader_config",
     "parse_config",

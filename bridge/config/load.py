@@ -33,7 +33,12 @@ def load_config(path: str | os.PathLike[str]) -> Config:
 
 def load_reader_config(path: str | os.PathLike[str]) -> ClusterConfig:
     """A bridge's whole configuration, or one that only says where the topics are and so has no feeds."""
-    return _load(path, _validate_for_reader)
+    return _load(path, lambda data: _validate_for_reader(_without_unset_logins(data)))
+
+
+def load_config_without_logins(path: str | os.PathLike[str]) -> Config:
+    """For a command that never logs in to MIAX, and so may run where the login's variables are not set."""
+    return _load(path, lambda data: validate(_without_unset_logins(data)))
 
 
 def load_config_without_secrets(path: str | os.PathLike[str]) -> Config:
@@ -43,25 +48,29 @@ def load_config_without_secrets(path: str | os.PathLike[str]) -> Config:
 
 def _without_secrets(data: object) -> object:
     """Leaves out what only a running instance needs, and each of Kafka's settings whose variable is not set."""
-
-    def is_unset(value: object) -> bool:
-        return any(name and name not in os.environ for name in _REFERENCE.findall(str(value)))
-
     if not isinstance(data, dict):
         return data
     data = {key: value for key, value in data.items() if key not in ("schema_registry", "journal", "http", "log")}
     match data:
         case {"kafka": {"properties": dict(properties)} as kafka}:
-            kafka["properties"] = {name: value for name, value in properties.items() if not is_unset(value)}
+            kafka["properties"] = {name: value for name, value in properties.items() if not _is_unset(value)}
     match data:
-        case {"kafka": {"bootstrap_servers": servers} as kafka} if is_unset(servers):
+        case {"kafka": {"bootstrap_servers": servers} as kafka} if _is_unset(servers):
             kafka["bootstrap_servers"] = "unknown.invalid:9092"
+    return _without_unset_logins(data)
+
+
+def _without_unset_logins(data: object) -> object:
     match data:
         case {"feeds": dict(feeds)}:
             for feed in feeds.values():
-                if isinstance(feed, dict) and feed.get("login"):
+                if isinstance(feed, dict) and _is_unset(feed.get("login")):
                     feed["login"] = dict.fromkeys(Login.model_fields, "-")
     return data
+
+
+def _is_unset(value: object) -> bool:
+    return any(name and name not in os.environ for name in _REFERENCE.findall(str(value)))
 
 
 def parse_config(mapping: Mapping[str, object]) -> Config:

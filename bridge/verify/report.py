@@ -82,6 +82,7 @@ class ChannelReport:
     finding_counts: dict[Kind, int] = field(default_factory=dict)
     findings: list[Finding] = field(default_factory=list)
     journal: JournalReport | None = None
+    losses_with_no_end: int = 0  # Sessions whose rest is declared lost. No count of positions includes these.
 
     def add(self, finding: Finding) -> None:
         count = self.finding_counts[finding.kind] = self.finding_counts.get(finding.kind, 0) + 1

@@ -50,6 +50,7 @@ class SessionAudit:
         whole = range(1, last + 1)
         row = SessionReport(*self.id, last, sum(map(len, self.present.ranges())), repeats=self._repeats)
         report.sessions.append(row)
+        report.losses_with_no_end += last < self._lost_tail < ENDLESS
         self._declared.sort(key=lambda piece: piece.start)
         declared = list(overlap(union(self._declared, tail), [whole]))
         absent = holes(union(self.present.ranges(), declared), whole)

@@ -113,6 +113,13 @@ def test_a_missed_session_and_a_session_that_goes_on_after_its_lost_tail(tom, de
     assert rows == [(1, 96, 91, 5), (2, 0, 0, 0), (3, 21, 21, 0)]
 
 
+def test_the_verdict_tells_of_a_loss_with_no_end_unless_its_session_went_on(tom, call, tmp_path):
+    writer = tom.writer().start_session().trade(20).lose(None).start_session().clear().trade(10)
+    publish(tom.kafka, writer.lose(None).send([b"?"]).trade(10).commit())
+    verdict = call("verify", "--config", write_config(tom.mapping, tmp_path), "--channel", writer.channel).out
+    assert verdict.endswith("0 expired; the rest of 1 session is declared lost, of unknown length\n")
+
+
 def test_without_transactions_a_crash_may_leave_part_of_a_lost_tail(tom):
     writer = tom.writer().start_session().trade(50)
     records = writer.commit()
