@@ -31,13 +31,13 @@ def warn(text: str) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from bridge.config import FeedSettings, TopicSettings, load_config
+    from bridge.config import FeedSettings, TopicSettings, load_config_without_logins
     from bridge.offline.captures import CaptureReader
     from bridge.offline.decode import Decoding, json_lines
     from bridge.offline.playback import CapturedChannel, Totals, open_captures
 
     if arguments.config:
-        config = load_config(arguments.config)
+        config = load_config_without_logins(arguments.config)
         topics, (reader, captured) = config.topics, open_captures(arguments.captures, config, warn)
     else:
         topics, reader = TopicSettings(), CaptureReader(arguments.captures, None, warn)

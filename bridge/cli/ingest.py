@@ -16,13 +16,13 @@ def run(arguments: argparse.Namespace) -> int:
     from rich.console import Console
     from rich.progress import BarColumn, DownloadColumn, Progress, TimeRemainingColumn, TransferSpeedColumn
 
-    from bridge.config import load_config
+    from bridge.config import load_config_without_logins
     from bridge.offline.ingest import Ingest
     from bridge.offline.playback import open_captures
 
     if logging.lastResort:  # It prints the library's warnings, such as that a broker is throttling.
         logging.lastResort.setFormatter(logging.Formatter("miax-bridge: warning: %(message)s"))
-    config = load_config(arguments.config)
+    config = load_config_without_logins(arguments.config)
     config.require_kafka()
     reader, captured = open_captures(arguments.captures, config, warn)
     ingest = Ingest(config, captured, warn)

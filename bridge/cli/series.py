@@ -101,11 +101,11 @@ def _diff(arguments: argparse.Namespace) -> int:
 
 def _connect(arguments: argparse.Namespace) -> tuple["Cluster", str, list[int]]:
     """The cluster, the feed, and its configured channels."""
-    from bridge.config import load_config
+    from bridge.config import load_config_without_logins
     from bridge.feeds import FEEDS
     from bridge.kafka.cluster import Cluster
 
-    config = load_config(arguments.config)
+    config = load_config_without_logins(arguments.config)
     offered = [name for name in config.feeds if "series" in FEEDS[name].by_name]
     if not offered:
         raise InputError(f"{arguments.config} has no options feed, and only those have series")

@@ -30,12 +30,12 @@ def run(arguments: argparse.Namespace) -> int:
     """Exits with 1 if a channel has no owner or is stopped, a line is down, or a source is set aside."""
     import orjson
 
-    from bridge.config import load_config
+    from bridge.config import load_config_without_logins
     from bridge.monitor.events import is_routine
     from bridge.monitor.kafka_overview import KafkaOverview
     from bridge.monitor.overview import as_json_object, recent_events
 
-    with KafkaOverview(load_config(arguments.config)) as kafka:
+    with KafkaOverview(load_config_without_logins(arguments.config)) as kafka:
         views = list(kafka.read().values())
         if any(view.owner for view in views):
             time.sleep(_RATE_INTERVAL_S)

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator
+from functools import partial
 
 from bridge.channel.pipeline import Pipeline, capture_sequencer
 from bridge.feeds import FEEDS
@@ -41,7 +42,8 @@ class Decoding:
     def _open_channel(self, index: int) -> Sequencer:
         feed, settings, number = self._captured[index]
         state = ChannelState(Names(self._prefix, FEEDS[feed]), single_object, Checkpoint(number), settings.auction_ms)
-        self._pipelines[index] = Pipeline(capture_sequencer(settings), state, self._totals.observe)
+        observe = partial(self._totals.observe, self._captured[index])
+        self._pipelines[index] = Pipeline(capture_sequencer(settings), state, observe)
         return self._pipelines[index].sequencer
 
 

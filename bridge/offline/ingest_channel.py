@@ -36,7 +36,7 @@ class IngestChannel(Driver):
         totals: Totals,
         warn: Callable[[str], None],
     ) -> None:
-        self.sequencer = capture_sequencer(captured.settings)
+        self.sequencer, self._captured = capture_sequencer(captured.settings), captured
         self.life = ChannelLife(self, writer, CommitPolicy(kafka, load=None), clock)
         self.error: Exception | None = None  # Why it gave up.
         self._gap_wait_ns, self._totals, self._warn = captured.settings.gap_wait_ms * MILLISECOND, totals, warn
@@ -80,7 +80,7 @@ class IngestChannel(Driver):
 
     def committed(self) -> None:
         for step in self._sealed:
-            self._totals.observe(step)
+            self._totals.observe(self._captured, step)
         self._totals.counts.update(self._sealed_oddities)
         self._sealed, self._sealed_oddities, self._committed_ns = [], Counter(), self._sealed_ns
 

@@ -3,15 +3,17 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from itertools import islice
 from typing import NamedTuple
 
 from bridge.config import Config, FeedSettings
 from bridge.errors import BridgeError
+from bridge.monitor.recognition import WINDOW, FeedRecogniser
 from bridge.offline.captures import CaptureReader
 from bridge.records.state import ChannelState
 from bridge.sequencing.sequencer import Sequencer
 from bridge.sequencing.steps import Missing, Step
-from bridge.wire.batch import Run
+from bridge.wire.batch import Run, entries
 
 _SHOWN_IF_ANY = ("sent before the capture began", "undecoded", "unlisted codes", "damaged datagrams", "stray packets")
 _NO_LOCK = nullcontext()
@@ -45,6 +47,8 @@ class Totals:
         self.counts: Counter[str] = Counter()
         self._set_aside: dict[tuple[int, str], str] = {}  # The reason, by channel index and line.
         self._stopped: set[int] = set()
+        self._recognisers: dict[tuple[str, int], FeedRecogniser] = {}  # By feed and channel.
+        self._sampled: Counter[tuple[str, int]] = Counter()
 
     def note_sources(self, index: int, sequencer: Sequencer) -> None:
         self._set_aside |= {(index, name): reason for name, reason in sequencer.set_aside.items()}
@@ -55,18 +59,30 @@ class Totals:
         names = [f"{one.feed} channel {one.channel}" for one in captured]
         for (index, line), reason in self._set_aside.items():
             warn(f"{names[index]}: line {line} was set aside, because {reason}")
+        for (feed, channel), recogniser in self._recognisers.items():
+            if verdict := recogniser.verdict():
+                warn(f"{feed} channel {channel}: {verdict}")
         if self._stopped:
             raise BridgeError(
                 f"{names[min(self._stopped)]}: its lines carry different channels, so neither was believed: "
                 "correct the addresses, or leave one line out of the configuration"
             )
 
-    def observe(self, step: Step) -> None:
+    def observe(self, captured: CapturedChannel, step: Step) -> None:
         if isinstance(step, Run):
+            self._sample((captured.feed, captured.channel), step)
             self.counts["messages"] += step.last - step.first + 1
         elif isinstance(step, Missing) and step.last is not None:
             name = "lost" if step.kind == "GAP_LOST" else "sent before the capture began"
             self.counts[name] += step.last - step.first + 1
+
+    def _sample(self, channel: tuple[str, int], run: Run) -> None:
+        """A channel's first messages show whether it is of the feed that it is read as."""
+        if not self._sampled[channel]:
+            self._recognisers[channel] = FeedRecogniser(channel[0])
+        for entry in islice(entries(run.data), WINDOW - self._sampled[channel]):
+            self._recognisers[channel].observe(entry.message)
+            self._sampled[channel] += 1
 
     def summary(self) -> str:
         shown = ("messages", "lost", *(name for name in _SHOWN_IF_ANY if self.counts[name]))

@@ -42,3 +42,13 @@ def test_lines_that_differ_from_the_start_give_an_error_and_no_record(tmp_path):
     result = decode_with_line_b_crossed(tmp_path, from_step=0)
     assert (result.returncode, result.stdout) == (1, "")
     assert "its lines carry different channels" in result.stderr
+
+
+def test_a_capture_of_another_feed_is_named_and_no_login_is_needed_to_decode(call, tmp_path):
+    call("simulate", "--feed", FEED, "--messages", 300, "--capture", tmp_path / "capture")
+    assert "looks like" not in call("decode", tmp_path / "capture", "--feed", FEED).err
+    login = dict.fromkeys(("username", "computer_id", "application_protocol"), "${MIAX_BRIDGE_TEST_NEVER_SET}")
+    channel = {"channel": 1, "a": "239.255.1.1:51001", "retransmission": ["127.0.0.1:1"]}
+    config = write_config({"feeds": {"options-ais": {"login": login, "channels": [channel]}}}, tmp_path)
+    warning = f"options-ais channel 1: the traffic looks like {FEED}"
+    assert warning in call("decode", tmp_path / "capture", "--config", config).err
