@@ -5,10 +5,9 @@ six digits. The columns that matter least are left out, and named. Long text is 
 """
 
 import re
+import sys
 from functools import cache
 from typing import BinaryIO
-
-from bridge.cli._reader import warn
 
 TIME_SUFFIX = " (US Eastern)"  # It ends the heading of a column of times such as 2027-01-15 09:30:00.000000000.
 FIELDS = "fields"  # The heading of the one column for all the fields of several topics.
@@ -20,7 +19,7 @@ _LONG_TEXT = 30  # No number, time or symbol is longer.
 _LEAST_CUT = 12
 _MOST_MISSED = (  # Patterns of fields' names, the most missed first. Any other field comes next.
     "topic|osi_symbol|symbol|kind|fields",
-    "(bid_|offer_|start_|reference_)?price|event_type|(agency_)?side|status|open|high|low|close",
+    "(bid_|offer_|start_|reference_)?price|event_type|(agency_)?side|status|active|open|high|low|close",
     "(bid_|offer_)?size|quantity|volume",
     "underlying_symbol|detail|legs|.*_quantity",
 )
@@ -77,7 +76,8 @@ class Grid:
         if [heading[index] for index in shown] != self._printed_heading:
             left_out = [name for index, name in enumerate(heading) if index not in shown]
             self._out.flush()
-            warn(f"--wide shows all: this leaves out {', '.join(left_out)}" if left_out else "--wide shows all")
+            what = f"leaves out {', '.join(left_out)}" if left_out else "is shortened"
+            print(f"miax-bridge: to fit the terminal, this table {what}; --wide shows all", file=sys.stderr)
             self._print_heading(heading, shown)
         for row in rows:
             for index in self._times:

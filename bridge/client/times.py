@@ -20,8 +20,8 @@ _TIME = re.compile(
     (?:\ ?(?P<zone>[A-Z+-].*))?""",
     re.ASCII | re.IGNORECASE | re.VERBOSE,
 )
-_COMPACT_ISO = re.compile(r"^(\d{8}T\d\d)(\d\d)(\d\d)", re.ASCII)
-_TWO_CLOCKS = re.compile(r"(\d\d?:\d\d) ?- ?((?:09|1\d|2\d):\d\d)", re.ASCII)  # No US market's offset is so large.
+_COMPACT_ISO = re.compile(r"^(\d{8}T\d\d)(\d\d)(\d\d)?", re.ASCII)
+_OFFSET_WEST = re.compile(r"-(?P<hours>\d\d)(:?(00|30))?", re.ASCII)
 _INTERVAL = re.compile(r"(?P<count>\d{0,9}) ?(?P<unit>[A-Za-z]+)", re.ASCII)
 _UNITS_NS = {"ms": 10**6, "s": 10**9, "m": 60 * 10**9, "min": 60 * 10**9, "h": 3600 * 10**9}
 _UNITS_NS |= dict.fromkeys(("d", "D"), 86_400 * 10**9)
@@ -38,16 +38,20 @@ class WrittenTime(NamedTuple):
     @classmethod
     def of(cls, text: str) -> "WrittenTime":
         tidy = " ".join(unicodedata.normalize("NFKC", text).replace("\u2212", "-").split())
-        tidy = _COMPACT_ISO.sub(r"\1:\2:\3", tidy)
+        tidy = _COMPACT_ISO.sub(lambda match: ":".join(filter(None, match.groups())), tidy)
         try:
-            if (clocks := _TWO_CLOCKS.fullmatch(tidy)) and clocks[1].zfill(5) < clocks[2]:
-                raise ValueError(f"looks like a range: give {clocks[1]} as the start and {clocks[2]} as the end")
             if len(tidy) > _LONGEST_TIME or not (match := _TIME.fullmatch(tidy)):
                 return cls(text, _day(tidy), time(), 0, Zone())
+            if _is_range(match):
+                raise ValueError("looks like a range: give its start and its end apart, or an offset such as -05:00")
             day, zone = match["day"] and _day(match["day"]), zone_named(match["zone"] or "ET")
             return cls(text, day or None, _clock(match), int((match["fraction"] or "").ljust(9, "0")), zone)
         except ValueError as error:
             raise InputError(f"{text[:_LONGEST_TIME]!r} {error}") from None
+
+    @property
+    def is_midnight_utc(self) -> bool:
+        return (self.clock, self.fraction_ns, self.zone.rules) == (time(), 0, UTC)
 
     def on(self, day: date) -> int:
         """`day` is the date on the writer's own calendar, for a time that has none."""
@@ -83,6 +87,14 @@ def _day(text: str) -> date:
     if readings.only is None:
         raise ValueError(f"is ambiguous: write its date as {readings.month_first} or {readings.day_first}")
     return readings.only
+
+
+def _is_range(match: re.Match[str]) -> bool:
+    """What follows the dash in `9:30-10` or `09:31-09:32` would pass for an offset from UTC."""
+    if not (match["zone"] or "").startswith("-"):
+        return False
+    offset = _OFFSET_WEST.fullmatch(match["zone"])
+    return not offset or (not match["day"] and int(offset["hours"]) >= max(9, int(match["hour"])))
 
 
 def _clock(match: re.Match[str]) -> time:

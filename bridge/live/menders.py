@@ -44,7 +44,7 @@ class _Mender:
         if is_wanted and not self.is_mending:
             self._start()
         elif self.is_mending and not is_wanted:
-            self._log.info("the channel is level in Kafka, so its owner fills its holes again")
+            self._log.info("the channel has caught up in Kafka, so its owner fills its holes again")
             self._stop()
 
     def turn(self, ready: set[int]) -> None:
@@ -67,7 +67,7 @@ class _Mender:
         self.duty.hold_off(self._menders.clock.now_ns + mending.STALE_AFTER_NS)
 
     def _start(self) -> None:
-        self._log.info("no checkpoint reaches Kafka, so holes in both lines are fetched for the journal")
+        self._log.info("the channel's checkpoints have paused, so holes in both lines are fetched for the journal")
         self._position = self.duty.position
         servers = servers_of(FEEDS[self.key[0]], self._settings, self._channel)
         self.intake.resolver.look_up_later()

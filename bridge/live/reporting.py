@@ -75,7 +75,11 @@ class Reporter:
         status.state, status.error = "SILENT", ""
         for line, sock in self._receiver.sockets.items():
             status.lines["AB"[line]].receive_buffer_bytes = granted_bytes(sock)
-        self.log.info("running from %s session %d, sequence %d", *self._sealed.position)
+        trading_date, session, sequence = self._sealed.position
+        if session:
+            self.log.info("running from %s session %d, sequence %d", trading_date, session, sequence)
+        else:
+            self.log.info("running, with nothing published before")
 
     def failed(self, error: Exception, timed_out: bool) -> None:
         if self._life.state is State.STOPPED:

@@ -130,7 +130,7 @@ OF_FEEDS = (
     Definition(
         "faults",
         "gauge",
-        "This instance's: 1 for a stuck loop, a wrong login or a server out of reach, or how many channels.",
+        "1 for the fault stuck, login or server. For deaf or failing, the number of channels.",
         _faults,
         "fault",
     ),
@@ -235,7 +235,7 @@ OF_CHANNELS = (
     ),
     _gauge(
         "behind_seconds",
-        "The longest wait for a commit, of the last one's messages and those that still wait.",
+        "The longest wait for a commit, among the last commit's messages and those not yet committed.",
         lambda owned: owned.status.behind_s,
     ),
     _gauge(

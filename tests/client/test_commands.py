@@ -141,7 +141,7 @@ def test_a_table_fits_the_terminal_and_says_what_it_leaves_out(replay, monkeypat
         assert "2027-01-14" in out.splitlines()
         assert len(re.findall(r"(?m)^(\d\d:\d\d:\d\d\.\d{3}|-) ", out)) == whole.count("\n") - 1
         assert "price" in out or width < 80
-        assert re.search("--wide shows all: this leaves out .*sequence", err)
+        assert re.search("leaves out .*sequence.*; --wide shows all", err)
     assert replay(*arguments, "--wide").out == whole
 
 

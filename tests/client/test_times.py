@@ -1,6 +1,6 @@
 """Times as people write them."""
 
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 
 import pandas
 import pytest
@@ -48,6 +48,7 @@ def utc(text):
         ("6/17/2027 9:30", WINTER, "2027-06-17 13:30"),
         ("6/17/27 9:30 Eastern Daylight Time", WINTER, "2027-06-17 13:30"),
         ("20270610T133000.5Z", WINTER, "2027-06-10 13:30:00.5"),
+        ("20270610T0930", WINTER, "2027-06-10 13:30"),
         ("20270610", WINTER, "2027-06-10 04:00"),
         ("05:00 Asia/Tokyo", SUMMER, "2027-06-10 20:00"),
         ("22:30 Asia/Tokyo", SUMMER, "2027-06-10 13:30"),
@@ -67,7 +68,7 @@ def test_a_time_is_us_eastern_unless_it_has_a_zone_and_falls_within_the_trading_
         ("2027-02-30", "not a day of the calendar"),
         ("6/10/2027 9:30", "2027-06-10 or 2027-10-06"),
         *((f"09:30 {zone}", "unknown zone") for zone in ("Mars/Base", "Europe", "IST", "+25:00", "a/../../b")),
-        ("9:30-10:00", "looks like a range"),
+        *((text, "looks like a range") for text in ("9:30-10:00", "3:30-4:00", "9:30-10", "2027-06-10 09:31-09:32")),
         ("09:30 EST", "keeps EDT: write ET"),
         ("2027-01-14 08:30 CDT", "keeps CST: write CT"),
     ],
@@ -94,3 +95,4 @@ def test_the_two_ends_of_a_range_share_a_day(start, end, expected):
 @pytest.mark.parametrize("day", [SUMMER, WINTER])
 def test_a_start_at_midnight_utc_takes_the_whole_day(day):
     assert window_of("00:00 UTC", None, day) == (utc(str(day)), None)
+    assert window_of("09:00 JST", None, day) == (utc(str(day + timedelta(1))), None)

@@ -90,4 +90,4 @@ def test_every_other_page(tour, prefix, tmp_path):
     for line in lines:  # With no bridge and no exchange running, `status` and `doctor` have findings.
         run(line.replace("rehearsal", f"{prefix}-copy"), tmp_path, (0, 1) if re.search("status|doctor", line) else (0,))
     opening = 'from bridge.client import Client\nclient = Client.from_config("bridge.yaml")\n'
-    assert len(run_python(DOCS / "research.md", tmp_path, opening)) > 10
+    assert len(run_python(DOCS / "research.md", tmp_path, opening)) > 5

@@ -25,8 +25,6 @@ from bridge.feeds.calendar import eastern_date
 
 Places = dict[Channel, int]
 
-_DAY_NS = 86_400 * 10**9
-
 
 class Window(NamedTuple):
     """The start and the end in nanoseconds, each None unless it is a time."""
@@ -113,8 +111,8 @@ def window_of(start: Bound, end: Bound | None, last_trading_date: date) -> Windo
     start_ns, end_ns = (
         nanoseconds(one, day) if isinstance(one, str | datetime) and is_time(one) else None for one in (start, end)
     )
-    if isinstance(start, str) and start_ns is not None and end_ns is None and start_ns % _DAY_NS == 0:
-        start_ns = WrittenTime.of(start).on(day)  # `00:00 UTC` means the whole day, and not New York's evening.
+    if isinstance(start, str) and is_time(start) and end_ns is None and WrittenTime.of(start).is_midnight_utc:
+        start_ns = WrittenTime.of(start).on(day)  # That means the whole day, and not New York's evening.
     if start_ns is None or end_ns is None or start_ns <= end_ns:
         return Window(start_ns, end_ns)
     # A range in another zone may span New York's midnight. Then both ends are on one day of that zone's calendar.
