@@ -207,6 +207,8 @@ class Playback:
                 self._next, self._given_ns = max(self._next, step.last + 1), step.last_entry.time_ns
             if isinstance(step, Missing) and step.last:
                 yield from self._hole_up_to(step, step.last)
+            elif isinstance(step, Missing):
+                yield replace(step, first=max(step.first, self._next))  # The fills may have gone further.
             else:
                 yield step
 

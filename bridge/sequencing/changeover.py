@@ -26,6 +26,8 @@ class Changeover:
         context, has_start = self._context, any(one.first == 1 for one in opening)
         if old := context.session:
             self._jumps.finish(old, opening)
+            if not stretch.pieces:  # It had the bytes of the old session's last jump, so it was no new session.
+                return
             if self._may_skip_a_session(stretch) or self._may_cut_off(old, has_start):
                 old.doubt("a line that lags or is down may have had more")
         since_ns = min((one.since_ns for one in opening), default=context.alarm.now_ns)

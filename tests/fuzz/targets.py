@@ -87,7 +87,7 @@ def _in_order(steps: Iterable[object]) -> list[object]:
             assert position is not None, f"{step} is outside any session"
             assert step.first == position + 1, f"{step} follows {position}"
             assert step.last is None or step.last >= step.first
-            position = step.last
+            position = position if step.last is None else step.last  # A session may go on after a loss with no end.
             if isinstance(step, Run):
                 held = list(entries(step.data))
                 assert [entry.sequence for entry in held] == list(range(step.first, step.last + 1))
@@ -102,7 +102,9 @@ def mach(data: bytes) -> None:
         sequencer = Sequencer(eastern_date, 50 * MILLISECOND, 1 << 30, compiled=compiled)
         sequencer.receive(batch)
         sequencer.finish()
-        outcomes.append((_stream(sequencer), [(line.datagrams, line.damaged) for line in sequencer.lines]))
+        # The two decide at different moments within a batch, so they may credit different lines with a message.
+        stream = [(one.sequence, one.message) if isinstance(one, Entry) else one for one in _stream(sequencer)]
+        outcomes.append((stream, [(line.datagrams, line.damaged) for line in sequencer.lines]))
     assert outcomes[0] == outcomes[1]
     native.compiled.scan_batch(data, 0, native.compiled.Digests(), 1, 0, 0, 0, 2**63 - 1, 0, 0, 1, 1, 2**63 - 1)
     native.compiled.gather(data, 0, 1, 1, 256, 2**63 - 1)
