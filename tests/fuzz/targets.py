@@ -21,7 +21,7 @@ from bridge.sequencing.sequencer import Sequencer
 from bridge.sequencing.steps import MILLISECOND, Missing, Servers, Started
 from bridge.series_file import text as series
 from bridge.wire import sesm as protocol
-from bridge.wire.batch import Entry, Run, entries, pack_datagram
+from bridge.wire.batch import Entry, Run, datagram_at, entries, pack_datagram
 from bridge.wire.mach import END_OF_SESSION, HEARTBEAT, MESSAGE, START_OF_SESSION, Packet, pack
 from tests.captures.build import ROUTES, pcap, read_paths, scan
 from tests.journal import tape
@@ -96,11 +96,25 @@ def _in_order(steps: Iterable[object]) -> list[object]:
     return stream
 
 
+def _bursts(data: bytes) -> list[tuple[int, bytes]]:
+    """The datagrams between pauses, as batches, each with the time of its last."""
+    bursts: list[tuple[int, bytes]] = []
+    for datagram in _datagrams(data):
+        time_ns = datagram_at(datagram, 0)[0]
+        goes_on = bursts and time_ns - bursts[-1][0] < MILLISECOND
+        bursts.append((time_ns, bursts.pop()[1] + datagram if goes_on else datagram))
+    return bursts
+
+
 def mach(data: bytes) -> None:
-    batch, outcomes = b"".join(_datagrams(data)), []
+    """A wait is ended before a burst, as `run` does. The compiled path would otherwise take a late datagram first."""
+    bursts, outcomes = _bursts(data), []
     for compiled in (True, False):
         sequencer = Sequencer(eastern_date, 50 * MILLISECOND, 1 << 30, compiled=compiled)
-        sequencer.receive(batch)
+        for end_ns, batch in bursts:
+            if sequencer.deadline_ns <= end_ns:
+                sequencer.tick(datagram_at(batch, 0)[0])
+            sequencer.receive(batch)
         sequencer.finish()
         # The two decide at different moments within a batch, so they may credit different lines with a message.
         stream = [(one.sequence, one.message) if isinstance(one, Entry) else one for one in _stream(sequencer)]
