@@ -48,22 +48,25 @@ def message_at(sequence: int) -> bytes:
     return b"m%d" % sequence
 
 
-def _packets(session: int, first: int, count: int) -> bytes:
-    return b"".join(pack(Packet(MESSAGE, session, n, message_at(n))) for n in range(first, first + count))
+def _packets(session: int, first: int, count: int, restarts: int = 0) -> bytes:
+    """A restart has new bytes, as the exchange's has. One that repeats them is a limit in docs/sequencing.md."""
+    messages = ((n, message_at(n) + b"'" * restarts) for n in range(first, first + count))
+    return b"".join(pack(Packet(MESSAGE, session, sequence, message)) for sequence, message in messages)
 
 
 def _datagrams(data: bytes) -> Iterator[bytes]:
     """A script of what two lines do. Random bytes alone would hardly ever continue a sequence."""
-    now_ns, sessions, sent = START_NS, [1, 1], [0, 0]
+    now_ns, sessions, sent, restarts = START_NS, [1, 1], [0, 0], [0, 0]
     for control, argument, payload in _frames(data):
         action, line = control & 7, control >> 3 & 1
         now_ns += 1000 + (argument**2 * MILLISECOND if action == PAUSE else 0)
         if action == DATA:
-            payload = _packets(sessions[line], sent[line] + 1, argument % 8 + 1) + payload
+            payload = _packets(sessions[line], sent[line] + 1, argument % 8 + 1, restarts[line]) + payload
             sent[line] += argument % 8 + 1
         elif action in (SKIP, BACK):
             sent[line] = max(0, sent[line] + (argument << 3 * (control >> 4)) * (1 if action == SKIP else -1))
         elif action == START:
+            restarts[line] += sent[line] > 0
             sessions[line], sent[line] = argument % 4, 0
         if kind := {BEAT: [HEARTBEAT], START: [START_OF_SESSION], END: [END_OF_SESSION]}.get(action):
             payload = pack(Packet(kind[0], sessions[line], sent[line]))
