@@ -90,6 +90,7 @@ def test_a_snapshot_at_each_of_50_random_moments_equals_the_simulators_state(kaf
 @pytest.mark.parametrize(
     "at", ["2027-01-14T09:30:03.333", "2027-01-15T03:00", "2027-01-16T09:30:03.5", Position(DAY, 1, 640)]
 )
+@pytest.mark.long
 def test_following_from_the_past_has_no_hole_or_repeat_and_ends_in_the_present(story, name, at):
     client, where = getattr(story, name), {"channels": [1, 2, 3]}
     snapshot = client.snapshot(TOM, at=at, **where)

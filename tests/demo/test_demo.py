@@ -67,6 +67,7 @@ def test_it_fails_when_messages_are_missing(no_kafka):
     assert missing == counts["sent"] - counts["in Kafka"] >= counts["on both"] > 0
 
 
+@pytest.mark.long
 def test_ctrl_c_stops_the_bridge_and_removes_its_files(no_kafka, tmp_path):
     environment, pipes = no_kafka | {"TMPDIR": str(tmp_path)}, {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen([*COMMAND, "demo", "--seconds", "60"], env=environment, text=True, **pipes) as demo:
@@ -83,6 +84,7 @@ def test_ctrl_c_stops_the_bridge_and_removes_its_files(no_kafka, tmp_path):
     assert not processes_in(tmp_path)
 
 
+@pytest.mark.long
 def test_the_bridge_does_not_outlive_a_killed_demo(no_kafka, tmp_path):
     with subprocess.Popen([*COMMAND, "demo"], env=no_kafka | {"TMPDIR": str(tmp_path)}) as demo:
         try:

@@ -27,6 +27,7 @@ def test_through_a_kill_and_a_failover(make_rig, delivery):
     assert {value["updated"] for value in rig.values("quotes")} == {"BID", "OFFER", "BOTH"}
 
 
+@pytest.mark.long
 def test_through_a_refresh_that_comes_after_live_messages(make_rig, delivery):
     rig = make_rig(FEEDS, recovery_timeout_ms=1000)
     rig.running()

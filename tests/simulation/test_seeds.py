@@ -23,6 +23,7 @@ def test_the_promise_holds_and_every_rare_branch_is_reached():
 
 
 @pytest.mark.timeout(900)
+@pytest.mark.long
 def test_it_holds_with_a_journal_too():
     failures, marks = run_seeds(range(FIRST_JOURNAL_SEED, FIRST_JOURNAL_SEED + 200))
     assert failures == {}
@@ -36,6 +37,7 @@ def test_the_seeds_that_have_found_a_fault_find_none():
     assert run_seeds(map(int, " ".join(lines).split()))[0] == {}
 
 
+@pytest.mark.long
 def test_a_policy_that_seals_before_all_that_waits_is_translated_is_caught(monkeypatch):
     """After a slow commit the interval is long over, so such a policy seals each turn's few records by themselves."""
     seal_due_ns = CommitPolicy.seal_due_ns
