@@ -96,11 +96,11 @@ def _scenario(arguments: argparse.Namespace, config: Config) -> Scenario:
 
 
 def _start_ns(text: str | None) -> int:
-    from bridge.client.times import nanoseconds
-    from bridge.feeds.calendar import eastern_date
-
     if text is None:
         return time.time_ns()
+    from bridge.client.times import nanoseconds  # This loads the whole client.
+    from bridge.feeds.calendar import eastern_date
+
     written: str | datetime = text
     with contextlib.suppress(ValueError):  # This has more of ISO 8601's forms.
         written = datetime.fromisoformat(text)

@@ -26,6 +26,11 @@ _OF_ONE_SEASON = {
     "Europe/London": ("BST",),
     "Europe/Paris": ("CEST",),
 }
+_ABBREVIATIONS = {  # EASTERN STANDARD is EST, and so on.
+    f"{region} {season}": f"{region[0]}{season[0]}T"
+    for region in ("EASTERN", "CENTRAL", "MOUNTAIN", "PACIFIC")
+    for season in ("STANDARD", "DAYLIGHT")
+}
 
 
 class Zone(NamedTuple):
@@ -48,7 +53,7 @@ class Zone(NamedTuple):
 def zone_named(text: str) -> Zone:
     """Raises `ValueError` with the end of a sentence that starts with the time."""
     name = re.sub(r"^US (?=EASTERN)| TIME$", "", text.upper())
-    name = re.sub(r"^(?=EASTERN|CENTRAL|MOUNTAIN|PACIFIC)(.)\w+ (?=STANDARD$|DAYLIGHT$)(.)\w+", r"\1\2T", name)  # EST
+    name = _ABBREVIATIONS.get(name, name)
     if name in ("Z", "UTC", "GMT"):
         return Zone(UTC)
     if match := _OFFSET.fullmatch(name):

@@ -78,6 +78,8 @@ class Totals:
 
     def _sample(self, channel: tuple[str, int], run: Run) -> None:
         """A channel's first messages show whether it is of the feed that it is read as."""
+        if self._sampled[channel] == WINDOW:
+            return
         if not self._sampled[channel]:
             self._recognisers[channel] = FeedRecogniser(channel[0])
         for entry in islice(entries(run.data), WINDOW - self._sampled[channel]):
