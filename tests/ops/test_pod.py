@@ -31,7 +31,7 @@ def run(*command):
 @pytest.fixture
 def exchange(tmp_path):
     """The words that run a command in the exchange's namespace."""
-    require_own_network()
+    require_own_network("eth1", "eth2")
     require_user_namespaces()
     with background(["unshare", "--net", "sleep", "600"], tmp_path / "holder.log") as holder:
         own = os.readlink("/proc/self/ns/net")

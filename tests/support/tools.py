@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import socket
 import subprocess
 from pathlib import Path
 from typing import NoReturn
@@ -17,9 +18,10 @@ def require_tool(name: str) -> str:
     return path or _do_without(f"{name} is neither on PATH nor in .tools/bin; `.ci/install-tools` installs it")
 
 
-def require_own_network() -> None:
-    """For a test that adds interfaces. It must have the right to, and no route may lead out."""
-    if _succeeds("ip route show default | grep .") or not _succeeds("ip link set lo up"):
+def require_own_network(*names: str) -> None:
+    """For a test that adds interfaces. It must have the right to, `names` must be free, and no route may lead out."""
+    is_taken = any(name in names for _, name in socket.if_nameindex())
+    if is_taken or _succeeds("ip route show default | grep .") or not _succeeds("ip link set lo up"):
         _do_without("it adds interfaces, so run it under .ci/netns")
 
 
